@@ -16,13 +16,13 @@ import optax
 from benchmarks.waves import DAYS, many_waves
 
 import seirjax as sj
-from seirjax.inference.drift.chain import first_point, passage
-from seirjax.inference.drift.descent import Noise, descend_chain, objective
-from seirjax.inference.drift.search import first_path
-from seirjax.inference.drift.task import laid_over, prepare_chain
-from seirjax.inference.gauss_newton import gauss_newton
-from seirjax.inference.problem import prior_local
-from seirjax.inference.settings import Settings
+from seirjax.fitting.drift.chain import first_point, passage
+from seirjax.fitting.drift.descent import Noise, descend_chain, objective
+from seirjax.fitting.drift.search import first_path
+from seirjax.fitting.drift.task import laid_over, prepare_chain
+from seirjax.fitting.optimize.gauss_newton import gauss_newton
+from seirjax.fitting.problem import prior_local
+from seirjax.fitting.settings import Settings
 from seirjax.runtime.programs import program
 from seirjax.solvers.derivatives import with_jacobian
 

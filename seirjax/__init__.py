@@ -9,38 +9,38 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from seirjax import models as models
-    from seirjax.analysis.reproduction import effective_r as effective_r
-    from seirjax.analysis.reproduction import growth_rate as growth_rate
-    from seirjax.analysis.reproduction import r0 as r0
-    from seirjax.cases.read import read_cases as read_cases
-    from seirjax.cases.read import read_regions as read_regions
-    from seirjax.cases.series import Cases as Cases
-    from seirjax.core.drift import Drift as Drift
-    from seirjax.core.flow import Flow as Flow
-    from seirjax.core.model import Model as Model
-    from seirjax.core.parameter import Parameter as Parameter
-    from seirjax.core.scenario import Scenario as Scenario
-    from seirjax.core.schedules import Decay as Decay
-    from seirjax.core.schedules import Ramp as Ramp
-    from seirjax.core.schedules import Seasonal as Seasonal
-    from seirjax.core.schedules import Step as Step
-    from seirjax.core.schedules import Table as Table
+    from seirjax.batch.simulate_batch import simulate_batch as simulate_batch
+    from seirjax.data.cases import Cases as Cases
+    from seirjax.data.read import read_cases as read_cases
+    from seirjax.data.read import read_regions as read_regions
     from seirjax.errors import InputError as InputError
     from seirjax.errors import NoResultError as NoResultError
     from seirjax.errors import SeirjaxError as SeirjaxError
-    from seirjax.jobs.backtest import backtest as backtest
-    from seirjax.jobs.batch import simulate_batch as simulate_batch
-    from seirjax.jobs.compare import compare as compare
-    from seirjax.jobs.compare_models import compare_models as compare_models
-    from seirjax.jobs.describe import describe as describe
-    from seirjax.jobs.fit import fit as fit
-    from seirjax.jobs.fit_regions import fit_regions as fit_regions
-    from seirjax.jobs.fit_result import Fit as Fit
-    from seirjax.jobs.forecast import forecast as forecast
-    from seirjax.jobs.saved_fit import load_fit as load_fit
-    from seirjax.jobs.sensitivity import sensitivity as sensitivity
-    from seirjax.jobs.simulate import simulate as simulate
-    from seirjax.jobs.stochastic import simulate_stochastic as simulate_stochastic
+    from seirjax.fitting.compare_models import compare_models as compare_models
+    from seirjax.fitting.fit import fit as fit
+    from seirjax.fitting.regions import fit_regions as fit_regions
+    from seirjax.fitting.result import Fit as Fit
+    from seirjax.fitting.saved import load_fit as load_fit
+    from seirjax.forecasting.backtest import backtest as backtest
+    from seirjax.forecasting.forecast import forecast as forecast
+    from seirjax.model.drift import Drift as Drift
+    from seirjax.model.flow import Flow as Flow
+    from seirjax.model.model import Model as Model
+    from seirjax.model.parameter import Parameter as Parameter
+    from seirjax.model.reproduction import effective_r as effective_r
+    from seirjax.model.reproduction import growth_rate as growth_rate
+    from seirjax.model.reproduction import r0 as r0
+    from seirjax.model.scenario import Scenario as Scenario
+    from seirjax.model.schedules import Decay as Decay
+    from seirjax.model.schedules import Ramp as Ramp
+    from seirjax.model.schedules import Seasonal as Seasonal
+    from seirjax.model.schedules import Step as Step
+    from seirjax.model.schedules import Table as Table
+    from seirjax.sensitivities.sensitivity import sensitivity as sensitivity
+    from seirjax.simulation.compare import compare as compare
+    from seirjax.simulation.describe import describe as describe
+    from seirjax.simulation.simulate import simulate as simulate
+    from seirjax.simulation.stochastic import simulate_stochastic as simulate_stochastic
     from seirjax.solvers.methods import AdaptiveSteps as AdaptiveSteps
     from seirjax.solvers.methods import FixedSteps as FixedSteps
     from seirjax.solvers.solve import Solution as Solution
@@ -49,39 +49,39 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Model": "core.model",
-    "Flow": "core.flow",
-    "Parameter": "core.parameter",
-    "Step": "core.schedules",
-    "Ramp": "core.schedules",
-    "Decay": "core.schedules",
-    "Seasonal": "core.schedules",
-    "Table": "core.schedules",
-    "Drift": "core.drift",
+    "Model": "model.model",
+    "Flow": "model.flow",
+    "Parameter": "model.parameter",
+    "Step": "model.schedules",
+    "Ramp": "model.schedules",
+    "Decay": "model.schedules",
+    "Seasonal": "model.schedules",
+    "Table": "model.schedules",
+    "Drift": "model.drift",
     "solve": "solvers.solve",
     "Solution": "solvers.solve",
     "FixedSteps": "solvers.methods",
     "AdaptiveSteps": "solvers.methods",
-    "read_cases": "cases.read",
-    "read_regions": "cases.read",
-    "Cases": "cases.series",
-    "r0": "analysis.reproduction",
-    "growth_rate": "analysis.reproduction",
-    "effective_r": "analysis.reproduction",
-    "Scenario": "core.scenario",
-    "simulate": "jobs.simulate",
-    "simulate_stochastic": "jobs.stochastic",
-    "compare": "jobs.compare",
-    "describe": "jobs.describe",
-    "fit": "jobs.fit",
-    "Fit": "jobs.fit_result",
-    "load_fit": "jobs.saved_fit",
-    "forecast": "jobs.forecast",
-    "backtest": "jobs.backtest",
-    "fit_regions": "jobs.fit_regions",
-    "compare_models": "jobs.compare_models",
-    "simulate_batch": "jobs.batch",
-    "sensitivity": "jobs.sensitivity",
+    "read_cases": "data.read",
+    "read_regions": "data.read",
+    "Cases": "data.cases",
+    "r0": "model.reproduction",
+    "growth_rate": "model.reproduction",
+    "effective_r": "model.reproduction",
+    "Scenario": "model.scenario",
+    "simulate": "simulation.simulate",
+    "simulate_stochastic": "simulation.stochastic",
+    "compare": "simulation.compare",
+    "describe": "simulation.describe",
+    "fit": "fitting.fit",
+    "Fit": "fitting.result",
+    "load_fit": "fitting.saved",
+    "forecast": "forecasting.forecast",
+    "backtest": "forecasting.backtest",
+    "fit_regions": "fitting.regions",
+    "compare_models": "fitting.compare_models",
+    "simulate_batch": "batch.simulate_batch",
+    "sensitivity": "sensitivities.sensitivity",
     "models": "models",
     "InputError": "errors",
     "NoResultError": "errors",

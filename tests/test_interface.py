@@ -13,16 +13,16 @@ from seirjax.cli.main import build_parser
 PINNED = Path(__file__).with_name("interface.json")
 # Jobs return these, so their attributes are public though their names are not.
 RESULTS = {
-    "Backtest": "jobs.backtest",
-    "Batch": "jobs.batch_result",
-    "ByRegion": "jobs.forecast_regions",
-    "Comparison": "jobs.compare",
-    "Description": "jobs.describe",
-    "Forecast": "jobs.forecast_result",
-    "RegionFits": "jobs.fit_regions",
-    "Sensitivity": "jobs.sensitivity_result",
-    "Simulation": "jobs.simulate",
-    "Runs": "jobs.stochastic",
+    "Backtest": "forecasting.backtest",
+    "Batch": "batch.result",
+    "ByRegion": "forecasting.regions",
+    "Comparison": "simulation.compare",
+    "Description": "simulation.describe",
+    "Forecast": "forecasting.result",
+    "RegionFits": "fitting.regions",
+    "Sensitivity": "sensitivities.result",
+    "Simulation": "simulation.simulate",
+    "Runs": "simulation.stochastic",
 }
 
 

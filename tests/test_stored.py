@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import seirjax as sj
-from seirjax.jobs.fit_plan import plan_for
+from seirjax.fitting.plan import plan_for
 
 FIRST = Path(__file__).parent / "stored" / "1"
 

@@ -110,11 +110,11 @@ def share_of_peak(runs_a_second: float, device: Any) -> Measurement:
     """The arithmetic that a run needs at its first step size, against large matrix products."""
     import jax
 
-    from seirjax.core.formula import Formula
-    from seirjax.core.values import resolve
+    from seirjax.batch.doubling import doubled_run
+    from seirjax.batch.summaries import KINDS, Summary
+    from seirjax.model.formula import Formula
+    from seirjax.model.values import resolve
     from seirjax.models import seiqrdp
-    from seirjax.solvers.doubling import doubled_run
-    from seirjax.solvers.summaries import KINDS, Summary
 
     model, size = seiqrdp(), 1536 if device.platform == "cpu" else 8192
     kept = [Summary(kind, Formula(name)) for kind in KINDS for name in peers.COMPARTMENTS]

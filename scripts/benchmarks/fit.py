@@ -12,11 +12,11 @@ from benchmarks.timing import Comparison, Measurement, interleaved, require_agre
 from best_fits import BENCHMARK_FIT, TIMED, reference, windows
 
 import seirjax as sj
-from seirjax.inference.search import search
-from seirjax.inference.settings import Settings
-from seirjax.inference.starts import choose_starts
-from seirjax.inference.task import prepare
-from seirjax.jobs.fit import computing_on
+from seirjax.fitting.fit import computing_on
+from seirjax.fitting.optimize.search import search
+from seirjax.fitting.optimize.starts import choose_starts
+from seirjax.fitting.settings import Settings
+from seirjax.fitting.setup import prepare
 
 SCENARIO = sj.Scenario(sj.models.seiqrdp())
 SETTINGS = Settings(starts=peers.STARTS, **BENCHMARK_FIT)

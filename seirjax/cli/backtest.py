@@ -16,9 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.jobs.backtest import USUAL_DATES, backtest_cases
-    from seirjax.jobs.forecast import check_weeks
-    from seirjax.report.files import check_folder
+    from seirjax.forecasting.backtest import USUAL_DATES, backtest_cases
+    from seirjax.forecasting.forecast import check_weeks
+    from seirjax.io.files import check_folder
 
     check_weeks(arguments.weeks)
     check_folder(arguments.out)

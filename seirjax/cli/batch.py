@@ -73,9 +73,9 @@ def running_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.jobs.batch import simulate_batch
-    from seirjax.jobs.batch_files import check_format
-    from seirjax.report.files import check_folder
+    from seirjax.batch.files import check_format
+    from seirjax.batch.simulate_batch import simulate_batch
+    from seirjax.io.files import check_folder
 
     scenario = scenario_from(arguments)
     check_format(arguments.format)

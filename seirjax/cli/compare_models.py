@@ -20,9 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.jobs.compare_models import rank
-    from seirjax.jobs.fit import cases_for, windowed
-    from seirjax.report.files import check_folder, staged, write_csv
+    from seirjax.fitting.compare_models import rank
+    from seirjax.fitting.fit import cases_for, windowed
+    from seirjax.io.files import check_folder, staged, write_csv
 
     if arguments.all_regions:
         raise InputError("Models are compared on one region. Choose it with --region.")

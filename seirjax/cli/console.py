@@ -22,7 +22,7 @@ def show_table(table: "pd.DataFrame") -> None:
     from rich.table import Table
     from rich.text import Text
 
-    from seirjax.report.numbers import readable
+    from seirjax.io.readable import readable
 
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name, column in table.items():

@@ -12,7 +12,7 @@ from seirjax.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from seirjax.cases.series import Cases
+    from seirjax.data.cases import Cases
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.cases.oddities import summarize
-    from seirjax.cases.read import read_cases, read_regions
-    from seirjax.report.files import staged, write_csv
+    from seirjax.data.oddities import summarize
+    from seirjax.data.read import read_cases, read_regions
+    from seirjax.io.files import staged, write_csv
 
     keywords = data_keywords(arguments)
     if arguments.paths:
@@ -77,7 +77,7 @@ def _rows(cases: "Cases") -> "pd.DataFrame":
 def _stacked(regions: "dict[str, Cases | InputError]", quiet: bool) -> "pd.DataFrame":
     import pandas as pd
 
-    from seirjax.cases.roles import SERIES
+    from seirjax.data.roles import SERIES
 
     read = {name: cases for name, cases in regions.items() if not isinstance(cases, InputError)}
     refusals = [f"{name} is left out. {regions[name]}" for name in regions if name not in read]
@@ -93,7 +93,7 @@ def _stacked(regions: "dict[str, Cases | InputError]", quiet: bool) -> "pd.DataF
 def _listing(regions: "dict[str, Cases | InputError]") -> "pd.DataFrame":
     import pandas as pd
 
-    from seirjax.cases.timeline import plain
+    from seirjax.data.timeline import plain
 
     rows: list[tuple[object, ...]] = []
     for name, cases in regions.items():
@@ -107,8 +107,8 @@ def _listing(regions: "dict[str, Cases | InputError]") -> "pd.DataFrame":
 
 
 def _draw(cases: "Cases", path: Path) -> None:
-    from seirjax.report.case_figure import case_figure
-    from seirjax.report.files import write_figure
+    from seirjax.io.files import write_figure
+    from seirjax.plots.cases import case_figure
 
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot takes a .png, .pdf or .svg file, not {path.name!r}.")

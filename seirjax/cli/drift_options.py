@@ -8,7 +8,7 @@ from seirjax.cli.options import number
 from seirjax.errors import InputError
 
 if TYPE_CHECKING:
-    from seirjax.jobs.fit_plan import Plan
+    from seirjax.fitting.plan import Plan
 
 
 def add_drift_argument(group: Any) -> None:
@@ -21,7 +21,7 @@ def add_drift_argument(group: Any) -> None:
 
 
 def with_drifts(plan: "Plan", arguments: argparse.Namespace) -> "Plan":
-    from seirjax.core.drift import with_drift
+    from seirjax.model.drift import with_drift
 
     model = plan.scenario.model
     for text in arguments.drift or ():

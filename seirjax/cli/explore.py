@@ -26,10 +26,10 @@ def run(arguments: argparse.Namespace) -> None:
     import threading
     import webbrowser
 
-    from seirjax.jobs.explore import Explorer
-    from seirjax.jobs.fit_report import fit_folder
-    from seirjax.jobs.saved_fit import load_fit
-    from seirjax.report.explorer_server import listen, serve
+    from seirjax.explorer.server import listen, serve
+    from seirjax.explorer.session import Explorer
+    from seirjax.fitting.report import fit_folder
+    from seirjax.fitting.saved import load_fit
 
     def ready(address: str) -> None:
         print(address, flush=True)

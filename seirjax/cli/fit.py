@@ -14,7 +14,7 @@ from seirjax.cli.options import add_common
 from seirjax.errors import InputError
 
 if TYPE_CHECKING:
-    from seirjax.jobs.fit_plan import Plan
+    from seirjax.fitting.plan import Plan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.report.files import check_folder
+    from seirjax.io.files import check_folder
 
     if arguments.cluster and not arguments.all_regions:
         raise InputError("--cluster shares out regions, so it needs --all-regions.")
@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def plan_with_model(arguments: argparse.Namespace) -> "Plan":
-    from seirjax.jobs.sources import as_model
+    from seirjax.io.sources import as_model
 
     if arguments.model is None:
         return plan_from(arguments, arguments.file)
@@ -65,8 +65,8 @@ def plan_with_model(arguments: argparse.Namespace) -> "Plan":
 
 
 def _one_region(plan: "Plan", arguments: argparse.Namespace) -> None:
-    from seirjax.cases.oddities import summarize
-    from seirjax.jobs.fit import cases_for, fit_cases, windowed
+    from seirjax.data.oddities import summarize
+    from seirjax.fitting.fit import cases_for, fit_cases, windowed
 
     cases = windowed(cases_for(plan, None), plan.scenario)
     show_notes([*cases.notes, *summarize(cases.oddities)], arguments.quiet)
@@ -83,7 +83,7 @@ def _one_region(plan: "Plan", arguments: argparse.Namespace) -> None:
 
 
 def _all_regions(plan: "Plan", arguments: argparse.Namespace) -> None:
-    from seirjax.jobs.fit_regions import fit_each, regions_for
+    from seirjax.fitting.regions import fit_each, regions_for
 
     regions = regions_for(plan, None)
     with progress(f"Fitting {len(regions)} regions", arguments.quiet) as report:

@@ -8,7 +8,7 @@ from seirjax.cli.data_options import data_keywords
 from seirjax.cli.options import assignments, interval, number
 
 if TYPE_CHECKING:
-    from seirjax.jobs.fit_plan import Plan
+    from seirjax.fitting.plan import Plan
 
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
@@ -38,7 +38,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
 
 def plan_from(arguments: argparse.Namespace, source: Any) -> "Plan":
     """The source's plan, with the flags laid over it."""
-    from seirjax.jobs.fit_plan import plan_for
+    from seirjax.fitting.plan import plan_for
 
     plain = ("likelihood", "free", "origin", "optimizer", "starts", "seed", "intervals", "draws")
     observed = (text.partition("=") for text in arguments.observe or ())

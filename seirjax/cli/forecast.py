@@ -21,10 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.inference.settings import Settings
-    from seirjax.jobs.fit_report import add_to_report
-    from seirjax.jobs.forecast import check_weeks, from_cases, from_fits, saved_fits
-    from seirjax.report.files import check_folder
+    from seirjax.fitting.report import add_to_report
+    from seirjax.fitting.settings import Settings
+    from seirjax.forecasting.forecast import check_weeks, from_cases, from_fits, saved_fits
+    from seirjax.io.files import check_folder
 
     check_weeks(arguments.weeks)
     Settings().overridden({"seed": arguments.seed})

@@ -15,7 +15,7 @@ from seirjax.cli.options import add_common
 from seirjax.errors import InputError
 
 if TYPE_CHECKING:
-    from seirjax.jobs.fit_plan import Plan
+    from seirjax.fitting.plan import Plan
 
 
 def add_forecast_arguments(parser: argparse.ArgumentParser, source_help: str) -> Any:
@@ -41,7 +41,7 @@ def refits(arguments: argparse.Namespace) -> bool:
 
 
 def plan_of(arguments: argparse.Namespace) -> "Plan":
-    from seirjax.jobs.forecast import in_order
+    from seirjax.forecasting.forecast import in_order
 
     if arguments.source and Path(arguments.source).suffix in (".csv", ".tsv", ".xlsx", ".gz"):
         raise InputError(f"{arguments.source} looks like data. Write --data before it.")
@@ -55,10 +55,10 @@ def run_job(
     job: Callable[[Any], Any], plan: "Plan", arguments: argparse.Namespace, label: str
 ) -> Any:
     """`job` on the one region's cases, or on each region's."""
-    from seirjax.cases.oddities import summarize
-    from seirjax.jobs.fit import cases_for
-    from seirjax.jobs.fit_regions import regions_for
-    from seirjax.jobs.forecast_regions import for_each_region
+    from seirjax.data.oddities import summarize
+    from seirjax.fitting.fit import cases_for
+    from seirjax.fitting.regions import regions_for
+    from seirjax.forecasting.regions import for_each_region
 
     if arguments.all_regions:
         regions = regions_for(plan, None)

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from seirjax import models
-    from seirjax.jobs.describe import describe
+    from seirjax.simulation.describe import describe
 
     if arguments.source is None:
         if arguments.out:
@@ -43,7 +43,7 @@ def _list() -> None:
     import pandas as pd
 
     from seirjax import models
-    from seirjax.jobs.sources import as_scenario
+    from seirjax.io.sources import as_scenario
 
     built = {name: models.named(name) for name in models.CATALOGUE}
     rows = [(name, " ".join(m.compartments), m.description) for name, m in built.items()]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from seirjax.cli.options import assignments
 
 if TYPE_CHECKING:
-    from seirjax.core.scenario import Scenario
+    from seirjax.model.scenario import Scenario
 
 SOURCE_HELP = "a scenario or model (see `seirjax models`), a TOML file, or a saved fit's folder"
 
@@ -32,7 +32,7 @@ def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
 
 def scenario_from(arguments: argparse.Namespace, **more: Any) -> "Scenario":
     """The scenario that the flags describe. `more` goes to `as_scenario`."""
-    from seirjax.jobs.sources import as_scenario
+    from seirjax.io.sources import as_scenario
 
     parameters = assignments("--set", arguments.set, str)
     return as_scenario(

@@ -31,9 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.jobs.fit_report import add_to_report
-    from seirjax.jobs.sensitivity import sensitivity
-    from seirjax.report.files import check_folder
+    from seirjax.fitting.report import add_to_report
+    from seirjax.io.files import check_folder
+    from seirjax.sensitivities.sensitivity import sensitivity
 
     scenario, keywords = scenario_from(arguments), running_keywords(arguments)
     check_folder(arguments.out)

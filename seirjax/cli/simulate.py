@@ -9,7 +9,7 @@ from seirjax.cli.scenario_options import add_scenario_arguments, scenario_from
 from seirjax.errors import InputError
 
 if TYPE_CHECKING:
-    from seirjax.core.scenario import Scenario
+    from seirjax.model.scenario import Scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,11 +36,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.jobs.compare import compare
-    from seirjax.jobs.shown import Shown
-    from seirjax.jobs.simulate import simulate
-    from seirjax.jobs.stochastic import simulate_stochastic
-    from seirjax.report.files import check_folder, staged
+    from seirjax.io.files import check_folder, staged
+    from seirjax.io.shown import Shown
+    from seirjax.simulation.compare import compare
+    from seirjax.simulation.simulate import simulate
+    from seirjax.simulation.stochastic import simulate_stochastic
 
     scenario = scenario_from(arguments, start=arguments.start)
     others = {text: _other(arguments, text) for text in arguments.compare or ()}

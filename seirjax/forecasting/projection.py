@@ -7,14 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from seirjax.analysis.reproduction import effective_r_of
-from seirjax.cases.roles import CUMULATIVE
-from seirjax.core.arrays import Numeric
-from seirjax.core.drift import WEEK
-from seirjax.core.dynamics import counted_flows, initial_state
-from seirjax.core.model import Model
-from seirjax.core.populations import infections
-from seirjax.inference.drift.chain import (
+from seirjax.data.roles import CUMULATIVE
+from seirjax.fitting.drift.chain import (
     Point,
     formulas_of,
     on_segment,
@@ -22,8 +16,14 @@ from seirjax.inference.drift.chain import (
     solve_from,
     unpacked,
 )
-from seirjax.inference.observation import Channel, reported
-from seirjax.inference.problem import Inputs, Problem, model_values, named
+from seirjax.fitting.problem import Inputs, Problem, model_values, named
+from seirjax.model.arrays import Numeric
+from seirjax.model.drift import WEEK
+from seirjax.model.dynamics import counted_flows, initial_state
+from seirjax.model.model import Model
+from seirjax.model.populations import infections
+from seirjax.model.reproduction import effective_r_of
+from seirjax.observation.observation import Channel, reported
 from seirjax.solvers.derivatives import with_jacobian
 
 

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from seirjax.cases.roles import CUMULATIVE
-from seirjax.cases.series import Cases
-from seirjax.core.drift import WEEK
+from seirjax.data.cases import Cases
+from seirjax.data.roles import CUMULATIVE
 from seirjax.errors import NoResultError
+from seirjax.fitting.drift.search import CHANGE_TAILS, REPORT_TAILS
+from seirjax.fitting.problem import Inputs
 from seirjax.forecasting.projection import Habits, Outlook, project
 from seirjax.forecasting.scores import LEVELS
 from seirjax.forecasting.weeks import last_complete, on_days, past_ends, share_to_come, weekly
-from seirjax.inference.drift.search import CHANGE_TAILS, REPORT_TAILS
-from seirjax.inference.problem import Inputs
+from seirjax.model.drift import WEEK
 from seirjax.runtime.programs import program
 
 _DRAWS = 2048

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from seirjax.cases.roles import CUMULATIVE
-from seirjax.cases.series import Cases
-from seirjax.cases.timeline import to_days, to_index
-from seirjax.core.drift import WEEK
+from seirjax.data.cases import Cases
+from seirjax.data.roles import CUMULATIVE
+from seirjax.data.timeline import to_days, to_index
+from seirjax.model.drift import WEEK
 
 # Day 2 of the epoch.
 _SATURDAY = 2

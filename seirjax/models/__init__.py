@@ -6,8 +6,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
-from seirjax.core.model import Model
 from seirjax.errors import unknown
+from seirjax.model.model import Model
 from seirjax.models.clinical import clinical, clinical_capacity
 from seirjax.models.seiqrdp import seiqrdp
 from seirjax.models.seir import seir, seird, seirs, seirv, sir

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Literal
 
-from seirjax.core.flow import Flow
-from seirjax.core.model import Model
-from seirjax.core.parameter import Parameter
 from seirjax.errors import unknown
+from seirjax.model.flow import Flow
+from seirjax.model.model import Model
+from seirjax.model.parameter import Parameter
 
 
 def _fitted(

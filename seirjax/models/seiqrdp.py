@@ -2,10 +2,10 @@
 
 from typing import Literal, NamedTuple
 
-from seirjax.core.flow import Flow
-from seirjax.core.model import Model
-from seirjax.core.parameter import Parameter
 from seirjax.errors import unknown
+from seirjax.model.flow import Flow
+from seirjax.model.model import Model
+from seirjax.model.parameter import Parameter
 
 
 class _Shape(NamedTuple):

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from seirjax.core.flow import Flow
-from seirjax.core.model import Model
-from seirjax.core.parameter import Parameter
+from seirjax.model.flow import Flow
+from seirjax.model.model import Model
+from seirjax.model.parameter import Parameter
 
 _BETA = Parameter("beta", 0.4, bounds=(0.01, 10), description="transmission rate")
 _SIGMA = Parameter("sigma", 0.2, bounds=(0.01, 5), description="1 / latent period")

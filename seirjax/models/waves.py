@@ -1,9 +1,9 @@
 """A model for a whole epidemic, with all of its waves."""
 
-from seirjax.core.drift import Drift
-from seirjax.core.flow import Flow
-from seirjax.core.model import Model
-from seirjax.core.parameter import Parameter
+from seirjax.model.drift import Drift
+from seirjax.model.flow import Flow
+from seirjax.model.model import Model
+from seirjax.model.parameter import Parameter
 
 
 def waves() -> Model:

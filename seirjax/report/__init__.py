@@ -1,1 +1,1 @@
-"""Figures, and results on disk."""
+"""The HTML report of a fit."""

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seirjax.cases.roles import SERIES
-from seirjax.inference.identifiability import FIXED
-from seirjax.inference.observation import WORDS
+from seirjax.data.roles import SERIES
+from seirjax.fitting.identifiability import FIXED
+from seirjax.observation.observation import WORDS
+from seirjax.plots.fit import channels, color, heading
+from seirjax.plots.style import COLORS
 from seirjax.report.chart import Chart, Timeline
-from seirjax.report.fit_figure import channels, color, heading
-from seirjax.report.style import COLORS
 
 _INK = "#222222"
 

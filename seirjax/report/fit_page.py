@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from seirjax.cases.oddities import summarize
-from seirjax.cases.timeline import spoken
-from seirjax.core.formula import Formula
-from seirjax.inference.identifiability import FIXED
-from seirjax.inference.problem import LEAD
+from seirjax.data.oddities import summarize
+from seirjax.data.timeline import spoken
+from seirjax.fitting.identifiability import FIXED
+from seirjax.fitting.problem import LEAD
+from seirjax.model.formula import Formula
+from seirjax.plots.diagram import diagram_svg
 from seirjax.report import fit_charts
 from seirjax.report.chart import Chart, Timeline
-from seirjax.report.diagram import diagram_svg
 from seirjax.report.opening import long_vectors, opening, shortened, vector_of
 from seirjax.report.pages import render
 

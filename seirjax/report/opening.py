@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from seirjax.inference.identifiability import BOUND, DETERMINED, FIXED, PRIOR, listed
-from seirjax.report.fit_figure import channels, heading
-from seirjax.report.numbers import readable
+from seirjax.fitting.identifiability import BOUND, DETERMINED, FIXED, PRIOR, listed
+from seirjax.io.readable import readable
+from seirjax.plots.fit import channels, heading
 
 # More elements than this of one vector, such as a table's knots, are spoken of as a whole.
 MOST_ELEMENTS = 12

@@ -5,7 +5,7 @@ from typing import Any
 
 import jinja2
 
-from seirjax.report.numbers import readable
+from seirjax.io.readable import readable
 from seirjax.report.opening import rounded
 
 

@@ -1,1 +1,1 @@
-"""Solving a model: once, in batches, and with chance."""
+"""Solving a model's equations: steppers, error control and stochastic steps."""

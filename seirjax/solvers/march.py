@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 import jax
 import jax.numpy as jnp
 
-from seirjax.core.arrays import Numeric, Values
-from seirjax.core.dynamics import State, counted_flows, initial_state, read, vector_field
-from seirjax.core.formula import Formula
-from seirjax.core.model import Model
+from seirjax.model.arrays import Numeric, Values
+from seirjax.model.dynamics import State, counted_flows, initial_state, read, vector_field
+from seirjax.model.formula import Formula
+from seirjax.model.model import Model
 from seirjax.solvers.methods import Method
 from seirjax.solvers.timeline import Interval, timeline
 

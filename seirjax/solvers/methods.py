@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from seirjax.core.arrays import Numeric
-from seirjax.core.dynamics import State
+from seirjax.model.arrays import Numeric
+from seirjax.model.dynamics import State
 
 Field: TypeAlias = Callable[[Numeric, State], State]
 

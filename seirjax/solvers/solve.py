@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seirjax.core.arrays import Numeric, Values, namespace
-from seirjax.core.dynamics import State, compartments, counted_flows
-from seirjax.core.model import Model
-from seirjax.core.values import checked, resolve
 from seirjax.errors import InputError, unknown
+from seirjax.model.arrays import Numeric, Values, namespace
+from seirjax.model.dynamics import State, compartments, counted_flows
+from seirjax.model.model import Model
+from seirjax.model.values import checked, resolve
 from seirjax.runtime.precision import call_in_precision, is_traced
 from seirjax.solvers.derivatives import through_jacobian
 from seirjax.solvers.march import march, read_along

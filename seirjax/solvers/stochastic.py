@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seirjax.core.arrays import Numeric, Values
-from seirjax.core.dynamics import State, Transition, breaks, counter, slots, transitions
-from seirjax.core.model import Model
 from seirjax.errors import InputError, NoResultError
+from seirjax.model.arrays import Numeric, Values
+from seirjax.model.dynamics import State, Transition, breaks, counter, slots, transitions
+from seirjax.model.model import Model
 from seirjax.runtime.programs import program
 
 # Rates that change with time are held at their midpoint value over such a part of a day.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from seirjax.core.arrays import Numeric, Values
-from seirjax.core.dynamics import Pieces, breaks
-from seirjax.core.model import Model
+from seirjax.model.arrays import Numeric, Values
+from seirjax.model.dynamics import Pieces, breaks
+from seirjax.model.model import Model
 
 
 class Interval(NamedTuple):

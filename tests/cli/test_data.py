@@ -5,7 +5,7 @@ import pytest
 
 from seirjax import read_cases
 from seirjax.cli.data_options import add_data_arguments, data_keywords
-from seirjax.report.case_figure import case_figure
+from seirjax.plots.cases import case_figure
 
 TABLE = (
     "date,region,new_cases,icu\n2020-03-01,North,5,\n2020-03-02,North,7,2\n"

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
-from seirjax.jobs.fit_plan import plan_for
+from seirjax.fitting.plan import plan_for
 
 SIR = ("fit", "--model", "sir", "--population", "1000000", "--starts", "8")
 

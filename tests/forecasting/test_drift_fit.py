@@ -4,8 +4,8 @@ import pytest
 from scipy.linalg import block_diag
 
 import seirjax as sj
-from seirjax.inference.drift.search import search_chain
-from seirjax.inference.drift.task import prepare_chain
+from seirjax.fitting.drift.search import search_chain
+from seirjax.fitting.drift.task import prepare_chain
 
 
 def test_three_years_give_back_their_r(long_fit, epidemic):

@@ -7,9 +7,9 @@ import pytest
 
 import seirjax as sj
 from seirjax import models
-from seirjax.cases.roles import SERIES
-from seirjax.core.dynamics import initial_state, transitions
-from seirjax.core.values import checked, flatten
+from seirjax.data.roles import SERIES
+from seirjax.model.dynamics import initial_state, transitions
+from seirjax.model.values import checked, flatten
 from seirjax.runtime.programs import program
 
 EVERY = [

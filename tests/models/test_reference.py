@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 
-from seirjax.jobs.simulate import Simulation
+from seirjax.simulation.simulate import Simulation
 
 
 def test_every_scenario_matches_its_reference(shared, command, tmp_path, monkeypatch):
     # Drawing would take a third of the time, and other tests look at the figure.
-    monkeypatch.setattr("seirjax.jobs.simulate.write_figure", lambda *_: None)
+    monkeypatch.setattr("seirjax.simulation.simulate.write_figure", lambda *_: None)
     monkeypatch.setattr(Simulation, "figure", lambda _: None)
     folder = shared / "reference"
     rows = pd.read_csv(folder / "scenarios.csv")

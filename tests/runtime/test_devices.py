@@ -11,17 +11,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import seirjax as sj
-from seirjax.analysis.runs import Work
-from seirjax.core.formula import Formula
+from seirjax.batch.refinement import solve_batch
+from seirjax.batch.runs import Work
+from seirjax.batch.summaries import Summary
+from seirjax.model.formula import Formula
 from seirjax.runtime import devices
-from seirjax.solvers.batch import solve_batch
-from seirjax.solvers.summaries import Summary
 
 GPU = SimpleNamespace(platform="gpu")
 BETA = np.geomspace(0.1, 20, 90)
 ON_SEVERAL = """
 import json, numpy as np, seirjax as sj
-from seirjax.solvers import batch
+from seirjax.batch import refinement as batch
 
 used, by_run = set(), batch._by_run
 batch._by_run = lambda leaf, runs: used.update(d.id for d in leaf.devices()) or by_run(leaf, runs)

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 
 import seirjax as sj
 from seirjax import Flow, Model, models
-from seirjax.core.values import checked
+from seirjax.model.values import checked
 from seirjax.solvers.stochastic import sample, whole_people
 
 

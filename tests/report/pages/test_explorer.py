@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import seirjax as sj
-from seirjax.jobs.explore import Explorer
-from seirjax.jobs.sources import as_scenario
+from seirjax.explorer.session import Explorer
+from seirjax.io.sources import as_scenario
 
 
 @pytest.fixture(scope="module")
@@ -87,8 +87,8 @@ def test_knots_share_a_slider_and_keep_their_values():
     pytest.importorskip("bokeh")
     from bokeh.models import Select, Slider
 
-    from seirjax.jobs.explore_controls import with_controls
-    from seirjax.report.explorer_sliders import Sliders
+    from seirjax.explorer.controls import with_controls
+    from seirjax.explorer.sliders import Sliders
 
     model = sj.models.sir().vary("beta", sj.Table(range(200), [0.3] * 200))
     sliders = Sliders(with_controls(sj.Scenario(model))[1], lambda: None)

@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
-from seirjax.jobs.fit_regions import RegionFits
-from seirjax.jobs.fit_report import add_to_report
-from seirjax.jobs.rerun import reruns
+from seirjax.fitting.regions import RegionFits
+from seirjax.fitting.report import add_to_report
+from seirjax.fitting.rerun import reruns
 from seirjax.report.chart import Chart, Timeline
 from seirjax.report.fit_page import fit_page
 from seirjax.report.opening import opening

@@ -1,1 +1,0 @@
-"""Reproduction numbers, summaries and sensitivities."""

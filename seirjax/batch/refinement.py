@@ -1,0 +1,122 @@
+"""Many runs on one device, each solved again with finer steps until it is accurate.
+
+A run's steps depend on that run alone, so its answer does not depend on what it is batched with.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from seirjax.batch.kernel import Plan, adaptive_steps, fixed_steps
+from seirjax.model.arrays import Values
+from seirjax.runtime.devices import adaptive_width, batch_sizes
+from seirjax.runtime.programs import program
+from seirjax.runtime.threads import stop_if_abandoned
+
+Columns = dict[str, np.ndarray]
+
+# Stable up to rates of about 700 a day. Past that, the implicit method is the cheaper.
+_MOST_STEPS = 256
+# Each step may lose 6e-8 of a large compartment to rounding, which both twins can lose alike.
+MOST_FLOAT32_STEPS = 4096
+ADAPTIVE = -1
+
+
+class Solved(NamedTuple):
+    """Runs along the last axis. `steps` is what each took a day, or ADAPTIVE.
+
+    A run counts only if it is `ok` and no compartment fell `negative`.
+    """
+
+    summaries: np.ndarray
+    curves: np.ndarray
+    ok: np.ndarray
+    negative: np.ndarray
+    steps: np.ndarray
+
+
+def solve_batch(
+    plan: Plan, settings: Values, columns: Columns, precision: str, device: jax.Device
+) -> Solved:
+    """Solve each row of `columns`. Call it in 64-bit mode, with `device` as JAX's default."""
+    runs = len(next(iter(columns.values())))
+    solved = Solved(
+        np.full((len(plan.summaries), runs), np.nan),
+        np.full((len(plan.curves), plan.days + 1, runs), np.nan),
+        np.zeros(runs, bool),
+        np.zeros(runs, bool),
+        np.full(runs, ADAPTIVE if plan.model.stiff else 1),
+    )
+    for steps in (2**level for level in range(_MOST_STEPS.bit_length())):
+        narrow = steps * plan.days <= MOST_FLOAT32_STEPS
+        dtype = precision if narrow else "float64"
+        width, blocks = batch_sizes(device, runs, plan.bytes_a_run, dtype)
+        static, solve = (plan, dtype, device.platform == "cpu"), None
+        for rows, part in parts(columns, np.flatnonzero(solved.steps == steps), (blocks, width)):
+            given = (settings, part, np.int32(steps), np.int32(-(-len(rows) // width)))
+            solve = solve or program(fixed_steps, static, given, hot=True)
+            block = solve(*given)
+            summaries, curves, excess, negative = (_by_run(leaf, len(rows)) for leaf in block)
+            _record(solved, rows, summaries, curves, excess <= 1, negative)
+            solved.steps[rows] = _next_steps(steps, excess)
+    _solve_adaptively(plan, settings, columns, device, solved)
+    return solved
+
+
+def parts(
+    columns: Columns, chosen: np.ndarray, shape: tuple[int, ...]
+) -> Iterator[tuple[np.ndarray, Columns]]:
+    """The chosen rows in groups of one shape, so that one program takes all. The last is padded."""
+    size = int(np.prod(shape))
+    for start in range(0, len(chosen), size):
+        stop_if_abandoned()
+        rows = chosen[start : start + size]
+        padded = np.concatenate([rows, np.full(size - len(rows), rows[-1])]).reshape(shape)
+        yield rows, {name: column[padded] for name, column in columns.items()}
+
+
+def for_each_row(
+    function: Callable[..., Any], static: tuple, shared: Any, columns: Columns, width: int
+) -> np.ndarray:
+    """`function(*static, shared, part)` over all rows, where it returns a number for each."""
+    runs = len(next(iter(columns.values())))
+    found, compiled = [], None
+    for rows, part in parts(columns, np.arange(runs), (width,)):
+        compiled = compiled or program(function, static, (shared, part), hot=True)
+        found.append(np.asarray(compiled(shared, part))[: len(rows)])
+    return np.concatenate(found)
+
+
+def _by_run(leaf: Any, runs: int) -> np.ndarray:
+    """From (blocks, ..., width) to (..., runs)."""
+    blocks, *middle, width = leaf.shape
+    return np.moveaxis(np.asarray(leaf), 0, -2).reshape(*middle, blocks * width)[..., :runs]
+
+
+def _record(solved: Solved, rows: np.ndarray, *found: np.ndarray) -> None:
+    together = rows[-1] - rows[0] == len(rows) - 1
+    for whole, part in zip(solved, found, strict=False):
+        whole[..., slice(rows[0], rows[-1] + 1) if together else rows] = part
+
+
+def _next_steps(steps: int, excess: np.ndarray) -> np.ndarray:
+    """Halving the step cuts the error sixteenfold, so a run that is far off skips a level."""
+    finer = np.minimum(np.where(excess <= 16, 2 * steps, 4 * steps), _MOST_STEPS)
+    return np.where(excess <= 1, steps, finer if steps < _MOST_STEPS else ADAPTIVE)
+
+
+def _solve_adaptively(
+    plan: Plan, settings: Values, columns: Columns, device: jax.Device, solved: Solved
+) -> None:
+    chosen = np.flatnonzero(solved.steps == ADAPTIVE)
+    for rows, part in parts(columns, chosen, (adaptive_width(device),)):
+        solve = program(adaptive_steps, (plan,), (settings, part), hot=True)
+        results = jax.device_get(solve(settings, part))
+        for row, found, ok, negative in zip(rows, *results, strict=False):
+            curves = dict(zip(plan.formulas, found, strict=True))
+            solved.ok[row], solved.negative[row] = ok, negative
+            solved.summaries[:, row] = [each.of(curves[each.formula]) for each in plan.summaries]
+            for index, formula in enumerate(plan.curves):
+                solved.curves[index, :, row] = curves[formula]

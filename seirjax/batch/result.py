@@ -1,0 +1,156 @@
+"""What `simulate_batch` returns."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from seirjax.batch.bands import bands_of, sample_of
+from seirjax.batch.design import Design, parameter_of
+from seirjax.batch.distribute import Resources, run_batch
+from seirjax.batch.files import FORMATS, check_format, write_table
+from seirjax.batch.output_names import main_series, series_formula, series_in
+from seirjax.batch.outputs import Output
+from seirjax.batch.runs import Work
+from seirjax.errors import InputError, unknown
+from seirjax.io.files import staged, write_figure
+from seirjax.io.shown import Shown
+from seirjax.model.scenario import Scenario
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+FAN = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
+_FAN_RUNS = 2048
+_MOST_HEADLINES = 40
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Batch(Shown):
+    """Many runs of one scenario.
+
+    Attributes:
+        table: A row a run, in the order given: its parameters, its outputs, and `ok`.
+        bands: If quantiles were asked for, a row for each day and quantile, a column a series.
+        trajectories: If asked for, a row for each run and day. `.to_xarray()` makes it a cube.
+    """
+
+    scenario: Scenario
+    table: pd.DataFrame
+    _design: Design
+    _outputs: dict[str, Output]
+    notes: tuple[str, ...]
+    bands: pd.DataFrame | None = None
+    trajectories: pd.DataFrame | None = None
+
+    @property
+    def title(self) -> str:
+        runs, failed = len(self.table), int((~self.table["ok"]).sum())
+        name = self.scenario.name or self.scenario.model.name
+        counted = f"{runs:,} run{'s' * (runs != 1)} of {self.scenario.days:,} days"
+        return f"{name}, {counted}" + f", of which {failed:,} failed" * bool(failed)
+
+    def headlines(self) -> pd.DataFrame:
+        """The least, the middle and the greatest of each parameter and of the main outputs."""
+        names = list(self._outputs)
+        if len(names) > _MOST_HEADLINES // 4:
+            model = self.scenario.model
+            main = {main_series(model), *model.infected}
+            chosen = [n for n in names if n.startswith("final.") or n.partition(".")[2] in main]
+            names = chosen or names
+        ok, found = self.table["ok"].to_numpy(), {}
+        for name in [*self._design.columns, *names[:_MOST_HEADLINES]]:
+            found[name] = self.table[name][ok].quantile([0, 0.05, 0.5, 0.95, 1]).to_numpy()
+        return pd.DataFrame(found, index=["least", "5%", "median", "95%", "greatest"]).T
+
+    def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """For a series, such as `"Q"`, a fan chart. For an output, such as `"peak.Q"`, how it
+        depends on the parameters: a heat map for a grid in two, a curve for one, or a histogram.
+        """
+        if name is None:
+            name = self._main_output if len(self._varied_axes) == 2 else self._main_series
+        return self._plot_output(name, ax) if name in self._outputs else self._plot_fan(name, ax)
+
+    def figure(self) -> "Figure":
+        """The main series as a fan chart, beside the main output."""
+        figure, (left, right) = _figures().panels(self.title, 2)
+        self._plot_fan(self._main_series, left)
+        self._plot_output(self._main_output, right)
+        return figure
+
+    def save(self, folder: str | Path, format: str = "csv") -> Path:
+        """Write the summaries, any bands and trajectories (`csv` or `parquet`), and batch.png."""
+        check_format(format)
+        with staged(folder) as scratch:
+            self.write(scratch, format)
+            written = {path.name for path in scratch.iterdir()}
+        # Tables of an earlier batch would pass for this one's.
+        for name in ("summaries", "bands", "trajectories"):
+            for stale in {f"{name}.{suffix}" for suffix in FORMATS} - written:
+                (Path(folder) / stale).unlink(missing_ok=True)
+        return Path(folder)
+
+    def write(self, folder: Path, format: str = "csv") -> None:
+        write_table(self.table, folder / f"summaries.{format}")
+        for name, table in (("bands", self.bands), ("trajectories", self.trajectories)):
+            if table is not None:
+                write_table(table.reset_index(), folder / f"{name}.{format}")
+        write_figure(self.figure(), folder / "batch.png")
+
+    @property
+    def _main_series(self) -> str:
+        model = self.scenario.model
+        series = series_in(model, self._outputs)
+        return main_series(model) if main_series(model) in series else next(iter(series))
+
+    @property
+    def _main_output(self) -> str:
+        peak = f"peak.{self._main_series}"
+        return peak if peak in self._outputs else next(iter(self._outputs))
+
+    @property
+    def _varied_axes(self) -> list[str]:
+        return [name for name, values in self._design.axes.items() if np.ptp(values) > 0]
+
+    def _label(self, name: str) -> str:
+        unit = parameter_of(self.scenario.model, name).unit
+        return f"{name} ({unit})" if unit else name
+
+    def _plot_output(self, name: str, ax: "Axes | None") -> "Axes":
+        figures, table = _figures(), self.table
+        if len(self._varied_axes) == 2:
+            across, up = self._varied_axes
+            cells = table.groupby([up, across])[name].first().unstack()
+            labelled = cells.rename_axis(index=self._label(up), columns=self._label(across))
+            return figures.plot_heat_map(labelled, name, ax)
+        varied = [each for each in self._design.columns if table[each].max() > table[each].min()]
+        if len(varied) == 1:
+            along = pd.Index(table[varied[0]], name=self._label(varied[0]))
+            return figures.plot_response(table[name].set_axis(along), ax)
+        return figures.plot_histogram(table[name], ax)
+
+    def _plot_fan(self, name: str, ax: "Axes | None") -> "Axes":
+        if self.bands is not None and name in self.bands:
+            bands = self.bands
+        else:
+            try:
+                formula = series_formula(self.scenario, name)
+            except InputError:
+                choices = [*series_in(self.scenario.model, self._outputs), *self._outputs]
+                raise unknown("series or output", name, choices) from None
+            sample = sample_of(self._design.columns, self.table["ok"].to_numpy(), _FAN_RUNS)
+            runs, _ = run_batch(Work(self.scenario, (), (formula,)), sample, Resources("cpu"))
+            bands = bands_of(runs, [formula], {name: formula}, FAN)
+        fan = bands[name].unstack()
+        if self.scenario.start is not None:
+            fan.index = pd.date_range(self.scenario.start, periods=len(fan), unit="s")
+        return _figures().plot_fan(fan, name, ax)
+
+
+def _figures() -> Any:
+    # Importing matplotlib takes longer than most batches do.
+    return import_module("seirjax.plots.batch")

@@ -1,1 +1,0 @@
-"""What a model is: compartments, flows, parameters, rates that vary, strata."""

@@ -1,0 +1,1 @@
+"""Case data: files and downloads in, one type of series out."""

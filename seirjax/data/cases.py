@@ -1,0 +1,234 @@
+"""The one type that all case data become."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from seirjax.data.first_wave import choose_first_wave
+from seirjax.data.roles import CUMULATIVE
+from seirjax.data.series import Series
+from seirjax.data.timeline import (
+    Label,
+    Moment,
+    parse_moment,
+    plain,
+    spoken,
+    to_days,
+    to_index,
+    usual_step,
+)
+from seirjax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Oddity:
+    """Something in a published series that the epidemic did not cause."""
+
+    series: str
+    kind: Literal["revision", "dump", "stopped", "gap", "weekly"]
+    when: Label
+    """The report at fault, or the first row of a stretch."""
+    text: str
+    until: Label | None = None
+    """The last row of a stretch."""
+    spoils_increment: bool = False
+    """Whether the rise that ends at `when` is no fair count of its reporting interval."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cases:
+    """One region's reports, as published.
+
+    `table` has a sorted index named `date` or `day`, and some of the columns `cases`, `deaths`,
+    `recovered` (all cumulative), `active`, `hospitalized` and `icu`. NaN means not reported.
+    `before` holds each cumulative series' total one `interval` before the first row, where known.
+    `windowed` says whether a start or an end was asked for.
+    `series` says what each column measures, and `denominators` has the number tested for each
+    column that is a proportion, on the table's rows or more.
+    """
+
+    table: pd.DataFrame
+    region: str | None = None
+    population: float | None = None
+    source: str = ""
+    notes: tuple[str, ...] = ()
+    oddities: tuple[Oddity, ...] = ()
+    before: dict[str, float] = field(default_factory=dict)
+    windowed: bool = False
+    series: dict[str, Series] = field(default_factory=dict)
+    denominators: pd.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        described = {
+            column: self.series.get(column)
+            or Series(column, "cumulative" if column in CUMULATIVE else "prevalence")
+            for column in self.table
+        }
+        object.__setattr__(self, "series", described)
+
+    @property
+    def dated(self) -> bool:
+        return isinstance(self.table.index, pd.DatetimeIndex)
+
+    @property
+    def days(self) -> np.ndarray:
+        """Each row's days since the first row."""
+        days = to_days(self.table.index)
+        return days - days[0]
+
+    @property
+    def interval(self) -> int:
+        """The days that the first rows' reports usually cover: 1 if daily, 7 if weekly."""
+        return usual_step(self.days[:8])
+
+    @property
+    def span(self) -> str:
+        return f"{spoken(self.table.index[0])} to {spoken(self.table.index[-1])}"
+
+    def with_active(self) -> "Cases":
+        """Add `active` = cases - recovered - deaths, if those are reported and it is not."""
+        table = self.table
+        if "active" in table or not set(CUMULATIVE) <= set(table):
+            return self
+        columns = dict(zip(table, table.to_numpy(float).T, strict=True))
+        active = columns["cases"] - columns["recovered"] - columns["deaths"]
+        if np.isnan(active).all():
+            return self
+        return replace(self, table=pd.DataFrame(columns | {"active": active}, table.index))
+
+    def with_weekly_gaps(self) -> "Cases":
+        """Blank the totals that only repeat a weekly report, before taking their differences.
+
+        Only JHU's global series still hold such totals when they have been read.
+        """
+        weeks = [odd for odd in self.oddities if odd.kind == "weekly" and odd.series in self.table]
+        if not weeks:
+            return self
+        table, before = self.table.copy(), dict(self.before)
+        for odd in weeks:
+            totals = table[odd.series]
+            unmoved = totals == totals.ffill().shift(fill_value=before.get(odd.series, np.nan))
+            inside = (table.index >= odd.when) & (table.index <= odd.until)
+            # In any other series these days are blank already, and the reports lie a week apart.
+            days = self.days[totals.notna()]
+            daily = np.isin(self.days - 1, days) | np.isin(self.days + 1, days)
+            if (repeats := unmoved & inside & daily).any():
+                table.loc[repeats, odd.series] = np.nan
+                if inside[0]:
+                    before.pop(odd.series, None)
+        table = table.dropna(how="all")
+        return replace(self, table=table, before=before) if len(table) else self
+
+    def window(self, start: Moment | None = None, end: Moment | None = None) -> "Cases":
+        """The reports from `start` to `end`, both included."""
+        if start is None and end is None:
+            return self
+        index = self.table.index
+        first = index[0] if start is None else parse_moment(start, self.dated, "--start")
+        last = index[-1] if end is None else parse_moment(end, self.dated, "--end")
+        if start is not None and end is not None and first > last:
+            raise InputError(
+                f"The window is reversed: it starts on {spoken(first)}, after its end on "
+                f"{spoken(last)}. Swap --start and --end."
+            )
+        if self.table.loc[first:last].isna().all(axis=None):
+            ends = (("from", start, first), ("up to", end, last))
+            asked = " ".join(
+                f"{word} {spoken(at)}" for word, given, at in ends if given is not None
+            )
+            raise InputError(
+                f"The window {asked} is empty: the reports run from {self.span}. "
+                "Choose a --start and an --end that take in some of them."
+            )
+        cut = replace(self._cut(first, last), windowed=True)
+        if first < index[0] or last > index[-1]:
+            return cut._noting(f"The window reaches past the data, and was clipped to {cut.span}.")
+        return cut
+
+    def first_wave(self) -> "Cases":
+        """The window to fit when none is given, with a note that says which it is and why."""
+        first, last, reason = choose_first_wave(self.table)
+        cut = self._cut(self.table.index[first], self.table.index[last])
+        return cut._noting(f"Using {cut.span}: {reason}. Choose another with --start and --end.")
+
+    def _noting(self, note: str) -> "Cases":
+        return replace(self, notes=(*self.notes, note))
+
+    def _cut(self, first: Label, last: Label) -> "Cases":
+        table = self.table.loc[first:last].dropna(axis="columns", how="all")
+        table = table.loc[table.first_valid_index() : table.last_valid_index()]
+        first, last = table.index[0], table.index[-1]
+        oddities = tuple(
+            odd if odd.when >= first else replace(odd, when=first, spoils_increment=False)
+            for odd in self.oddities
+            if odd.when <= last and (odd.when if odd.until is None else odd.until) >= first
+        )
+        cut = replace(self, table=table, oddities=oddities)
+        if first == self.table.index[0]:
+            known = self.before
+        else:
+            day = to_days(table.index)[0] - cut.interval
+            known = self.table.reindex(to_index([day], self.dated)).iloc[0].dropna().to_dict()
+        before = {name: known[name] for name in CUMULATIVE if name in known and name in table}
+        return replace(cut, before=before)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything here as plain JSON values, with None for a value not reported."""
+        columns = {
+            name: [None if np.isnan(value) else value for value in column.tolist()]
+            for name, column in self.table.items()
+        }
+        oddities = [
+            asdict(odd)
+            | {"when": plain(odd.when), "until": None if odd.until is None else plain(odd.until)}
+            for odd in self.oddities
+        ]
+        time = "date" if self.dated else "day"
+        return {
+            "table": {time: [plain(label) for label in self.table.index], **columns},
+            "region": self.region,
+            "population": self.population,
+            "source": self.source,
+            "notes": list(self.notes),
+            "oddities": oddities,
+            "before": dict(self.before),
+            "windowed": self.windowed,
+        }
+
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> "Cases":
+        def label(value: Any) -> Any:
+            return pd.Timestamp(value) if isinstance(value, str) else value
+
+        try:
+            columns = dict(content["table"])
+            dated = "date" in columns
+            days = np.array(columns.pop("date"), "M8[D]") if dated else columns.pop("day")
+            table = pd.DataFrame(columns, index=to_index(days, dated), dtype=float)
+            if table.empty or (np.diff(to_days(table.index)) <= 0).any():
+                raise ValueError("the rows are missing or out of order")
+            oddities = tuple(
+                Oddity(**odd | {"when": label(odd["when"]), "until": label(odd["until"])})
+                for odd in content["oddities"]
+            )
+            rest = {key: content[key] for key in ("region", "population", "source", "windowed")}
+            notes, before = tuple(content["notes"]), dict(content["before"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The saved case data are damaged ({error}). Read them again from their source."
+            ) from error
+        return cls(table, notes=notes, oddities=oddities, before=before, **rest)
+
+    def _summary(self) -> str:
+        parts = [self.region or self.source, f"{len(self.table)} rows", self.span]
+        if self.population is not None:
+            parts.append(f"population {self.population:,.0f}")
+        if self.oddities:
+            parts.append(f"oddities: {len(self.oddities)}")
+        return ", ".join(part for part in parts if part)
+
+    def __repr__(self) -> str:
+        rows = self.table.to_string(max_rows=8, na_rep="", float_format="{:.12g}".format)
+        return f"Cases: {self._summary()}\n{rows}"

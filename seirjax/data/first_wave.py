@@ -1,0 +1,46 @@
+"""The window to fit when the user names none."""
+
+import numpy as np
+import pandas as pd
+
+from seirjax.data.roles import CUMULATIVE, SERIES
+from seirjax.data.timeline import to_days, usual_step
+
+_WAVE_DAYS = 60
+_FEWEST_REPORTS = 16
+# A record this short is taken to be one outbreak.
+_SHORT_DAYS = 120
+_SHORT_REPORTS = 40
+_THRESHOLDS = {"cases": 100, "recovered": 100, "active": 100}
+_RARE_THRESHOLD = 10
+
+
+def choose_first_wave(table: pd.DataFrame) -> tuple[int, int, str]:
+    """The first and last row of the default window, and the reason for it."""
+    counted = [name for name in SERIES if name in table and table[name].max() > 0]
+    if not counted:
+        return 0, len(table) - 1, "the whole series"
+    name = counted[0]
+    values = table[name].to_numpy()
+    days = to_days(table.index)
+    begun = int(np.argmax((table[counted] > 0).any(axis="columns")))
+    if days[-1] - days[begun] < _SHORT_DAYS or len(days) - begun <= _SHORT_REPORTS:
+        return begun, len(days) - 1, "the whole outbreak, since the record is short"
+
+    threshold = _THRESHOLDS.get(name, _RARE_THRESHOLD)
+    if np.nanmax(values) < 2 * threshold:
+        # Starting at the usual threshold would leave out most of so small an outbreak.
+        threshold = max(1, int(np.nanmax(values) / 10))
+    first = int(np.argmax(values >= threshold))
+    reports = days[first:][~np.isnan(values[first:])]
+    length = max(_WAVE_DAYS, _FEWEST_REPORTS * usual_step(reports[:_FEWEST_REPORTS]))
+    if days[-1] - days[first] < length - 1:
+        first = max(begun, int(np.searchsorted(days, days[-1] - length + 1)))
+        return first, len(days) - 1, f"the last {length} days, since the outbreak comes late"
+    last = int(np.searchsorted(days, days[first] + length)) - 1
+    noun = name if name in CUMULATIVE else f"the {name} count"
+    return (
+        first,
+        last,
+        f"the first wave, taken as {length} days from when {noun} reached {threshold}",
+    )

@@ -1,0 +1,98 @@
+"""Publishers' files by name: downloaded once, and kept only if they arrive whole."""
+
+import csv
+import os
+import tempfile
+from pathlib import Path
+from typing import IO
+
+from seirjax.data.publishers.formats import PLAIN, recognize
+from seirjax.data.tables.unpack import check_size
+from seirjax.errors import NoResultError
+
+JHU_LOOKUP = "UID_ISO_FIPS_LookUp_Table.csv"
+TIMEOUT_SECONDS = 30.0
+
+_JHU = "https://raw.githubusercontent.com/CSSEGISandData/COVID-19/master/csse_covid_19_data"
+DOWNLOADS = {
+    "jhu": (
+        *(
+            f"{_JHU}/csse_covid_19_time_series/time_series_covid19_{series}_global.csv"
+            for series in ("confirmed", "deaths", "recovered")
+        ),
+        f"{_JHU}/{JHU_LOOKUP}",
+    ),
+    "owid": (
+        "https://raw.githubusercontent.com/owid/covid-19-data/master/public/data/"
+        "owid-covid-data.csv",
+    ),
+    "who": ("https://srhdpeuwpubsa.blob.core.windows.net/whdh/COVID/WHO-COVID-19-global-data.csv",),
+}
+_CHUNK = 2**20
+
+
+def download_folder() -> Path:
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("SEIRJAX_CACHE") or user_cache_path("seirjax")) / "downloads"
+
+
+def fetch(name: str) -> list[Path]:
+    """The files of counts of a download, from the cache if they are there."""
+    folder, mirror = download_folder(), os.environ.get("SEIRJAX_MIRROR")
+    paths = []
+    for url in DOWNLOADS[name]:
+        path = folder / url.rpartition("/")[2]
+        if not path.is_file():
+            _download(f"{mirror.rstrip('/')}/{path.name}" if mirror else url, path)
+        paths.append(path)
+    return [path for path in paths if path.name != JHU_LOOKUP]
+
+
+def _download(url: str, path: Path) -> None:
+    from http.client import HTTPException, IncompleteRead
+
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as scratch:
+            partial = Path(scratch) / path.name
+            with partial.open("w+b") as file:
+                _receive(url, file)
+                _check_table(file, path.name)
+            partial.replace(path)
+    except (OSError, HTTPException, ValueError, csv.Error) as error:
+        cause = getattr(error, "reason", error)
+        if isinstance(cause, TimeoutError):
+            cause = f"it timed out after {TIMEOUT_SECONDS:g} seconds of silence"
+        elif isinstance(error, IncompleteRead):
+            cause = "it was cut off"
+        raise NoResultError(
+            f"Cannot download {url} to {path.parent}: {cause}. Check the network and try again, "
+            "or get the file another way and give it with --data."
+        ) from error
+
+
+def _receive(url: str, file: IO[bytes]) -> None:
+    from urllib.request import urlopen
+
+    with urlopen(url, timeout=TIMEOUT_SECONDS) as response:
+        promised = int(response.headers.get("Content-Length") or 0)
+        check_size(promised, "The file")
+        while chunk := response.read(_CHUNK):
+            file.write(chunk)
+            check_size(file.tell(), "The file")
+    if file.tell() < promised:
+        raise ValueError(f"it was cut off after {file.tell():,} of {promised:,} bytes")
+
+
+def _check_table(file: IO[bytes], name: str) -> None:
+    """A log-in page, or a transfer of no stated length that broke off, must not be cached."""
+    size = file.tell()
+    file.seek(0)
+    header = next(csv.reader([file.readline(_CHUNK).decode(errors="replace")]), [])
+    if recognize(header) is PLAIN:
+        raise ValueError(f"the server sent something other than {name}")
+    file.seek(max(0, size - _CHUNK))
+    lines = file.read().decode(errors="replace").strip().splitlines()
+    if len(lines) < 2 or len(next(csv.reader(lines[-1:]))) < len(header):
+        raise ValueError("it was cut off")

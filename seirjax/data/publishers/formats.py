@@ -1,0 +1,175 @@
+"""Publishers' formats, as data. To add one, add an entry to FORMATS.
+
+Headers match whatever their case, spacing and punctuation. Where a tuple of headers is given, the
+first that the file has is used.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from seirjax.data.words import fold
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    signature: tuple[str, ...]
+    """Headers that together identify the format."""
+    columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The headers of each role. With no count among them, ordinary headers are looked for."""
+    codes: tuple[str, ...] = ()
+    """Headers of other names for the region."""
+    part: str | None = None
+    """The header of a region's parts, which add up to it."""
+    whole: str | None = None
+    """What all the regions add up to."""
+    countries: bool = False
+    """Whether the regions are countries."""
+    date_order: str | None = None
+    cumulative: bool = False
+    """Whether counts are running totals where their header does not say."""
+    verbatim: bool = False
+    """Whether totals that stand still or dip to 0 are kept, as published fits to them do."""
+
+    @property
+    def headers(self) -> list[str]:
+        """Every header that has a use."""
+        roles = [header for choices in self.columns.values() for header in choices]
+        return [*roles, *self.codes, *([self.part] if self.part else [])]
+
+
+_ITALY = {
+    "date": ("data",),
+    "region": ("denominazione_regione", "stato"),
+    "cases": ("totale_casi",),
+    "deaths": ("deceduti",),
+    "recovered": ("dimessi_guariti",),
+    "active": ("totale_positivi", "totale_attualmente_positivi"),
+    "hospitalized": ("totale_ospedalizzati",),
+    "icu": ("terapia_intensiva",),
+}
+_OWID = {
+    "date": ("date",),
+    "region": ("location", "country"),
+    "population": ("population",),
+    "cases": ("total_cases",),
+    "deaths": ("total_deaths",),
+    "hospitalized": ("hosp_patients",),
+    "icu": ("icu_patients",),
+}
+_NYT = {"date": ("date",), "region": ("state",), "cases": ("cases",), "deaths": ("deaths",)}
+
+FORMATS = (
+    Format(
+        "JHU's US series",
+        ("Admin2", "Province_State", "Country_Region"),
+        {"region": ("Province_State",), "population": ("Population",)},
+        part="Admin2",
+        whole="US",
+        date_order="mdy",
+        cumulative=True,
+    ),
+    Format(
+        "JHU's global series",
+        ("Province/State", "Country/Region"),
+        {"region": ("Country/Region",)},
+        part="Province/State",
+        whole="World",
+        countries=True,
+        date_order="mdy",
+        cumulative=True,
+        verbatim=True,
+    ),
+    *(
+        Format(
+            "Our World in Data's table",
+            (place, "date", "total_cases", "new_cases", "total_deaths", "new_deaths"),
+            _OWID,
+            codes=("iso_code", "code"),
+            countries=True,
+        )
+        for place in ("iso_code", "continent")
+    ),
+    Format(
+        "WHO's table",
+        ("Date_reported", "Country", "Cumulative_cases"),
+        {
+            "date": ("Date_reported",),
+            "region": ("Country",),
+            "cases": ("Cumulative_cases",),
+            "deaths": ("Cumulative_deaths",),
+        },
+        codes=("Country_code",),
+        countries=True,
+    ),
+    Format(
+        "ECDC's table by country",
+        ("dateRep", "countriesAndTerritories"),
+        {
+            "date": ("year_week", "dateRep"),
+            "region": ("countriesAndTerritories",),
+            "population": ("popData2020", "popData2019", "popData2018", "Pop_Data.2018"),
+            "new_cases": ("cases", "cases_weekly"),
+            "new_deaths": ("deaths", "deaths_weekly"),
+        },
+        codes=("geoId", "countryterritoryCode"),
+        countries=True,
+        date_order="dmy",
+    ),
+    Format(
+        "ECDC's weekly table",
+        ("country", "indicator", "weekly_count", "year_week", "cumulative_count"),
+        {
+            "date": ("year_week",),
+            "region": ("country",),
+            "population": ("population",),
+            "value": ("cumulative_count",),
+        },
+        codes=("country_code",),
+        countries=True,
+        cumulative=True,
+    ),
+    Format(
+        "The New York Times's table",
+        ("date", "state", "fips", "cases", "deaths"),
+        _NYT,
+        part="county",
+        whole="US",
+        cumulative=True,
+    ),
+    Format(
+        "Protezione Civile's regional table",
+        ("data", "denominazione_regione", "totale_casi"),
+        _ITALY,
+        part="denominazione_provincia",
+        whole="Italy",
+    ),
+    Format(
+        "Protezione Civile's national table",
+        ("data", "stato", "totale_casi"),
+        _ITALY,
+        countries=True,
+    ),
+    *(
+        Format(
+            "a forecast hub's truth file",
+            ("location", "location_name", date, "value"),
+            {"date": (date,), "region": ("location_name",), "value": ("value",)},
+            codes=("location",),
+        )
+        for date in ("date", "target_end_date")
+    ),
+)
+
+PLAIN = Format("a plain table", ())
+
+
+def recognize(headers: Iterable[str]) -> Format:
+    present = {fold(header) for header in headers}
+    return next((known for known in FORMATS if present >= set(map(fold, known.signature))), PLAIN)
+
+
+def present(wanted: Iterable[str], headers: Iterable[str]) -> list[str]:
+    """Those of `wanted` that the file has, as the file spells them."""
+    spelled = {fold(header): header for header in reversed(list(headers))}
+    return [spelled[fold(header)] for header in wanted if fold(header) in spelled]

@@ -1,0 +1,1 @@
+"""Regions: their names, their parts and their populations."""

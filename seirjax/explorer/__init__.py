@@ -1,0 +1,1 @@
+"""The served page of sliders."""

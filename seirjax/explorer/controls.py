@@ -1,0 +1,85 @@
+"""What the explorer lets one change: a control for each number of a scenario."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from seirjax.model.parameter import KINDS, Parameter
+from seirjax.model.scenario import Scenario
+from seirjax.model.schedules import Ramp, Step
+from seirjax.model.values import checked, flatten
+
+_SPAN = 4
+_POSITIONS = 200
+
+
+class Control(NamedTuple):
+    """A slider from `low` to `high`. It sets `targets`, which are mostly just its own name."""
+
+    name: str
+    group: str
+    meaning: str
+    value: float
+    low: float
+    high: float
+    step: float
+    targets: tuple[str, ...]
+
+
+def with_controls(scenario: Scenario) -> tuple[Scenario, list[Control]]:
+    """A scenario with no intervention gains one, which has no effect until it is moved."""
+    model, own = scenario.model, list(_controls(scenario))
+    has_one = any(isinstance(each.schedule, Step | Ramp) for each in model.variations)
+    if has_one or not model.transmission:
+        return scenario, own
+    day = float(max(scenario.days // 4, 1))
+    for name in model.transmission:
+        model = model.vary(name, Step(day, 1.0))
+    steps = model.variations[len(scenario.model.variations) :]
+    at, factor = (
+        tuple(f"{variation.prefix}.{number}" for variation in steps) for number in ("at", "factor")
+    )
+    meaning = f"multiplies {', '.join(model.transmission)} from that day on"
+    added = [
+        Control("intervention.at", "Interventions", "its first day", day, 0, scenario.days, 1, at),
+        Control("intervention.factor", "Interventions", meaning, 1, 0, 2, 0.01, factor),
+    ]
+    return replace(scenario, model=model), [*added, *own]
+
+
+def _controls(scenario: Scenario) -> Iterator[Control]:
+    model = scenario.model
+    # These would have no effect, or would stop the first compartment being what remains of N.
+    hidden = {each.target for each in model.variations if each.schedule.replaces}
+    first, given = model.compartments[0], {model.parameter(n).name for n in scenario.parameters}
+    if first not in model.initial and f"initial.{first}" not in given:
+        hidden.add(f"initial.{first}")
+    for name, value in flatten(model, checked(model, scenario.parameters)).items():
+        about = model.parameter(name)
+        if not {name, about.name} & hidden:
+            group = "Interventions" if "." in name and not about.labels else "Parameters"
+            group = "Initial values" if name.startswith("initial.") else group
+            yield control(name, group, about, float(value), scenario.days)
+
+
+def control(name: str, group: str, about: Parameter, value: float, days: int) -> Control:
+    least, most = KINDS[about.kind].limits
+    usual = abs(value) or (100 if about.kind == "people" else 1 / _SPAN)
+    high = min(_round_up(usual * _SPAN), most)
+    if about.kind == "factor" and value <= 1 and group == "Interventions":
+        high = 2.0
+    low, step = (-high if least < 0 else 0.0), 10 ** math.floor(math.log10(high / _POSITIONS))
+    if about.kind == "day":
+        low, high, step = min(0, math.floor(value)), max(days, math.ceil(value)), 1
+    elif least > 0 or name == "N":
+        low = min(high / 100, value)
+    unit = about.unit if about.unit and about.unit not in about.description else ""
+    meaning = ", ".join(filter(None, [about.description, unit]))
+    return Control(name, group, meaning, value, low, high, step, (name,))
+
+
+def _round_up(value: float) -> float:
+    # A subnormal value would make the step zero.
+    power = 10.0 ** math.floor(math.log10(max(value, 1e-300)))
+    return next(power * digit for digit in (1, 2, 3, 5, 10, 20) if power * digit >= value)

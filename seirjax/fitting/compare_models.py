@@ -1,0 +1,143 @@
+"""`compare_models`: which of several models the same data favour."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from seirjax.data.cases import Cases
+from seirjax.errors import InputError
+from seirjax.fitting.estimate import Stages, silently
+from seirjax.fitting.fit import as_fitted, cases_for, computing_on
+from seirjax.fitting.held_out import held_out_scores
+from seirjax.fitting.misfit import describes_data, missed_series
+from seirjax.fitting.optimize.search import search
+from seirjax.fitting.plan import Plan, plan_for
+from seirjax.fitting.settings import Settings
+from seirjax.fitting.setup import Task, prepare
+from seirjax.model.drift import drifts
+from seirjax.model.model import Model
+from seirjax.observation.reports import choose_channels
+
+_HELD_OUT_SHARE = 0.2
+_MOST_HELD_OUT = 14
+
+
+def compare_models(
+    sources: Sequence[Any] | Mapping[str, Any],
+    cases: Any = None,
+    *,
+    holdout: int | None = None,
+    device: str = "auto",
+    **settings: Any,
+) -> pd.DataFrame:
+    """Fit each model to the series that all of them explain, and rank them by AIC.
+
+    Each is also fitted without the last `holdout` days (a fifth, and 14 at most) and scored on
+    those: `holdout_score` is a report's mean log probability, where higher is better, and
+    `holdout_error` the misses as a share of what was reported.
+
+    Args:
+        sources: What `fit` takes, in a list or by name.
+        settings: Those of `fit`. What names a parameter applies to the models that have it.
+    """
+    if isinstance(sources, str) or not isinstance(sources, Sequence | Mapping):
+        raise InputError(f"Give the models to compare as a list, not {sources!r}.")
+    given = list(sources.values() if isinstance(sources, Mapping) else sources)
+    plans = [plan_for(source, settings) for source in given]
+    names = list(sources) if isinstance(sources, Mapping) else None
+    return rank(plans, cases, names, holdout, device)
+
+
+def rank(
+    plans: list[Plan],
+    cases: Any,
+    names: list[str] | None,
+    holdout: int | None,
+    device: str,
+    stages: Stages = silently,
+) -> pd.DataFrame:
+    if len(plans) < 2:
+        raise InputError("A comparison needs two models or more.")
+    if any(drifts(plan.scenario.model) for plan in plans):
+        raise InputError(
+            "A rate that drifts has no fixed number of parameters, so its model has no AIC. Judge "
+            "it with `seirjax backtest`."
+        )
+    cases = as_fitted(cases_for(plans[0], cases), plans[0].scenario, plans[0].settings)
+    names = names or [plan.scenario.name or plan.scenario.model.name for plan in plans]
+    names = [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]
+    if holdout is None:
+        holdout = max(min(int(_HELD_OUT_SHARE * cases.days[-1]), _MOST_HELD_OUT), cases.interval)
+    if isinstance(holdout, bool) or not hasattr(holdout, "__index__") or holdout < 1:
+        raise InputError(f"holdout must be a whole number of days, 1 or more, not {holdout!r}.")
+    rows = {}
+    with computing_on(device) as on_cpu:
+        settings = _on_equal_terms(plans, cases)
+        tasks = [
+            prepare(p.scenario, cases, s, on_cpu) for p, s in zip(plans, settings, strict=True)
+        ]
+        _check_same_reports(names, tasks)
+        for name, task, own in zip(names, tasks, settings, strict=True):
+            with stages(f"Fitting {name}") as progress:
+                score, error = held_out_scores(task, own, holdout)
+                optimum = search(task, own, progress)
+            loss, count = float(optimum.outcome.loss), len(task.unknowns)
+            rows[name] = {
+                "series": " ".join(channel.name for channel in task.problem.channels),
+                "parameters": count,
+                "loss": loss,
+                "aic": 2 * loss + 2 * count,
+                "holdout_days": holdout,
+                "holdout_score": score,
+                "holdout_error": error,
+                "converged": optimum.converged,
+                "describes_data": describes_data(optimum, missed_series(optimum)),
+            }
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("aic")
+    table.insert(4, "delta_aic", table["aic"] - table["aic"].min())
+    return table
+
+
+def _on_equal_terms(plans: list[Plan], cases: Cases) -> list[Settings]:
+    """Each plan's settings, cut to the series that all explain and to its own parameters."""
+    models = [plan.scenario.model for plan in plans]
+    channels = [choose_channels(p.scenario.model, cases, p.settings) for p in plans]
+    if any(channel.likelihood == "sqrt" for own in channels for channel in own):
+        raise InputError("sqrt is a loss and no likelihood, so it has no AIC. Choose another.")
+    shared = [
+        c.series
+        for c in channels[0]
+        if all(c.series in {o.series for o in own} for own in channels)
+    ]
+    if not shared:
+        raise InputError("These models explain no series in common. Name one with --observe.")
+
+    def applies(name: str, model: Model) -> bool:
+        owners = [m for m in models if name in m.elements or name in m.all_parameters]
+        return not owners or model in owners
+
+    equal = []
+    for plan, model in zip(plans, models, strict=True):
+        own = plan.settings
+        tables: Any = {
+            key: {name: value for name, value in getattr(own, key).items() if applies(name, model)}
+            for key in ("fix", "bounds", "priors")
+        }
+        free = [name for name in own.free if applies(name, model)]
+        observe = {series: own.observe.get(series, {}) for series in shared}
+        equal.append(replace(own, observe=observe, free=free, **tables))
+    return equal
+
+
+def _check_same_reports(names: list[str], tasks: list[Task]) -> None:
+    def compared(task: Task) -> list[float]:
+        return task.inputs.reports.observed[task.inputs.reports.used].tolist()
+
+    for name, task in zip(names, tasks, strict=True):
+        if compared(task) != compared(tasks[0]):
+            raise InputError(
+                f"{names[0]} and {name} would be fitted to different reports, so their likelihoods "
+                "cannot be compared. Give them the same way of counting and the same origin."
+            )

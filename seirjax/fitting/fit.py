@@ -1,0 +1,131 @@
+"""`fit`: estimating a model's parameters from case data."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import jax
+
+from seirjax.data.cases import Cases
+from seirjax.data.read import read_cases
+from seirjax.errors import InputError
+from seirjax.fitting.drift.task import laid_over
+from seirjax.fitting.estimate import Estimate, Stages, estimate, silently
+from seirjax.fitting.plan import Plan, plan_for
+from seirjax.fitting.result import Fit, versions
+from seirjax.fitting.settings import Settings
+from seirjax.model.drift import drifts
+from seirjax.model.scenario import Scenario
+from seirjax.runtime.devices import select
+
+
+def fit(
+    source: Any = None,
+    cases: Any = None,
+    *,
+    likelihood: str | None = None,
+    observe: Mapping[str, Any] | Sequence[str] | None = None,
+    fix: Mapping[str, float] | None = None,
+    free: Sequence[str] | None = None,
+    bounds: Mapping[str, Sequence[float]] | None = None,
+    priors: Mapping[str, str] | None = None,
+    default_priors: bool | None = None,
+    origin: Any = None,
+    complete_rows: bool | None = None,
+    optimizer: Any = None,
+    starts: int | None = None,
+    seed: int | None = None,
+    intervals: str | None = None,
+    draws: int | None = None,
+    device: str = "auto",
+) -> Fit:
+    """Fit a model to case data. No starting values are needed.
+
+        result = fit("seir", read_cases("sars-hong-kong-2003"), fix={"sigma": 1 / 4})
+        result.parameters
+
+    Args:
+        source: A model, a scenario, or the name of one (`seiqrdp` if left out). A fit file or a
+            saved fit brings its own data and settings, which the other arguments override.
+        cases: What `read_cases` returns or takes. Unless they were read with a start or an end,
+            their first wave is fitted, or all of them if the model has a `Drift`.
+        likelihood: `auto` (the default), `negbin`, `negbin-linear`, `poisson`, `normal` or `sqrt`.
+        observe: The series to fit. A mapping also says what each observes: a formula, or a table
+            with any of `of`, `counts` (`new`, `total` or `level`) and `likelihood`.
+        fix: Parameters to hold, with their values.
+        free: Parameters to estimate that are fixed by default, such as `N`, `lead`,
+            `reporting.cases`, `delay.deaths` or `weekday.cases`. Bounds or a prior also free one.
+        bounds: For a parameter, its lowest and highest value.
+        priors: For a parameter, text such as `"lognormal(0.2, 0.5)"`.
+        default_priors: False drops every prior that is not in `priors`.
+        origin: The date of the model's day 0, if that is before the first report.
+        complete_rows: Use only the rows that report every fitted series.
+        optimizer: `gauss-newton` (the default), `lbfgs`, `adam`, or any optax optimizer.
+        starts: How many descents to run (64).
+        seed: Decides the starts and all draws (0).
+        intervals: `laplace` (the default), `profile` or `nuts`.
+        draws: For NUTS, how many in each of four chains (1000).
+        device: `auto`, `cpu` or `gpu`.
+    """
+    given = locals()
+    plan = plan_for(source, {name: given[name] for name in Settings.names()})
+    return fit_cases(plan.scenario, cases_for(plan, cases), plan.settings, device)
+
+
+def cases_for(plan: Plan, cases: Any) -> Cases:
+    """The user's cases, or else the plan's own."""
+    if isinstance(cases, Cases):
+        return cases
+    if cases is None and plan.cases is not None:
+        return plan.cases
+    if cases is None and not plan.reading:
+        raise InputError(
+            "There are no data to fit. Give --data a file or an example (such as "
+            "sars-hong-kong-2003), or give --country to download JHU's series."
+        )
+    return read_cases(**plan.reading | ({} if cases is None else {"data": cases}))
+
+
+@contextmanager
+def computing_on(device: str) -> Iterator[bool]:
+    """Compute in float64 on that device within the block. Yields whether it is a CPU."""
+    chosen = select(device)[0]
+    with jax.enable_x64(True), jax.default_device(chosen):
+        yield chosen.platform == "cpu"
+
+
+def windowed(cases: Cases, scenario: Scenario | None = None) -> Cases:
+    """Unless a window was asked for: the first wave, or all of it if the model's rates drift."""
+    whole = cases.windowed or (scenario and drifts(scenario.model))
+    return cases if whole else replace(cases.first_wave(), windowed=True)
+
+
+def as_fitted(cases: Cases, scenario: Scenario, settings: Settings) -> Cases:
+    """The window to fit. A week's count on one day is one report, except to the loss on totals."""
+    cases = windowed(cases, scenario)
+    return cases if settings.likelihood == "sqrt" else cases.with_weekly_gaps()
+
+
+def fit_cases(
+    scenario: Scenario, cases: Cases, settings: Settings, device: str, stages: Stages = silently
+) -> Fit:
+    cases = as_fitted(cases, scenario, settings)
+    scenario = laid_over(scenario, cases)
+    with computing_on(device) as on_cpu:
+        found = _method(scenario)(scenario, cases, settings, on_cpu, stages)
+    people = found.parameters["estimate"]["N"]
+    if "N" in scenario.parameters and cases.population not in (None, people):
+        found.notes.append(
+            f"N is {people:,.0f}, as the scenario says, though the data's population is "
+            f"{cases.population:,.0f}."
+        )
+    return Fit(**vars(found), given=scenario, cases=cases, settings=settings, versions=versions())
+
+
+def _method(scenario: Scenario) -> Callable[..., Estimate]:
+    if not drifts(scenario.model):
+        return estimate
+    from seirjax.fitting.drift.estimate import estimate_chain
+
+    return estimate_chain

@@ -1,0 +1,149 @@
+"""Which parameters the data determine, and in plain words what to do about the others."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from seirjax.data.roles import SERIES
+from seirjax.fitting.optimize.search import Optimum
+from seirjax.fitting.outcome import curve_names
+from seirjax.fitting.posterior.laplace import Laplace
+
+DETERMINED, PRIOR, UNDETERMINED, BOUND, FIXED = (
+    "determined",
+    "prior",
+    "undetermined",
+    "bound",
+    "fixed",
+)
+# As a share of the range on the working scale.
+_AT_BOUND = 1e-3
+# A standard deviation of a logarithm. Past it, an interval spans more than a factor of 20.
+_VAGUE = 0.75
+# Below this share of the prior's standard deviation, it hardly matters where the rest comes from.
+_SHARP = 0.1
+# Correlations.
+_TRADING = 0.4
+_IN_STEP = 0.9
+_MOST_PAIRS = 3
+
+
+def is_loose(owed_to_priors: np.ndarray, narrowing: np.ndarray, log_sd: np.ndarray) -> np.ndarray:
+    """`narrowing` is the standard deviation after the data over that before."""
+    return ((owed_to_priors > 0.5) & (narrowing > _SHARP)) | (log_sd > _VAGUE)
+
+
+def _loose(optimum: Optimum, normal: Laplace) -> np.ndarray:
+    logs = np.array([unknown.log for unknown in optimum.task.unknowns])
+    owed = normal.owed_to_priors(np.eye(len(logs)))
+    return is_loose(owed, normal.sd * np.sqrt(normal.before), normal.sd * logs)
+
+
+def _on_bound(optimum: Optimum, normal: Laplace) -> np.ndarray:
+    low, high = optimum.task.inputs.low, optimum.task.inputs.high
+    margin = np.minimum(optimum.w - low, high - optimum.w)
+    return margin < np.minimum(_AT_BOUND * (high - low), normal.sd)
+
+
+def _dragged(optimum: Optimum, normal: Laplace) -> np.ndarray:
+    """Those that move in step with one on a bound, so that its limit sets their values too."""
+    on_bound = _on_bound(optimum, normal)
+    in_step = np.abs(normal.covariance) > _IN_STEP * np.outer(normal.sd, normal.sd)
+    return in_step[on_bound].any(axis=0) & ~on_bound
+
+
+def statuses(optimum: Optimum, normal: Laplace) -> list[str]:
+    loose = _loose(optimum, normal)
+    has_prior = np.array([unknown.prior is not None for unknown in optimum.task.unknowns])
+    cases = [_on_bound(optimum, normal), loose & has_prior, loose | _dragged(optimum, normal)]
+    return np.select(cases, [BOUND, PRIOR, UNDETERMINED], DETERMINED).tolist()
+
+
+def listed(names: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def findings(optimum: Optimum, normal: Laplace) -> list[str]:
+    """What the data cannot tell, a sentence or two for each group of parameters."""
+    task, status = optimum.task, statuses(optimum, normal)
+    names = np.array([unknown.name for unknown in task.unknowns])
+    # A spread near zero only says that there is little noise, which needs no remedy.
+    of_interest = ~optimum.slopes.log_spreads.any(axis=0)
+    loose = _loose(optimum, normal) & of_interest
+    correlation = normal.covariance / np.outer(normal.sd, normal.sd)
+    groups = list(_groups(np.abs(correlation) > _TRADING, loose))
+    said = [_trade_off(names, group, normal, correlation) for group in groups if len(group) > 1]
+    alone = [group[0] for group in groups if len(group) == 1 and status[group[0]] != BOUND]
+    unseen = [index for index in alone if normal.sd[index] ** 2 * normal.before[index] > 0.99]
+    for group, little in ((unseen, "nothing"), ([i for i in alone if i not in unseen], "little")):
+        if group:
+            remedy = _remedy(optimum, normal, names, group)
+            said.append(f"The data say {little} about {listed(list(names[group]))}. {remedy}")
+    if bounded := list(names[(np.array(status) == BOUND) & of_interest]):
+        dragged = list(names[_dragged(optimum, normal)])
+        also = f"That holds {listed(dragged)} too. " if dragged else ""
+        said.append(
+            f"{listed(bounded)} ended on a bound, so the limit set the value and the data did not. "
+            f"{also}"
+            "Widen the limit with --bounds if values beyond it are plausible, or fix the value."
+        )
+    return said
+
+
+def _groups(linked: np.ndarray, among: np.ndarray) -> Iterator[np.ndarray]:
+    """The connected sets."""
+    left = among.copy()
+    while left.any():
+        group = np.arange(len(left)) == np.argmax(left)
+        while (grown := linked[group].any(axis=0) & left).sum() > group.sum():
+            group = grown
+        left &= ~group
+        yield np.flatnonzero(group)
+
+
+def _trade_off(
+    names: np.ndarray, group: np.ndarray, normal: Laplace, correlation: np.ndarray
+) -> str:
+    pairs = sorted(
+        ((correlation[a, b], a, b) for a in group for b in group if a < b), key=lambda p: -abs(p[0])
+    )
+    moves = [
+        f"a higher {names[a]} with a {'higher' if link > 0 else 'lower'} {names[b]}"
+        for link, a, b in pairs[:_MOST_PAIRS]
+        if abs(link) > _TRADING
+    ]
+    to_fix = list(names[_most_telling(normal, group)])
+    return (
+        f"{listed(list(names[group]))} trade off: the data tell only a combination of them, and "
+        f"fit about as well for {', or '.join(moves)}. To resolve this, measure {listed(to_fix)} "
+        f"in some other way, and fix {'them' if to_fix[1:] else 'it'} (--fix {to_fix[0]}=X)."
+    )
+
+
+def _most_telling(normal: Laplace, group: np.ndarray) -> list[int]:
+    """A few of the group that, once known, leave the rest determined."""
+    left = normal.covariance * np.outer(normal.before, normal.before) ** 0.5
+    chosen: list[int] = []
+    while len(chosen) < len(group) - 1:
+        rest = [index for index in group if index not in chosen]
+        told = (left[np.ix_(rest, rest)] ** 2).sum(axis=1) / np.maximum(np.diag(left)[rest], 1e-300)
+        chosen.append(best := rest[int(np.argmax(told))])
+        left = left - np.outer(left[best], left[best]) / left[best, best]
+        if np.diag(left)[group].max() < 0.1:
+            break
+    return sorted(chosen)
+
+
+def _remedy(optimum: Optimum, normal: Laplace, names: np.ndarray, alone: list[int]) -> str:
+    """For parameters that are loose on their own. It names the series that would tell them."""
+    task = optimum.task
+    observed = {channel.series for channel in task.problem.channels}
+    helpful = []
+    for row, series in enumerate(curve_names(task.problem.model)):
+        swing = np.abs(optimum.slopes.curves[row][:, alone]) * normal.sd[alone]
+        moved = swing.max() > 0.1 * np.abs(optimum.outcome.curves[row]).max()
+        if series in SERIES and series not in observed and moved:
+            helpful.append(series)
+    them = "them" if alone[1:] else "it"
+    more = f"Add counts of {listed(helpful, 'or')}, or fix" if helpful else "Fix"
+    return f"{more} {them} from other knowledge (--fix {names[alone[0]]}=X)."

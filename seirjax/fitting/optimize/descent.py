@@ -1,0 +1,96 @@
+"""The one optax loop, which runs any optimizer from one start to a minimum within bounds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from seirjax.fitting.optimize.gauss_newton import gauss_newton, solve_definite
+from seirjax.fitting.optimize.optimizers import Limits, Minimum
+from seirjax.fitting.problem import Local
+from seirjax.model.arrays import Numeric
+
+_NAMED = {
+    "gauss-newton": gauss_newton(),
+    "lbfgs": optax.lbfgs(memory_size=20),
+    "adam": optax.adam(optax.cosine_decay_schedule(0.05, 5000), b2=0.99),
+}
+
+
+def _bounded(angle: Numeric, low: Numeric, high: Numeric) -> Numeric:
+    """A sine is smooth, and unlike a logistic curve it reaches a bound and can leave it again."""
+    return low + (high - low) * (1 + jnp.sin(angle)) / 2
+
+
+def _angle(w: Numeric, low: Numeric, high: Numeric) -> Numeric:
+    # Exactly on a bound the gradient vanishes, so a start is kept a little inside.
+    along = (w - low) / jnp.where(high > low, high - low, 1.0)
+    return jnp.arcsin(2 * jnp.clip(along, 1e-6, 1 - 1e-6) - 1)
+
+
+def descend(
+    objective: Callable[[Numeric], Local],
+    choice: str | optax.GradientTransformation,
+    start: Numeric,
+    bounds: tuple[Numeric, Numeric],
+    limits: Limits,
+) -> Minimum:
+    """Minimize within `bounds`."""
+    optimizer = optax.with_extra_args_support(_NAMED[choice] if isinstance(choice, str) else choice)
+    low, high = bounds
+    iterations, patience, share = limits
+
+    def at(angle: Numeric) -> Local:
+        value, gradient, curvature = objective(_bounded(angle, low, high))
+        slope, bend = (high - low) / 2 * jnp.cos(angle), (high - low) / 2 * jnp.sin(angle)
+        # The transform's own curvature is what stops a step at a bound.
+        curvature = curvature * jnp.outer(slope, slope) + jnp.diag(jnp.abs(gradient * bend))
+        return Local(value, gradient * slope, curvature)
+
+    # A line search asks for gradients in reverse mode, and is given the forward-mode one.
+    @jax.custom_jvp
+    def value_fn(angle: Numeric) -> Numeric:
+        return at(angle).value
+
+    @value_fn.defjvp
+    def _(primals: tuple[Numeric], tangents: tuple[Numeric]) -> tuple[Numeric, Numeric]:
+        value, gradient, _ = at(primals[0])
+        return value, gradient @ tangents[0]
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        angle, state, best, idle = carry
+        value, gradient, curvature = at(angle)
+        size = 1 + jnp.abs(value)
+        tolerance = share * size
+        better = (value < best.value) & jnp.isfinite(value + gradient.sum())
+        idle = jnp.where(better & (value < best.value - tolerance / 10), 0, idle + 1)
+        # What a Newton step could gain, with flat directions charged for their length.
+        ridge = jnp.diag(1e-13 * jnp.diag(curvature) + 100 * tolerance)
+        gain = gradient @ solve_definite(curvature + ridge, gradient) / 2
+        here = Minimum(_bounded(angle, low, high), value, gain / size, best.iterations)
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), here, best)
+        updates, state = optimizer.update(
+            gradient,
+            state,
+            angle,
+            value=value,
+            grad=gradient,
+            # optax's line searches refuse an argument that this function does not take.
+            value_fn=lambda angle, curvature=None: value_fn(angle),
+            curvature=curvature,
+        )
+        best = best._replace(iterations=best.iterations + 1)
+        return optax.apply_updates(angle, updates), state, best, idle
+
+    def unfinished(carry: tuple[Any, ...]) -> Numeric:
+        angle, _, best, idle = carry
+        hopeless = ~jnp.isfinite(angle).all() | ((best.iterations > 0) & jnp.isinf(best.value))
+        done = (best.remaining < share) | hopeless
+        return ~done & (best.iterations < iterations) & (idle < patience)
+
+    angle = _angle(start, low, high)
+    unknown = jnp.full((), jnp.inf, start.dtype)
+    nothing = Minimum(start, unknown, unknown, jnp.array(0))
+    return jax.lax.while_loop(unfinished, step, (angle, optimizer.init(angle), nothing, 0))[2]

@@ -1,0 +1,1 @@
+"""Uncertainty around the mode: Laplace's approximation, profiles and sampling."""

@@ -1,0 +1,105 @@
+"""Everything that a user can choose about a fit, checked once and saved with the result."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from seirjax.errors import InputError, unknown
+from seirjax.fitting.optimize.optimizers import OPTIMIZERS
+from seirjax.model.entries import numbers
+from seirjax.observation.noise import LIKELIHOODS
+
+INTERVALS = ("laplace", "profile", "nuts")
+_MOST_STARTS = 100_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`seirjax.fit` describes each."""
+
+    likelihood: str = "auto"
+    observe: Mapping[str, Any] = field(default_factory=dict)
+    fix: Mapping[str, float] = field(default_factory=dict)
+    free: Sequence[str] = ()
+    bounds: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    priors: Mapping[str, str] = field(default_factory=dict)
+    default_priors: bool = True
+    origin: Any = None
+    complete_rows: bool = False
+    optimizer: Any = "gauss-newton"
+    starts: int = 64
+    seed: int = 0
+    intervals: str = "laplace"
+    draws: int = 1000
+
+    def __post_init__(self) -> None:
+        for name in ("observe", "free"):
+            if isinstance(getattr(self, name), str):
+                object.__setattr__(self, name, [getattr(self, name)])
+        if isinstance(self.observe, list | tuple):
+            object.__setattr__(self, "observe", {str(series): {} for series in self.observe})
+        for name in ("observe", "fix", "bounds", "priors"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise InputError(f"{name} takes names with values, not {getattr(self, name)!r}.")
+        if not isinstance(self.free, list | tuple) or not all(type(n) is str for n in self.free):
+            raise InputError(f"free takes a list of names, not {self.free!r}.")
+        for name in ("default_priors", "complete_rows"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} is true or false, not {getattr(self, name)!r}.")
+        check_choice("likelihood", self.likelihood, ["auto", *LIKELIHOODS])
+        check_choice("kind of intervals", self.intervals, INTERVALS)
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            check_choice("optimizer", self.optimizer, list(OPTIMIZERS))
+        for name, low, high in (
+            ("starts", 1, _MOST_STARTS),
+            ("seed", 0, 2**32 - 1),
+            ("draws", 20, 10**6),
+        ):
+            value = getattr(self, name)
+            if (
+                isinstance(value, bool)
+                or not hasattr(value, "__index__")
+                or not low <= value <= high
+            ):
+                raise InputError(
+                    f"{name} must be a whole number from {low} to {high:,}, not {value!r}."
+                )
+            object.__setattr__(self, name, int(value))
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [setting.name for setting in fields(cls)]
+
+    def overridden(self, choices: Mapping[str, Any]) -> "Settings":
+        """With `choices` on top, where None changes nothing.
+
+        What is said of parameters is merged, and replaces whatever it contradicts.
+        """
+        for name in choices:
+            check_choice("setting of a fit", name, self.names())
+        given = {name: value for name, value in choices.items() if value is not None}
+        new = Settings(**given)
+        fix, bounds, priors = (dict(_flat(table)) for table in (new.fix, new.bounds, new.priors))
+        freed = {*new.free, *bounds, *priors}
+        merged = {
+            "fix": {n: v for n, v in self.fix.items() if n not in freed} | numbers(fix, "fix"),
+            "free": tuple(dict.fromkeys([*(n for n in self.free if n not in fix), *new.free])),
+            "bounds": {n: v for n, v in self.bounds.items() if n not in fix}
+            | numbers(bounds, "bounds"),
+            "priors": {n: v for n, v in self.priors.items() if n not in fix} | priors,
+        }
+        return replace(self, **given | merged)
+
+
+def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads `initial.E = 1` as a table within a table."""
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def check_choice(kind: str, choice: object, choices: Sequence[str]) -> None:
+    if not isinstance(choice, str) or choice not in choices:
+        raise unknown(kind, str(choice), choices)

@@ -1,0 +1,84 @@
+"""A forecast or a backtest for each region of a file."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from seirjax.errors import InputError, NoResultError, SeirjaxError, unknown
+from seirjax.fitting.optimize.multistart import Progress
+from seirjax.fitting.regions import subfolders_of
+from seirjax.forecasting.result import Tabled
+from seirjax.io.files import write_csv
+from seirjax.io.shown import Shown
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ByRegion(Shown):
+    """`result["Italy"]` is one region's. `reasons` says why any other region has none."""
+
+    results: dict[str, Tabled]
+    reasons: dict[str, str]
+    notes: tuple[str, ...] = ()
+
+    def __getitem__(self, region: str) -> Any:
+        if region not in self.results:
+            reason = self.reasons.get(region)
+            raise InputError(reason) if reason else unknown("region", region, self.results)
+        return self.results[region]
+
+    @property
+    def title(self) -> str:
+        return f"{len(self.results)} regions, and {len(self.reasons)} without a result"
+
+    @property
+    def warnings(self) -> list[str]:
+        own = [f"{n}: {line}" for n, result in self.results.items() for line in result.warnings]
+        return own + [f"No result for {name}: {reason}" for name, reason in self.reasons.items()]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The regions' tables as one, with a `region` column."""
+        return next(iter(self.tables().values()))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        parts: dict[str, list[pd.DataFrame]] = {}
+        for region, result in self.results.items():
+            for name, table in result.tables().items():
+                parts.setdefault(name, []).append(table.assign(region=region))
+        return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
+
+    def headlines(self) -> pd.DataFrame:
+        # Each target's last row is its furthest week, or its score over all weeks.
+        last = {n: r.headlines().groupby("target").tail(1) for n, r in self.results.items()}
+        return pd.concat(last, names=["region"])
+
+    def write(self, folder: Path) -> None:
+        for region, name in subfolders_of(list(self.results)).items():
+            (folder / name).mkdir()
+            self.results[region].write(folder / name)
+        for name, table in self.tables().items():
+            write_csv(table, folder / f"{name}.csv")
+
+
+def for_each_region(
+    job: Callable[[Any], Tabled], regions: Mapping[str, Any], progress: Progress | None = None
+) -> ByRegion:
+    """A region that is an error, or that raises one, gets its reason and stops no other."""
+    results, errors = {}, {}
+    for done, (name, region) in enumerate(regions.items(), 1):
+        try:
+            if isinstance(region, SeirjaxError):
+                raise region
+            results[name] = job(region)
+        except SeirjaxError as error:
+            errors[name] = error
+        if progress:
+            progress(done, len(regions))
+    if not results:
+        name, first = next(iter(errors.items()))
+        kind = InputError if isinstance(first, InputError) else NoResultError
+        raise kind(f"No region gave a result. For {name}: {first}")
+    return ByRegion(results, {name: str(error) for name, error in errors.items()})

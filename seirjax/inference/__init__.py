@@ -1,1 +1,0 @@
-"""Observation models, the objective, optimizers and uncertainty."""

@@ -1,1 +1,0 @@
-"""Fits in which rates drift: a chain of solves from knot to knot, at a cost linear in time."""

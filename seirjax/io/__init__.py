@@ -1,0 +1,1 @@
+"""Files of models and scenarios, and writing results whole."""

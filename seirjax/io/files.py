@@ -1,0 +1,95 @@
+"""Writing results: whole or not at all, and with users' text kept as text."""
+
+import hashlib
+import json
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from seirjax.errors import InputError, NoResultError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse, before any long work, a folder that results could not be written to."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    try:
+        with tempfile.TemporaryFile(dir=existing):
+            pass
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
+        ) from error
+
+
+@contextmanager
+def staged(folder: str | Path) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into `folder` only if the block ends well."""
+    folder = Path(folder)
+    scratch = None
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+        yield scratch
+        for path in sorted(scratch.rglob("*")):
+            target = folder / path.relative_to(scratch)
+            if path.is_dir():
+                target.mkdir(exist_ok=True)
+            else:
+                path.replace(target)
+    except OSError as error:
+        raise NoResultError(f"Cannot write to {folder}: {error.strerror or error}.") from error
+    finally:
+        if scratch is not None:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def as_text(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if risky else cell
+
+
+def write_csv(table: pd.DataFrame, target: Any) -> None:
+    """Write a table without its index, to a path or an open file."""
+    safe = table.rename(columns=as_text)
+    for name, column in safe.items():
+        if column.dtype.kind not in "biufM":
+            safe[name] = column.map(as_text)
+    safe.to_csv(target, index=False, lineterminator="\n")
+
+
+def write_json(content: Any, path: Path) -> None:
+    text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def write_figure(figure: "Figure", path: Path) -> None:
+    from seirjax.plots.style import styled
+
+    # Ticks are made when the figure is drawn, so the style must hold then too.
+    with styled():
+        figure.savefig(path, dpi=200, pil_kwargs={"compress_level": 3})
+
+
+def folder_name(region: str) -> str:
+    """A name for a region's subfolder that stays inside its parent, on any file system.
+
+    A name that had to change ends in a digest of the original, so two regions never collide.
+    """
+    plain = re.sub(r"[^\w\- ]+", "_", region).strip("_- ")[:50].strip()
+    if plain == region and plain and not _WINDOWS_DEVICES.fullmatch(plain):
+        return plain
+    digest = hashlib.sha256(region.encode(errors="replace")).hexdigest()[:6]
+    return f"{plain or 'region'}-{digest}"

@@ -1,0 +1,147 @@
+"""A model as the nested tables of a TOML or JSON file, and back."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, asdict, fields
+from typing import Any
+
+from seirjax.errors import InputError, unknown
+from seirjax.model.drift import Drift
+from seirjax.model.entries import entries, expect, numbers, plain
+from seirjax.model.flow import Flow
+from seirjax.model.formula import Formula
+from seirjax.model.model import Model, plain_parameter
+from seirjax.model.parameter import Parameter
+from seirjax.model.schedules import Decay, Ramp, Schedule, Seasonal, Step, Table
+
+SCHEDULES: dict[str, type[Schedule]] = {
+    schedule.kind: schedule for schedule in (Step, Ramp, Decay, Seasonal, Table, Drift)
+}
+# What can be added to any finished model.
+ADDITIONS: dict[str, type] = {"strata": dict, "stages": dict, "schedules": list}
+
+_STATEMENT: dict[str, type] = {
+    "name": str,
+    "description": str,
+    "compartments": list,
+    "infected": list,
+    "transmission": list,
+    "stiff": bool,
+    "parameters": dict,
+    "initial": dict,
+    "flows": dict,
+    "definitions": dict,
+    "outputs": dict,
+    "constraints": dict,
+    "capacities": dict,
+}
+_PARAMETER: dict[str, type] = {
+    "default": object,
+    "kind": str,
+    "bounds": list,
+    "prior": str,
+    "fit": bool,
+    "unit": str,
+    "description": str,
+    "labels": list,
+}
+_FLOW: dict[str, type] = {"source": str, "target": str, "rate": object, "background": bool}
+_STRATA: dict[str, type] = {"sizes": dict, "contacts": object, "parameters": dict}
+
+
+def model_from_table(table: Mapping[str, Any]) -> Model:
+    """The model that a `[model]` table states. Its keys are the arguments of `Model`."""
+    given = entries(table, "[model]", _STATEMENT | ADDITIONS, ("compartments", "flows"))
+    statement = {"name": "model"} | {key: given[key] for key in _STATEMENT if key in given}
+    for key, convert in (("parameters", _parameter), ("flows", _flow)):
+        statement[key] = [convert(name, entry) for name, entry in given.get(key, {}).items()]
+    for key in ("definitions", "outputs"):
+        statement[key] = {name: _formula(text, name) for name, text in given.get(key, {}).items()}
+    for message in given.get("constraints", {}).values():
+        expect(message, str, "A constraint's message")
+    statement["initial"] = numbers(given.get("initial", {}), "[model.initial]")
+    return with_additions(Model(**statement), given)  # type: ignore[arg-type]
+
+
+def with_additions(model: Model, table: Mapping[str, Any]) -> Model:
+    """The model with the strata, stages and schedules that `table` holds."""
+    if "strata" in table:
+        strata = entries(table["strata"], "[strata]", _STRATA, ("sizes",))
+        model = model.stratify(**numbers(strata, "[strata]"))
+    if "stages" in table:
+        model = model.with_stages(**table["stages"])
+    for entry in table.get("schedules", ()):
+        model = model.vary(*_schedule(entry))
+    return model
+
+
+def _parameter(name: str, entry: Any) -> Parameter:
+    where = f"parameter {name}"
+    given = entry if isinstance(entry, Mapping) else {"default": entry}
+    given = entries(given, where, _PARAMETER, ("default",))
+    given |= {key: numbers(given[key], where) for key in ("default", "bounds") if key in given}
+    for label in given.get("labels", ()):
+        expect(label, str, f"A label of {name}")
+    usual: dict[str, Any] = asdict(plain_parameter(name, 0.0)) | {"unit": None}
+    return Parameter(**usual | given)
+
+
+def _formula(text: Any, name: str) -> str:
+    return str(text) if type(text) in (int, float) else expect(text, str, f"The formula of {name}")
+
+
+def _flow(name: str, entry: Any) -> Flow:
+    given = entries(entry, f"flow {name}", _FLOW, ("rate",))
+    ends, rate = (given.get("source"), given.get("target")), _formula(given["rate"], name)
+    return Flow(name, *ends, rate, background=given.get("background", False))
+
+
+def _schedule(entry: Any) -> tuple[str, Schedule]:
+    kind = expect(entry, dict, "Each of [[schedules]]").get("kind")
+    if kind is None:
+        raise InputError(f"A schedule needs a kind: one of {', '.join(SCHEDULES)}.")
+    if not isinstance(kind, str) or kind not in SCHEDULES:
+        raise unknown("kind of schedule", str(kind), SCHEDULES)
+    where, own = f"a {kind} schedule", fields(SCHEDULES[kind])  # type: ignore[arg-type]
+    kinds = {field.name: str if field.type is str else object for field in own}
+    required = ("parameter", *(field.name for field in own if field.default is MISSING))
+    given = entries(entry, where, {"parameter": str, "kind": str} | kinds, required)
+    arguments = {
+        key: given[key] if kinds[key] is str else numbers(given[key], where)
+        for key in kinds
+        if key in given
+    }
+    return given["parameter"], SCHEDULES[kind](**arguments)
+
+
+def model_to_table(model: Model) -> dict[str, Any] | None:
+    """The table that gives this model back, or None if it holds Python functions."""
+    rates = [*(flow.rate for flow in model.flows), *model.definitions.values()]
+    if (
+        model.vector_field
+        or not all(isinstance(rate, Formula) for rate in rates)
+        or any(SCHEDULES.get(s.kind) is not type(s) for _, _, s in model.variations)
+    ):
+        return None
+    table = {key: getattr(model, key) for key in _STATEMENT}
+    table["parameters"] = {
+        parameter.name: {
+            key: value for key in _PARAMETER if (value := getattr(parameter, key)) != ()
+        }
+        for parameter in model.parameters
+    }
+    table["flows"] = {
+        flow.name: {key: getattr(flow, key) or None for key in _FLOW} | {"rate": str(flow.rate)}
+        for flow in model.flows
+    }
+    for key in ("definitions", "outputs"):
+        table[key] = {name: str(formula) for name, formula in table[key].items()}
+    table["capacities"] = {name: list(map(str, pair)) for name, pair in model.capacities.items()}
+    if model.strata:
+        sizes = dict(zip(model.strata.names, model.strata.sizes, strict=True))
+        table["strata"] = {"sizes": sizes, "contacts": model.strata.contacts}
+    table["stages"] = model.stages
+    table["schedules"] = [
+        {"parameter": target, "kind": schedule.kind, **asdict(schedule)}  # type: ignore[call-overload]
+        for target, _, schedule in model.variations
+    ]
+    return plain({key: value for key, value in table.items() if value or key == "name"})

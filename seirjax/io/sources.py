@@ -1,0 +1,235 @@
+"""What a job starts from: any SOURCE, as a scenario."""
+
+import datetime
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from seirjax import models
+from seirjax.data.tables.decode import as_utf8
+from seirjax.data.tables.unpack import read_bytes
+from seirjax.errors import InputError, unknown
+from seirjax.io.model_file import ADDITIONS, model_from_table, model_to_table, with_additions
+from seirjax.io.number_files import read_contacts, read_sizes, read_values_by_day
+from seirjax.model.changes import R0, as_date, dates_as_days, with_parameters, with_scalings
+from seirjax.model.entries import entries, plain
+from seirjax.model.model import Model
+from seirjax.model.scenario import Scenario
+
+FORMAT_VERSION = 1
+
+_KEYS: dict[str, type] = {
+    "format_version": object,
+    "name": str,
+    "description": str,
+    "model": object,
+    "scenario": str,
+    "days": object,
+    "start": object,
+    "parameters": dict,
+    **ADDITIONS,
+    # The fit reads these two.
+    "data": dict,
+    "fit": dict,
+}
+
+
+def as_scenario(
+    source: Any,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    scale: Any = None,
+    days: int | None = None,
+    start: datetime.date | str | None = None,
+) -> Scenario:
+    """A scenario, a model, a fit, or the name or path of one, with any changes made.
+
+    Args:
+        parameters: Values by name. `R0` scales the model's transmission to match.
+        scale: Such as `"beta=2/3@30"`, a list of those, or `{"beta": Ramp(30, 60, 0.5)}`.
+        start: The date of day 0.
+    """
+    scenario, own_r0 = _open(source)
+    if days is not None:
+        scenario = replace(scenario, days=int(days) if isinstance(days, np.integer) else days)
+    if start is not None:
+        scenario = replace(scenario, start=as_date(start))
+    if parameters is not None:
+        scenario = with_parameters(scenario, parameters)
+        # A file that states R0 keeps it when other parameters change.
+        if own_r0 is not None and not {R0, *scenario.model.transmission} & set(parameters):
+            scenario = with_parameters(scenario, {R0: own_r0})
+    return scenario if scale is None else with_scalings(scenario, scale)
+
+
+def as_model(source: Any) -> Model:
+    """The model of any source, without the numbers of its scenario."""
+    if isinstance(source, str) and not _is_path(source) and source not in models.SCENARIOS:
+        return models.named(source)
+    return as_scenario(source).model
+
+
+def is_built_in(name: str) -> bool:
+    return name in models.SCENARIOS or name.partition(":")[0] in models.CATALOGUE
+
+
+def _is_path(text: str) -> bool:
+    like_one = text.lower().endswith(".toml") or "/" in text or os.sep in text
+    return not is_built_in(text) and (like_one or os.path.exists(text))  # noqa: PTH110
+
+
+def _open(source: Any) -> tuple[Scenario, Any]:
+    """The source's scenario, and the R0 that it states, if it does."""
+    source = getattr(source, "scenario", source)
+    if isinstance(source, str) and not _is_path(source):
+        if not is_built_in(source):
+            known = dict.fromkeys([*models.SCENARIOS, *models.CATALOGUE])
+            raise InputError(
+                f"{unknown('scenario or model', source, known)} A TOML file or the folder of a "
+                "saved fit will also do."
+            )
+        source = models.SCENARIOS.get(source) or models.named(source)
+    if isinstance(source, Model):
+        source = Scenario(source, name=source.name)
+    if isinstance(source, Scenario):
+        return source, None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A source is a scenario, a model, a fit or a path, not {source!r}.")
+    path = Path(source).expanduser()
+    if path.name == "fit.json" or os.path.isdir(path):  # noqa: PTH112
+        folder = path.parent if path.name == "fit.json" else path
+        return import_module("seirjax.fitting.saved").load_fit(folder).scenario, None
+    table = read_toml(path)
+    try:
+        scenario = scenario_from_table({"name": path.stem} | table, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return scenario, table.get("parameters", {}).get(R0)
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    """A TOML file's tables, with any byte-order mark and line ends."""
+    path = Path(path)
+    content = read_bytes(path)
+    try:
+        content, guesses = as_utf8(content, path.name, None)
+    except InputError:
+        raise InputError(f"{path} is not text, so it is not a TOML file. Check the path.") from None
+    # Windows editors still save Western text in cp1252. Any other guess is too unsure to act on.
+    if any("cp1252" not in guess for guess in guesses):
+        raise InputError(f"{path} is not in UTF-8, as TOML must be. Save it again in UTF-8.")
+    try:
+        table = tomllib.loads(re.sub(r"\r+\n?", "\n", content.decode()))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f'{path} is not valid TOML: {error}. Text and fractions go in plain quotes, like "1/7".'
+        ) from None
+    _check_version(table, str(path))
+    return table
+
+
+def _check_version(table: Mapping[str, Any], name: str) -> None:
+    version = table.get("format_version", FORMAT_VERSION)
+    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
+        raise InputError(
+            f"{name} has format_version {version!r}, and this seirjax reads {FORMAT_VERSION}. "
+            "If a newer seirjax wrote it, upgrade."
+        )
+
+
+def scenario_from_table(table: Mapping[str, Any], folder: str | Path = ".") -> Scenario:
+    """The scenario that a file's tables state. Paths in them start from `folder`."""
+    given, folder = entries(table, "the top of the file", _KEYS), Path(folder)
+    _check_version(given, "The scenario")
+    start = as_date(given["start"]) if "start" in given else None
+    base = _base(given, folder, start)
+    start = start or base.start
+    scenario = replace(
+        base,
+        model=with_additions(base.model, _loaded(given, folder, start)),
+        start=start,
+        **{key: given[key] for key in ("days", "name", "description") if key in given},
+    )
+    return with_parameters(scenario, given.get("parameters", {}))
+
+
+def _base(given: Mapping[str, Any], folder: Path, start: datetime.date | None) -> Scenario:
+    """What a file builds on: a built-in scenario or model, another file's model, or its own."""
+    if "scenario" in given:
+        if "model" in given:
+            raise InputError("A scenario brings its own model. Give one or the other.")
+        if given["scenario"] not in models.SCENARIOS:
+            raise unknown("scenario", given["scenario"], models.SCENARIOS)
+        return as_scenario(given["scenario"])
+    model = given.get("model", models.DEFAULT if {"data", "fit"} & set(given) else None)
+    if isinstance(model, Mapping):
+        model = model_from_table(_loaded(model, folder, start))
+    elif isinstance(model, str) and model.lower().endswith(".toml"):
+        if not isinstance(read_toml(folder / model).get("model"), Mapping):
+            raise InputError(f"{model} has no [model] table. Name a file that states a model.")
+        return as_scenario(folder / model)
+    elif isinstance(model, str):
+        model = models.named(model)
+    else:
+        raise InputError('It names no model. Add a line like model = "seir", or a [model] table.')
+    return Scenario(model, name=model.name)
+
+
+def _loaded(table: Mapping[str, Any], folder: Path, start: datetime.date | None) -> dict[str, Any]:
+    """The table with the files that its strata and schedules name read in, and dates as days."""
+    loaded = dict(table)
+    if isinstance(table.get("strata"), Mapping):
+        loaded["strata"] = _strata(dict(table["strata"]), folder)
+    if isinstance(table.get("schedules"), list):
+        schedules = [_schedule(entry, folder) for entry in table["schedules"]]
+        loaded["schedules"] = dates_as_days(schedules, start)
+    return loaded
+
+
+def _strata(strata: dict[str, Any], folder: Path) -> dict[str, Any]:
+    if isinstance(strata.get("contacts"), str):
+        strata["contacts"] = read_contacts(folder / strata["contacts"])
+    sizes, names = strata.get("sizes"), getattr(strata.get("contacts"), "columns", None)
+    if isinstance(sizes, str):
+        strata["sizes"] = read_sizes(folder / sizes)
+    elif isinstance(sizes, list) and names is not None:
+        if len(sizes) != len(names):
+            raise InputError(
+                f"The contact matrix has {len(names)} strata, but there are {len(sizes)} sizes."
+            )
+        strata["sizes"] = dict(zip(names, sizes, strict=True))
+    return strata
+
+
+def _schedule(entry: Any, folder: Path) -> Any:
+    if not (isinstance(entry, Mapping) and isinstance(entry.get("file"), str)):
+        return entry
+    if {"days", "values"} & set(entry):
+        raise InputError("A table takes a file, or days and values, but not both.")
+    rest = {key: value for key, value in entry.items() if key != "file"}
+    return rest | read_values_by_day(folder / entry["file"])
+
+
+def scenario_to_table(scenario: Scenario) -> dict[str, Any] | None:
+    """The tables that give this scenario back, or None if its model holds Python functions."""
+    model = model_to_table(scenario.model)
+    if model is None:
+        return None
+    return plain(
+        {
+            "format_version": FORMAT_VERSION,
+            "name": scenario.name,
+            "description": scenario.description,
+            "days": scenario.days,
+            "start": scenario.start and as_date(scenario.start).isoformat(),
+            "parameters": scenario.parameters,
+            "model": model,
+        }
+    )

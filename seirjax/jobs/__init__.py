@@ -1,1 +1,0 @@
-"""The friendly layer: checks input, speaks in dates and names, returns results that plot."""

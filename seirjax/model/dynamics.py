@@ -1,0 +1,228 @@
+"""What a model's statement implies: its state, its transitions and its vector field.
+
+The state is a dict with a leaf for each stage of each compartment, called a slot, and one for the
+running total of each counted flow. A leaf is a number, or a vector over strata. `values` always
+comes from `resolve`. `pieces` says, for each of the model's schedules, how many of its breaks
+have passed.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import partial, reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from seirjax.errors import InputError
+from seirjax.model.arrays import Numeric, Values, ratio
+from seirjax.model.flow import Flow
+from seirjax.model.formula import Formula
+from seirjax.model.model import Model
+from seirjax.model.scope import Scope
+
+State = dict[str, Numeric]
+Pieces = Sequence[Numeric]
+
+
+class Transition(NamedTuple):
+    """`rate` people a day move between slots. `flow` is None between two stages."""
+
+    flow: Flow | None
+    source: str | None
+    target: str | None
+    rate: Numeric
+
+
+def slots(model: Model, compartment: str) -> list[str]:
+    """The state's keys for a compartment's stages. The first is the compartment's name."""
+    later = range(2, model.stages.get(compartment, 1) + 1)
+    return [compartment, *(f"{compartment}#{stage}" for stage in later)]
+
+
+def counter(flow: str) -> str:
+    """The state's key for a flow's running total."""
+    return f"#{flow}"
+
+
+def counted_flows(formulas: Iterable[Formula]) -> list[str]:
+    return sorted({flow for formula in formulas for flow in formula.counted})
+
+
+def initial_state(model: Model, values: Values, counted: Collection[str] = ()) -> State:
+    state = {name: jnp.asarray(values[f"initial.{name}"]) for name in model.compartments}
+    nobody = jnp.zeros_like(state[model.compartments[0]])
+    later = [slot for name in model.compartments for slot in slots(model, name)[1:]]
+    return state | dict.fromkeys([*later, *map(counter, counted)], nobody)
+
+
+def compartments(model: Model, state: State) -> State:
+    """Each compartment as the sum of its stages."""
+    return {
+        name: reduce(add, (state[slot] for slot in slots(model, name)))
+        for name in model.compartments
+    }
+
+
+def _own(values: Values, prefix: str) -> Values:
+    start = f"{prefix}."
+    return {name[len(start) :]: value for name, value in values.items() if name.startswith(start)}
+
+
+def breaks(model: Model, values: Values) -> list[Numeric]:
+    """For each schedule, a vector of the times at which it jumps or bends."""
+    none = jnp.zeros(0, values["N"].dtype)
+    return [
+        jnp.hstack([none, *schedule.breaks(_own(values, prefix))])
+        for _, prefix, schedule in model.variations
+    ]
+
+
+def pieces_at(model: Model, t: Numeric, values: Values) -> Pieces:
+    """A switch holds from its own time on."""
+    return [jnp.sum(times <= t) for times in breaks(model, values)]
+
+
+def parameters_at(model: Model, t: Numeric, values: Values, pieces: Pieces | None = None) -> State:
+    """The model's own parameters at time `t`, with their schedules applied."""
+    now = {parameter.name: values[parameter.name] for parameter in model.parameters}
+    pieces = pieces_at(model, t, values) if pieces is None else pieces
+    for (target, prefix, schedule), piece in zip(model.variations, pieces, strict=True):
+        parameter = model.parameter(target)
+        base = now[parameter.name]
+        value = jnp.broadcast_to(
+            schedule.apply(base, t, piece, _own(values, prefix)), jnp.shape(base)
+        )
+        if target != parameter.name:
+            value = jnp.where(np.array(parameter.elements) == target, value, base)
+        now[parameter.name] = value
+    return now
+
+
+def _scope(model: Model, t: Numeric, y: Scope, now: Values, population: Numeric) -> Scope:
+    lazy: dict = {}
+    p = Scope("parameter", now, lazy=lazy, totals={"N": population})
+    lazy |= {name: partial(rate, t, y, p) for name, rate in model.definitions.items()}
+    return p
+
+
+def _call(function: Callable[..., Numeric], what: str, *arguments: Any) -> Numeric:
+    """Call a user's function, and say in plain words why JAX could not trace it."""
+    try:
+        result = function(*arguments)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise InputError(
+            f"{what} is not pure JAX. Use jax.numpy in place of numpy and math, and jnp.where in "
+            "place of `if`. For a switch on a day, use a Step."
+        ) from error
+    if result is None:
+        raise InputError(f"{what} returns nothing. End it with `return`.")
+    return result
+
+
+def transitions(
+    model: Model, t: Numeric, state: State, values: Values, pieces: Pieces | None = None
+) -> list[Transition]:
+    """Every movement of people at time `t`, each with the shape of a leaf of the state."""
+    if not model.flows:
+        raise InputError(f"This needs a model's flows, and {model.name} is a bare vector field.")
+    people = compartments(model, state)
+    like = people[model.compartments[0]]
+    totals = {name: jnp.sum(count) for name, count in people.items()} if model.strata else people
+    whole = parameters_at(model, t, values, pieces)
+    within = whole
+    if model.strata:
+        within = whole | {"N": whole["N"] * jnp.asarray(model.strata.shares, like.dtype)}
+
+    def evaluate(flow: Flow, seen: State, now: Values) -> Numeric:
+        y = Scope("compartment", seen, totals=totals)
+        rate = _call(
+            flow.rate, f"The rate of flow {flow.name}", t, y, _scope(model, t, y, now, whole["N"])
+        )
+        return jnp.broadcast_to(jnp.asarray(rate, like.dtype), like.shape)
+
+    def out_of(flow: Flow, slot: str | None) -> Numeric:
+        if flow.source is None or slot is None:
+            return evaluate(flow, people, within)
+        if model.strata and model.is_infection(flow):
+            # Each susceptible feels the force of the people whom their stratum meets.
+            met = {name: model.strata.met(count) for name, count in people.items()}
+            return ratio(evaluate(flow, met, whole), met[flow.source]) * state[slot]
+        if model.is_infection(flow) and flow.source in model.stages:
+            return ratio(evaluate(flow, people, within), people[flow.source]) * state[slot]
+        return evaluate(flow, people | {flow.source: state[slot]}, within)
+
+    moves = []
+    for flow in model.flows:
+        *earlier, last = slots(model, flow.source) if flow.source else [None]
+        if flow.background or model.is_infection(flow):
+            moves += [Transition(flow, s, flow.target, out_of(flow, s)) for s in (*earlier, last)]
+            continue
+        count = len(earlier) + 1
+        for slot, following in zip(earlier, [*earlier, last][1:], strict=True):
+            moves.append(Transition(None, slot, following, count * out_of(flow, slot)))
+        rate = out_of(flow, last)
+        moves.append(Transition(flow, last, flow.target, count * rate if earlier else rate))
+    return moves
+
+
+def net_change(state: State, moves: Iterable[Transition]) -> State:
+    """What the transitions add to each leaf of the state, the running totals included."""
+    terms: dict[str, list[Numeric]] = {slot: [] for slot in state}
+    for flow, source, target, rate in moves:
+        if source:
+            terms[source].append(-rate)
+        if target:
+            terms[target].append(rate)
+        if flow and counter(flow.name) in terms:
+            terms[counter(flow.name)].append(rate)
+    return {
+        slot: reduce(add, parts) if parts else jnp.zeros_like(state[slot])
+        for slot, parts in terms.items()
+    }
+
+
+def vector_field(
+    model: Model, t: Numeric, state: State, values: Values, pieces: Pieces | None = None
+) -> State:
+    if model.vector_field is None:
+        return net_change(state, transitions(model, t, state, values, pieces))
+    y = jnp.stack([state[name] for name in model.compartments])
+    now = parameters_at(model, t, values, pieces)
+    p = _scope(model, t, Scope("compartment", state), now, now["N"])
+    change = _call(model.vector_field, f"The vector field of {model.name}", t, y, p)
+    if isinstance(change, Mapping):
+        change = [change[name] for name in model.compartments if name in change]
+    if jnp.shape(jnp.asarray(change)) != y.shape:
+        raise InputError(
+            f"The vector field of {model.name} must return one derivative for each of "
+            f"{', '.join(model.compartments)}."
+        )
+    return {name: jnp.asarray(change[i], y.dtype) for i, name in enumerate(model.compartments)}
+
+
+def read(
+    model: Model, formulas: Sequence[Formula], t: Numeric, state: State, values: Values
+) -> list[Numeric]:
+    """Outputs at one time. A compartment's name is its sum over strata, and `S_high` is a part."""
+    people = compartments(model, state)
+    now = parameters_at(model, t, values)
+    flows = {key[1:]: jnp.sum(total) for key, total in state.items() if key.startswith("#")}
+    parts = {}
+    if model.strata:
+        labels = list(enumerate(model.strata.names))
+        vectors = people | {name: value for name, value in now.items() if jnp.ndim(value)}
+        parts = {
+            f"{name}_{label}": partial(jnp.take, vector, index)
+            for name, vector in vectors.items()
+            for index, label in labels
+        }
+        people = {name: jnp.sum(count) for name, count in people.items()}
+    y = Scope("compartment", people, lazy=parts, flows=flows)
+    p = _scope(model, t, y, now, now["N"])
+    results = [jnp.asarray(formula(t, y, p), values["N"].dtype) for formula in formulas]
+    for formula, result in zip(formulas, results, strict=True):
+        if result.ndim:
+            raise InputError(f"The output {formula} differs by stratum. Name each stratum's part.")
+    return results

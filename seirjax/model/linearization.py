@@ -1,0 +1,125 @@
+"""A model's infected compartments as a linear system: x' = (F - V) x."""
+
+from collections.abc import Callable, Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from seirjax.errors import InputError
+from seirjax.model.arrays import Numeric, Values, ratio
+from seirjax.model.dynamics import (
+    State,
+    initial_state,
+    net_change,
+    slots,
+    transitions,
+    vector_field,
+)
+from seirjax.model.model import Model
+from seirjax.model.populations import infections, populations, susceptible
+
+# The equilibrium is reached by implicit steps, each of this many lifetimes.
+_LIFETIMES = 300.0
+_IMPLICIT_STEPS = 8
+
+
+def infected_slots(model: Model) -> list[str]:
+    if not model.infected:
+        raise InputError(
+            f"Reproduction numbers and growth rates need to know which compartments of "
+            f"{model.name} carry the infection. List them as `infected`."
+        )
+    return [slot for name in model.infected for slot in slots(model, name)]
+
+
+def _gather(state: State, keys: Iterable[str]) -> Numeric:
+    return jnp.concatenate([jnp.ravel(state[key]) for key in keys])
+
+
+def _scatter(state: State, keys: list[str], vector: Numeric) -> State:
+    parts = vector.reshape(len(keys), *jnp.shape(state[keys[0]]))
+    return state | dict(zip(keys, parts, strict=True))
+
+
+def _within(change: Callable[[State], State], state: State, keys: list[str]) -> Callable:
+    """`change` as a function of the slots `keys` alone, from a vector to a vector."""
+    return lambda x: _gather(change(_scatter(state, keys, x)), keys)
+
+
+def wholly_susceptible(model: Model, values: Values) -> State:
+    """Nobody infected or immune. Further susceptible compartments keep their initial values."""
+    start = initial_state(model, values)
+    state = jax.tree.map(jnp.zeros_like, start)
+    groups, open_to = populations(model), susceptible(model)
+    for group in groups:
+        first, *others = (name for name in group if name in open_to)
+        if len(groups) > 1:
+            people = sum(start[name] for name in group)
+        else:
+            shares = model.strata.shares if model.strata else 1
+            people = values["N"] * jnp.asarray(shares, values["N"].dtype)
+        state |= {name: start[name] for name in others}
+        state[first] = people - sum(start[name] for name in others)
+    return state
+
+
+def disease_free(model: Model, values: Values) -> State:
+    """The disease-free equilibrium if there are births, and the wholly susceptible otherwise."""
+    start, t = wholly_susceptible(model, values), jnp.zeros_like(values["N"])
+    births = [f for f in model.flows if f.source is None and f.target not in model.infected]
+    if not births:
+        return start
+    # A compartment that nobody leaves only counts people, and has no equilibrium.
+    left = {flow.source for flow in model.flows} - set(model.infected)
+    keys = [slot for name in model.compartments if name in left for slot in slots(model, name)]
+    change = _within(lambda state: vector_field(model, t, state, values), start, keys)
+    born = sum(jnp.sum(m.rate) for m in transitions(model, t, start, values) if m.flow in births)
+    damping = jnp.where(born > 0, born / values["N"] / _LIFETIMES, 1.0)
+
+    # Newton's method would fail where the total is conserved. These steps keep the total.
+    def step(x: Numeric, _: None) -> tuple[Numeric, Numeric]:
+        matrix = damping * jnp.eye(x.size, dtype=x.dtype) - jax.jacfwd(change)(x)
+        move = jnp.linalg.solve(matrix, change(x))
+        return x + move, jnp.abs(move).sum()
+
+    first = _gather(start, keys)
+    last, moves = jax.lax.scan(step, first, length=_IMPLICIT_STEPS)
+    # A population that grows or shrinks without end has none, and is taken as it starts.
+    settled = (born > 0) & (moves[-1] < 1e-3 * last.sum())
+    return _scatter(start, keys, jnp.where(settled, last, first))
+
+
+def growth_matrix(model: Model, t: Numeric, state: State, values: Values) -> Numeric:
+    """F - V at a state with nobody infected. It needs no flows."""
+    keys = infected_slots(model)
+    change = _within(lambda state: vector_field(model, t, state, values), state, keys)
+    return jax.jacfwd(change)(_gather(state, keys))
+
+
+def next_generation_matrix(model: Model, t: Numeric, state: State, values: Values) -> Numeric:
+    """F V⁻¹, cut to the slots where an infection begins, which keeps its spectral radius."""
+    keys, new = infected_slots(model), infections(model)
+
+    def part(is_new: bool) -> Callable:
+        def change(state: State) -> State:
+            moves = transitions(model, t, state, values)
+            return net_change(state, [move for move in moves if (move.flow in new) == is_new])
+
+        return _within(change, state, keys)
+
+    now = _gather(state, keys)
+    nobody = jnp.zeros_like(now)
+    leaving = -jax.jacfwd(part(False))(nobody)
+    arising = jax.jacfwd(part(True))(now)
+    # Where the infected are also in a rate's denominator, its slope falls short of the infections
+    # that each of them causes. The shortfall is shared out, so that F x is the true incidence.
+    shortfall = part(True)(now) - part(True)(nobody) - arising @ now
+    arising += ratio(shortfall, jnp.abs(now).sum())[:, None]
+
+    entries = [key in {flow.target for flow in new} for key in keys]
+    first = np.flatnonzero(np.repeat(entries, now.size // len(keys)))
+    if not first.size:
+        return jnp.zeros((1, 1), now.dtype)
+    stays = jnp.linalg.solve(leaving, jnp.eye(now.size, dtype=now.dtype)[:, first])
+    return arising[first] @ stays

@@ -1,0 +1,234 @@
+"""A model: the one statement from which everything else is derived."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from seirjax.errors import InputError, unknown
+from seirjax.model.flow import Flow, Rate, as_rate
+from seirjax.model.formula import Formula
+from seirjax.model.frozen import Frozen
+from seirjax.model.parameter import Parameter
+from seirjax.model.schedules import Schedule
+from seirjax.model.strata import Strata
+from seirjax.model.validation import check_arguments, validate
+
+DEFAULT_POPULATION = 1e6
+
+
+class Variation(NamedTuple):
+    """A schedule on the parameter `target`. Its numbers are named `prefix.number`."""
+
+    target: str
+    prefix: str
+    schedule: Schedule
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """Compartments, and the named flows between them. Models are immutable and hashable.
+
+        Model(
+            "sir",
+            compartments=["S", "I", "R"],
+            flows=[
+                Flow("infection", "S", "I", "beta * S * I / N"),
+                Flow("recovery", "I", "R", "gamma * I"),
+            ],
+            parameters={"beta": 0.3, "gamma": 0.1},
+            infected=["I"],
+        )
+
+    Every model also has the parameters `N` and `initial.X` for each compartment X. The first
+    compartment starts as what remains of N, unless its initial value is set.
+
+    Args:
+        parameters: `Parameter` objects, or a mapping of names to default rates.
+        infected: The compartments that carry the infection on. A flow into them from another
+            compartment is a new infection.
+        initial: Default initial values. Left out, one person is in the first infected compartment.
+        definitions: Named formulas, or functions, that rates can use like parameters.
+        outputs: Named formulas that are reported beside the compartments. One named as a series
+            of case data (`cases`, `deaths`, `recovered`, `active`, `hospitalized`, `icu`) is
+            what a fit compares with that series.
+        constraints: Maps a formula that must not be negative to the message that refuses it.
+        transmission: The parameters that are scaled together to reach a given R0. Left out, it
+            is `beta`.
+        capacities: Maps a resource to two formulas, how much is needed and how much there is.
+        vector_field: In place of flows, `f(t, y, p)` with `y` an array in the order of the
+            compartments. It returns their derivatives.
+        stiff: Solve it with an implicit method.
+    """
+
+    name: str
+    compartments: Sequence[str]
+    flows: Sequence[Flow] = ()
+    parameters: Any = ()
+    _: KW_ONLY
+    infected: Sequence[str] = ()
+    initial: Mapping[str, float] = Frozen()
+    definitions: Mapping[str, Any] = Frozen()
+    outputs: Mapping[str, Any] = Frozen()
+    constraints: Mapping[str, str] = Frozen()
+    transmission: Sequence[str] = ()
+    capacities: Mapping[str, Any] = Frozen()
+    vector_field: Callable[..., Any] | None = None
+    stiff: bool = False
+    description: str = field(default="", compare=False)
+    # Set by `stratify`, `with_stages` and `vary`.
+    strata: Strata | None = None
+    stages: Mapping[str, int] = Frozen()
+    variations: tuple[Variation, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_arguments(self)
+        parameters = self.parameters
+        if isinstance(parameters, Mapping):
+            parameters = [plain_parameter(name, value) for name, value in parameters.items()]
+        names = [parameter.name for parameter in parameters]
+        if "N" not in names:
+            everyone = self.compartments[0] in self.initial
+            people = sum(self.initial.values()) if everyone else DEFAULT_POPULATION
+            parameters = [*parameters, plain_parameter("N", people)]
+        capacities = {
+            name: tuple(Formula(str(text)) for text in pair)
+            for name, pair in self.capacities.items()
+        }
+        definitions: dict[str, Rate] = {
+            name: as_rate(rate, f"Definition {name}") for name, rate in self.definitions.items()
+        }
+        for name, value in {
+            "compartments": tuple(self.compartments),
+            "flows": tuple(self.flows),
+            "parameters": tuple(parameters),
+            "infected": tuple(self.infected),
+            "initial": Frozen(self.initial or dict.fromkeys(self.infected[:1], 1.0)),
+            "definitions": Frozen(definitions),
+            "outputs": Frozen({name: Formula(str(text)) for name, text in self.outputs.items()}),
+            "constraints": Frozen(self.constraints),
+            "transmission": tuple(self.transmission or {"beta"}.intersection(names)),
+            "capacities": Frozen(capacities),
+            "stages": Frozen(self.stages),
+        }.items():
+            object.__setattr__(self, name, value)
+        validate(self)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {', '.join(self.compartments)}>"
+
+    @cached_property
+    def all_parameters(self) -> Mapping[str, Parameter]:
+        """Its own parameters, those of its schedules, and the initial values."""
+        found = {parameter.name: parameter for parameter in self.parameters}
+        for target, prefix, schedule in self.variations:
+            owner = next(p for p in self.parameters if target in (p.name, *p.elements))
+            for own in schedule.parameters(owner):
+                found[f"{prefix}.{own.name}"] = replace(own, name=f"{prefix}.{own.name}")
+        for compartment in self.compartments:
+            start = Parameter(
+                f"initial.{compartment}",
+                self.initial.get(compartment, 0.0),
+                "people",
+                fit=compartment in self.infected,
+                description=f"people in {compartment} on day 0",
+            )
+            if self.strata:
+                split = tuple(self.strata.shares * start.default)
+                start = replace(start, default=split, labels=self.strata.names)
+            found[start.name] = start
+        return found
+
+    @cached_property
+    def elements(self) -> Mapping[str, tuple[Parameter, int | None]]:
+        """Each single number by name, with its parameter and its place in that if a vector."""
+        return {
+            name: (parameter, index if parameter.labels else None)
+            for parameter in self.all_parameters.values()
+            for index, name in enumerate(parameter.elements)
+        }
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The compartments as results name them, such as `S_high`."""
+        if not self.strata:
+            return tuple(self.compartments)
+        return tuple(f"{name}_{label}" for name in self.compartments for label in self.strata.names)
+
+    def parameter(self, name: str) -> Parameter:
+        """The parameter of this name, or the one that this is an element of."""
+        if name in self.elements:
+            return self.elements[name][0]
+        if name in self.all_parameters:
+            return self.all_parameters[name]
+        known = {**self.all_parameters, **self.elements}
+        if f"initial.{name}" in known:
+            raise InputError(
+                f"Unknown parameter {name!r}: it is a compartment. Did you mean 'initial.{name}'?"
+            )
+        raise unknown(f"parameter of {self.name}", str(name), known)
+
+    def is_infection(self, flow: Flow) -> bool:
+        outside = flow.source is not None and flow.source not in self.infected
+        return outside and flow.target in self.infected
+
+    def vary(self, parameter: str, schedule: Schedule) -> "Model":
+        """Let a parameter, or one stratum's value of it, vary in time. Schedules apply in turn.
+
+        The schedule's numbers become parameters: `beta.step.at`, then `beta.step2.at`.
+        """
+        if not isinstance(schedule, Schedule):
+            raise InputError(f"vary takes a schedule, such as Step(30, 0.5), not {schedule!r}.")
+        alike = sum(
+            earlier.target == parameter and earlier.schedule.kind == schedule.kind
+            for earlier in self.variations
+        )
+        prefix = f"{parameter}.{schedule.kind}{alike + 1 if alike else ''}"
+        return replace(self, variations=(*self.variations, Variation(parameter, prefix, schedule)))
+
+    def with_stages(self, **stages: int) -> "Model":
+        """Split compartments into stages, so that a stay has an Erlang distribution.
+
+        The mean stay and the share that takes each exit are kept, while infections and background
+        flows strike every stage. Results give the sum, and the initial value starts in the first.
+        """
+        return replace(self, stages={**self.stages, **stages})
+
+    def stratify(
+        self,
+        sizes: Mapping[str, float],
+        *,
+        contacts: Any = None,
+        parameters: Mapping[str, Any] = Frozen(),
+    ) -> "Model":
+        """Give each stratum its own copy of every compartment.
+
+        Args:
+            sizes: The people in each stratum. N becomes their sum, and setting N keeps the shares.
+            contacts: `contacts[i][j]` is how many of stratum j a person of stratum i meets in a
+                day. A DataFrame is matched by its labels. Left out, everyone mixes alike.
+            parameters: Those that differ by stratum, with their values. In an infection they
+                take the value of the stratum that is infected.
+        """
+        if self.strata:
+            raise InputError(f"{self.name} has strata already. Cross the groups into one set.")
+        strata = Strata.of(sizes, contacts)
+        own = {parameter.name: parameter for parameter in self.parameters}
+        for name, given in parameters.items():
+            if name not in own or name == "N":
+                raise unknown("parameter to set by stratum", name, [n for n in own if n != "N"])
+            if hasattr(given, "items"):
+                given = {str(label): value for label, value in given.items()}
+                for label in given.keys() - set(strata.names):
+                    raise unknown("stratum", label, strata.names)
+                given = [given.get(label, own[name].default) for label in strata.names]
+            own[name] = replace(own[name], default=given, labels=strata.names)
+        own["N"] = replace(own["N"], default=sum(strata.sizes))
+        return replace(self, strata=strata, parameters=tuple(own.values()))
+
+
+def plain_parameter(name: str, default: float) -> Parameter:
+    """What a name with only a number stands for: a rate, or the population."""
+    if name == "N":
+        return Parameter("N", default, "people", fit=False, description="the population")
+    return Parameter(name, default)

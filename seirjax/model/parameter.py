@@ -1,0 +1,107 @@
+"""A model's parameters: what each means, what it may be, and where a fit looks for it."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+from seirjax.errors import InputError, unknown
+from seirjax.model.distributions import Distribution
+
+
+class Kind(NamedTuple):
+    unit: str
+    limits: tuple[float, float]
+    bounds: tuple[float, float]
+    requirement: str
+
+
+KINDS = {
+    "rate": Kind("per day", (0, math.inf), (1e-4, 10), "a rate, which cannot be negative"),
+    "duration": Kind("days", (math.ulp(0), math.inf), (0.1, 365), "a duration, which is over 0"),
+    "share": Kind("share", (0, 1), (1e-4, 1), "a share, which lies between 0 and 1"),
+    "people": Kind("people", (0, math.inf), (0.01, 1e10), "a count, which cannot be negative"),
+    "factor": Kind("", (0, math.inf), (1e-3, 10), "a quantity that cannot be negative"),
+    "day": Kind("day", (-math.inf, math.inf), (0, 365), "a day"),
+    "number": Kind("", (-math.inf, math.inf), (-10, 10), "a number"),
+}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named number of a model.
+
+    Args:
+        name: As rates refer to it.
+        default: Its value until set or fitted. With `labels`, one value for each.
+        kind: `rate`, `duration`, `share`, `people`, `factor`, `day` or `number`. It gives the
+            unit, and the values that are refused.
+        bounds: Where a fit looks for it. Left out, they follow from the kind and the default.
+        prior: Such as `"lognormal(0.2, 0.5)"`. Left out, a wide one around the default.
+        fit: Whether a fit estimates it unless told to fix it.
+        labels: Make it a vector, such as a value for each stratum, whose elements are named
+            `name_label`.
+    """
+
+    name: str
+    default: float | tuple[float, ...]
+    kind: str = "rate"
+    _: KW_ONLY
+    bounds: tuple[float, float] | None = None
+    prior: str | None = None
+    fit: bool = True
+    unit: str | None = None
+    description: str = ""
+    labels: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise unknown(f"kind of parameter (for {self.name})", str(self.kind), KINDS)
+        object.__setattr__(self, "labels", tuple(self.labels))
+        if self.labels:
+            given: Any = self.default if hasattr(self.default, "__len__") else None
+            if given is not None and len(given) != len(self.labels):
+                raise InputError(
+                    f"{self.name} needs one value for each of {', '.join(self.labels)}, "
+                    f"but has {len(given)}."
+                )
+            values = [self.default] * len(self.labels) if given is None else given
+            object.__setattr__(self, "default", tuple(map(self.checked, values)))
+        else:
+            object.__setattr__(self, "default", self.checked(self.default))
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", self.checked_bounds(self.bounds))
+        if self.prior is not None:
+            Distribution.parse(self.prior)
+        if self.unit is None:
+            object.__setattr__(self, "unit", KINDS[self.kind].unit)
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        """The names of its single numbers."""
+        return tuple(f"{self.name}_{label}" for label in self.labels) or (self.name,)
+
+    def checked(self, value: object, name: str | None = None) -> float:
+        """`value` as a float, if this parameter can take it."""
+        name = name or self.name
+        try:
+            number = math.nan if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(f"{name} must be a finite number, not {value!r}.")
+        low, high = KINDS[self.kind].limits
+        if not low <= number <= high:
+            raise InputError(f"{name} is {number:g}, but it is {KINDS[self.kind].requirement}.")
+        return number
+
+    def checked_bounds(self, bounds: object) -> tuple[float, float]:
+        """`bounds` as two floats, if they make a range that this parameter can take."""
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise InputError(f"The bounds of {self.name} must be two numbers, not {bounds!r}.")
+        low, high = (self.checked(bound, f"A bound of {self.name}") for bound in bounds)
+        if low >= high:
+            raise InputError(
+                f"The bounds of {self.name} are crossed: the lower, {low:g}, must be below the "
+                f"upper, {high:g}. To hold it at one value, fix it."
+            )
+        return low, high

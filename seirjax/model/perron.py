@@ -1,0 +1,34 @@
+"""The leading eigenvalue of a matrix with no negative entry off its diagonal.
+
+A general eigensolver is not differentiable to all orders and does not export for a GPU. These
+matrices need none.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from seirjax.model.arrays import Numeric
+
+
+def leading_eigenvalue(matrix: Numeric) -> Numeric:
+    """By Gelfand's formula, ρ(B) = lim ‖Bⁿ‖^(1/n), with n doubled until only rounding is left.
+
+    B is the matrix shifted to be non-negative. It needs no gap between eigenvalues, so cycles,
+    uncoupled strata and equal rates are no special cases.
+    """
+    size, dtype = len(matrix), matrix.dtype
+    if size == 1:
+        return matrix[0, 0]
+    scale = jax.lax.stop_gradient(jnp.abs(matrix).max())
+    scale = jnp.where(scale > 0, scale, 1.0)
+    shift = 2.0
+
+    def square(power: Numeric, weight: Numeric) -> tuple[Numeric, Numeric]:
+        norm = power.sum()
+        norm = jnp.where(norm == 0, 1.0, norm)
+        power = power / norm
+        return jnp.matmul(power, power, precision="highest"), weight * jnp.log(norm)
+
+    weights = 0.5 ** jnp.arange(jnp.finfo(dtype).nmant + 6, dtype=dtype)
+    _, terms = jax.lax.scan(square, matrix / scale + shift * jnp.eye(size, dtype=dtype), weights)
+    return scale * (jnp.exp(terms.sum()) - shift)

@@ -1,0 +1,200 @@
+"""Ways for a parameter to vary in time.
+
+A schedule is smooth between its breaks. It is told which piece it is on, and never compares `t`
+with a break itself. The solver lands on each break and moves with it, so that the timing of a
+switch has a true gradient.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from seirjax.errors import InputError, unknown
+from seirjax.model.arrays import Numeric, Values, ratio
+from seirjax.model.parameter import Parameter
+
+
+class Schedule(ABC):
+    """Its numbers become parameters of the model, such as `beta.step.at`."""
+
+    kind: ClassVar[str]
+    # Whether the parameter's own value is left unused.
+    replaces: ClassVar[bool] = False
+    # Pairs of its numbers of which the first may not exceed the second.
+    ordered: ClassVar[tuple[tuple[str, str], ...]] = ()
+
+    @abstractmethod
+    def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
+        """Its numbers, under short names."""
+
+    def breaks(self, own: Values) -> list[Numeric]:
+        """The times at which it jumps or bends."""
+        return []
+
+    @abstractmethod
+    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+        """The parameter's value at `t`, once `piece` of the breaks have passed."""
+
+
+def _day(name: str, day: float, description: str) -> Parameter:
+    return Parameter(name, day, "day", fit=False, description=description)
+
+
+def _factor(factor: float) -> Parameter:
+    return Parameter("factor", factor, "factor", fit=False, description="what it is multiplied by")
+
+
+@dataclass(frozen=True)
+class Step(Schedule):
+    """Multiply by `factor` from day `at` on, or only until day `until`."""
+
+    at: float
+    factor: float
+    until: float | None = None
+
+    kind = "step"
+    ordered = (("at", "until"),)
+
+    def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
+        end = () if self.until is None else (_day("until", self.until, "when the step ends"),)
+        return (_day("at", self.at, "when the step comes"), _factor(self.factor), *end)
+
+    def breaks(self, own: Values) -> list[Numeric]:
+        return [own[name] for name in ("at", "until") if name in own]
+
+    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+        return base * jnp.where(piece == 1, own["factor"], 1.0)
+
+
+@dataclass(frozen=True)
+class Ramp(Schedule):
+    """Move in a straight line to `factor` times the value, between days `start` and `end`."""
+
+    start: float
+    end: float
+    factor: float
+
+    kind = "ramp"
+    ordered = (("start", "end"),)
+
+    def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
+        return (
+            _day("start", self.start, "when the ramp starts"),
+            _day("end", self.end, "when the ramp ends"),
+            _factor(self.factor),
+        )
+
+    def breaks(self, own: Values) -> list[Numeric]:
+        return [own["start"], own["end"]]
+
+    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+        first = jnp.minimum(own["start"], own["end"])
+        along = ratio(t - first, jnp.abs(own["end"] - own["start"]))
+        done = jnp.where(piece == 0, 0.0, jnp.where(piece == 1, along, 1.0))
+        return base * (1 + (own["factor"] - 1) * done)
+
+
+@dataclass(frozen=True)
+class Decay(Schedule):
+    """From day `start`, fall exponentially at `rate` towards `floor` times the value."""
+
+    rate: float
+    start: float = 0.0
+    floor: float = 0.0
+
+    kind = "decay"
+
+    def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
+        return (
+            Parameter("rate", self.rate, fit=False, description="how fast it decays"),
+            _day("start", self.start, "when the decay starts"),
+            Parameter("floor", self.floor, "factor", fit=False, description="the share that stays"),
+        )
+
+    def breaks(self, own: Values) -> list[Numeric]:
+        return [own["start"]]
+
+    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+        elapsed = jnp.where(piece == 0, 0.0, t - own["start"])
+        return base * (own["floor"] + (1 - own["floor"]) * jnp.exp(-own["rate"] * elapsed))
+
+
+@dataclass(frozen=True)
+class Seasonal(Schedule):
+    """Multiply by 1 + amplitude cos(2π (t - peak) / period)."""
+
+    amplitude: float
+    peak: float = 0.0
+    period: float = 365.0
+
+    kind = "seasonal"
+
+    def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
+        return (
+            Parameter("amplitude", self.amplitude, "share", fit=False, description="the swing"),
+            _day("peak", self.peak, "a day on which it is highest"),
+            Parameter("period", self.period, "duration", fit=False, description="one cycle"),
+        )
+
+    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+        phase = 2 * jnp.pi * (t - own["peak"]) / own["period"]
+        return base * (1 + own["amplitude"] * jnp.cos(phase))
+
+
+@dataclass(frozen=True)
+class Table(Schedule):
+    """Take `values` on `days`, and the nearest of them before the first and after the last.
+
+    Between two days the value moves in a line (`linear`) or stays as it was (`hold`).
+    """
+
+    days: tuple[float, ...]
+    values: tuple[float, ...]
+    between: str = "linear"
+
+    kind = "table"
+    replaces = True
+
+    def __post_init__(self) -> None:
+        if not (hasattr(self.days, "__len__") and hasattr(self.values, "__len__")):
+            raise InputError("A table takes a list of days and a list of values.")
+        days = tuple(_day("A table's day", day, "").default for day in self.days)
+        object.__setattr__(self, "days", days)
+        object.__setattr__(self, "values", tuple(self.values))
+        if self.between not in ("linear", "hold"):
+            raise unknown("way to fill a table", str(self.between), ("linear", "hold"))
+        if not days or len(days) != len(self.values):
+            raise InputError(
+                f"A table needs a value for each day, but has {len(days)} days and "
+                f"{len(self.values)} values."
+            )
+        if any(earlier >= later for earlier, later in pairwise(self.days)):
+            raise InputError("A table's days must increase.")
+
+    def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
+        on_days = Parameter(
+            "day",
+            self.values,
+            target.kind,
+            bounds=target.bounds,
+            fit=target.fit,
+            unit=target.unit,
+            description="its value on that day",
+            labels=tuple(f"{day:.12g}" for day in self.days),
+        )
+        return (on_days,)
+
+    def breaks(self, own: Values) -> list[Numeric]:
+        return [jnp.asarray(self.days, own["day"].dtype)]
+
+    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+        values = jnp.asarray(own["day"])
+        before, after = jnp.maximum(piece - 1, 0), jnp.minimum(piece, len(self.days) - 1)
+        if self.between == "hold":
+            return values[before]
+        days = jnp.asarray(self.days, values.dtype)
+        along = ratio(t - days[before], days[after] - days[before])
+        return values[before] + along * (values[after] - values[before])

@@ -1,0 +1,90 @@
+"""Strata: groups, such as ages, that each hold a copy of every compartment."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from seirjax.errors import InputError
+from seirjax.model.arrays import Numeric
+
+
+@dataclass(frozen=True)
+class Strata:
+    """`contacts[i][j]` is how many people of stratum j a person of stratum i meets in a day."""
+
+    names: tuple[str, ...]
+    sizes: tuple[float, ...]
+    contacts: tuple[tuple[float, ...], ...] | None = None
+
+    def __post_init__(self) -> None:
+        names = tuple(map(str, self.names))
+        if len(names) < 2 or len(set(names)) < len(names):
+            raise InputError(f"Strata need two or more different names, not {list(names)}.")
+        for name in names:
+            if not re.fullmatch(r"\w[\w+\-]*", name):
+                raise InputError(f"A stratum's name is letters, digits, _, + and -, not {name!r}.")
+        sizes = _numbers("The sizes of the strata", self.sizes, (len(names),))
+        if not sizes.all():
+            raise InputError(f"Stratum {names[int(sizes.argmin())]} is empty. Leave it out.")
+        object.__setattr__(self, "names", names)
+        object.__setattr__(self, "sizes", tuple(sizes.tolist()))
+        if self.contacts is not None:
+            contacts = _numbers("The contact matrix", self.contacts, (len(names), len(names)))
+            object.__setattr__(self, "contacts", tuple(map(tuple, contacts.tolist())))
+
+    @classmethod
+    def of(cls, sizes: Any, contacts: Any = None) -> "Strata":
+        """From sizes by name, and a matrix that is in their order or is labelled with the names."""
+        if not hasattr(sizes, "items"):
+            raise InputError("Give the strata as names with sizes, like high = 1653, low = 30729.")
+        by_name = {str(name): size for name, size in sizes.items()}
+        names = tuple(map(str, dict(sizes)))
+        if hasattr(contacts, "columns") and contacts.shape == (len(names), len(names)):
+            rows, columns = (_places(labels, names) for labels in contacts.axes)
+            contacts = contacts.iloc[rows, columns]
+        return cls(names, tuple(by_name.values()), contacts)
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.array(self.sizes) / sum(self.sizes)
+
+    def met(self, people: Numeric) -> Numeric:
+        """How many of `people` each stratum meets, scaled so that N stands for one contact.
+
+        `beta * S * I / N` with this for I is beta S_i Σ_j C_ij I_j / N_j. With no contact
+        matrix everyone meets everyone alike, and it is the plain sum.
+        """
+        if self.contacts is None:
+            return jnp.broadcast_to(jnp.sum(people), people.shape)
+        weights = np.array(self.contacts) / self.shares[None, :]
+        return jnp.asarray(weights, people.dtype) @ people
+
+
+def _places(labels: Any, names: tuple[str, ...]) -> list[int]:
+    """Where each name stands along one axis of a labelled matrix."""
+    given = list(map(str, labels))
+    if sorted(given) == sorted(names):
+        return [given.index(name) for name in names]
+    if list(labels) == list(range(len(names))):
+        return list(labels)
+    raise InputError(
+        f"The contact matrix is labelled {', '.join(given)}, but the strata are "
+        f"{', '.join(names)}. Use the same names in both."
+    )
+
+
+def _numbers(what: str, given: object, shape: tuple[int, ...]) -> np.ndarray:
+    wanted = " by ".join(map(str, shape))
+    try:
+        numbers = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be {wanted} numbers, for {shape[0]} strata.") from None
+    if numbers.shape != shape:
+        found = " by ".join(map(str, numbers.shape)) or "1"
+        raise InputError(f"{what} must be {wanted} numbers, for {shape[0]} strata, not {found}.")
+    if not (np.isfinite(numbers) & (numbers >= 0)).all():
+        raise InputError(f"{what} must be finite and not negative.")
+    return numbers

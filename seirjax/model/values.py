@@ -1,0 +1,101 @@
+"""From the values that a user sets to a value for every parameter."""
+
+import numpy as np
+
+from seirjax.errors import InputError
+from seirjax.model.arrays import Numeric, Values, namespace
+from seirjax.model.formula import Formula
+from seirjax.model.model import Model
+from seirjax.model.parameter import Parameter
+from seirjax.model.scope import Scope
+
+# Sums of initial values and shares may miss their limit by rounding.
+_ROUNDING = 1e-12
+
+
+def resolve(model: Model, settings: Values, dtype: Numeric = np.float64) -> dict[str, Numeric]:
+    """Every parameter's value: the defaults, with `settings` laid over them. Pure, so traceable.
+
+    A vector is set whole (`mu`) or by element (`mu_high`). One number for a stratified initial
+    value is split by the strata's sizes. The first compartment is what remains of N, except where
+    the model or `settings` gives it.
+    """
+    for name in settings:
+        model.parameter(name)
+    xp = namespace(*settings.values())
+
+    def settled(parameter: Parameter, default: Numeric) -> Numeric:
+        value = xp.asarray(settings.get(parameter.name, default), dtype)
+        size = len(parameter.labels)
+        if value.shape not in ((), (size,) if size else ()):
+            raise InputError(
+                f"{parameter.name} takes {size or 'one'} number{'s' * bool(size)}, not an array of "
+                f"shape {value.shape}. For many runs at once, use vmap or simulate_batch."
+            )
+        if not size:
+            return value
+        if value.ndim == 0:
+            split = model.strata and parameter.name.startswith("initial.")
+            value = value * xp.asarray(model.strata.shares if split else np.ones(size), dtype)  # type: ignore[union-attr]
+        if any(name in settings for name in parameter.elements):
+            parts = [settings.get(name, value[i]) for i, name in enumerate(parameter.elements)]
+            value = xp.stack([xp.asarray(part, dtype) for part in parts])
+        return value
+
+    values = {name: settled(known, known.default) for name, known in model.all_parameters.items()}
+    first, *others = model.compartments
+    if first not in model.initial:
+        people = values["N"] * (xp.asarray(model.strata.shares, dtype) if model.strata else 1)
+        rest = people - sum(values[f"initial.{name}"] for name in others)
+        values[f"initial.{first}"] = settled(model.parameter(f"initial.{first}"), rest)
+    return values
+
+
+def flatten(model: Model, values: Values) -> dict[str, Numeric]:
+    """Resolved values as single numbers, with a vector's elements named as in `mu_high`."""
+    return {
+        name: values[parameter.name] if index is None else values[parameter.name][index]
+        for name, (parameter, index) in model.elements.items()
+    }
+
+
+def checked(model: Model, settings: Values) -> dict[str, Numeric]:
+    """`resolve` for plain numbers, refusing by name any that the model cannot take."""
+    if not isinstance(model, Model):
+        raise InputError(f"This takes a model, such as seirjax.models.sir(), not {model!r}.")
+    plain = {}
+    for name, given in settings.items():
+        numbers = [
+            model.parameter(name).checked(x, name) for x in np.ravel(np.array(given, object))
+        ]
+        plain[name] = np.reshape(numbers, np.shape(given))
+    values = resolve(model, plain)
+    if values["N"] <= 0:
+        raise InputError("N, the population, must be over 0.")
+    first = f"initial.{model.compartments[0]}"
+    if (values[first] < -_ROUNDING * values["N"]).any():
+        raise InputError(
+            f"The initial values add up to more people than there are (N is {values['N']:,.0f}), "
+            f"which leaves {first} negative. Lower them, or raise N."
+        )
+    values[first] = np.maximum(values[first], 0)
+    for message, margin in margins(model, values).items():
+        if not (margin >= -_ROUNDING).all():
+            raise InputError(message)
+    return values
+
+
+def margins(model: Model, values: Values) -> dict[str, Numeric]:
+    """For each constraint, its message and a number that is negative when it is broken."""
+    nobody, known = Scope("compartment", {}), Scope("parameter", values)
+    with np.errstate(all="ignore"):
+        found = {
+            message: Formula(text)(0.0, nobody, known) + 0 * values["N"]
+            for text, message in model.constraints.items()
+        }
+    for _, prefix, schedule in model.variations:
+        for pair in schedule.ordered:
+            earlier, later = (f"{prefix}.{name}" for name in pair)
+            if later in values:
+                found[f"{later} comes before {earlier}."] = values[later] - values[earlier]
+    return found

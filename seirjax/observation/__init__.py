@@ -1,0 +1,1 @@
+"""How a model explains a series: the expected report, and its noise."""

@@ -1,0 +1,88 @@
+"""Local sensitivity: an output's exact derivative in every parameter and initial value."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from seirjax.batch.outputs import Accrued, AtStart, OfSolution, Output, solution_series
+from seirjax.batch.summaries import Summary
+from seirjax.model.arrays import Numeric, Values
+from seirjax.model.model import Model
+from seirjax.model.scenario import Scenario
+from seirjax.model.values import checked, flatten, resolve
+from seirjax.runtime.programs import program
+from seirjax.solvers.derivatives import with_jacobian
+from seirjax.solvers.march import curves
+from seirjax.solvers.methods import AdaptiveSteps
+
+
+class Derivatives(NamedTuple):
+    """Parameters lie along the last axis, in the order of `model.elements`.
+
+    `curve` is the one that the output summarizes, or None, and `along` is its derivatives by day.
+    """
+
+    parameters: np.ndarray
+    value: float
+    gradient: np.ndarray
+    curve: np.ndarray | None
+    along: np.ndarray | None
+
+
+def derivatives(scenario: Scenario, output: Output) -> Derivatives:
+    """Differentiate through the solve, in forward mode. Call it in 64-bit mode."""
+    model = scenario.model
+    point = np.array(list(flatten(model, checked(model, scenario.parameters)).values()))
+    summary = output.since if isinstance(output, Accrued) else output
+    # One program serves every summary of a curve.
+    shared = Summary("final", output.formula) if isinstance(output, Summary) else output
+    static = (model, remainder_of(scenario), scenario.days, shared)
+    found = program(value_and_jacobian, static, (point,), hot=True)(point)
+    value, jacobian = map(np.asarray, found)
+    if not isinstance(summary, Summary):
+        return Derivatives(point, float(value), jacobian, None, None)
+    day = summary.day if summary.kind == "day" else scenario.days
+    # A failed solve is NaN to the end, and has no peak.
+    if summary.kind == "peak" and not np.isnan(value[-1]):
+        day = int(np.nanargmax(value))
+    return Derivatives(point, float(value[day]), jacobian[day], value, jacobian)
+
+
+def remainder_of(scenario: Scenario) -> tuple[str, ...]:
+    """The initial values that are what remains of N, and so move when another one does."""
+    model, given = scenario.model, scenario.parameters
+    first = model.parameter(f"initial.{model.compartments[0]}")
+    if model.compartments[0] in model.initial or first.name in given:
+        return ()
+    return tuple(name for name in first.elements if name not in given)
+
+
+def value_and_jacobian(
+    model: Model, remainder: tuple[str, ...], days: int, output: Output, point: Numeric
+) -> tuple[Numeric, Numeric]:
+    """The output, or for a summary its whole curve, and the Jacobian at `point`."""
+
+    def moved_by(shift: Numeric) -> Numeric:
+        settings = dict(zip(model.elements, point + shift, strict=True))
+        free = {name: value for name, value in settings.items() if name not in remainder}
+        rest, own = flatten(model, resolve(model, free)), dict(zip(settings, shift, strict=True))
+        settings |= {name: rest[name] + own[name] for name in remainder}
+        return _evaluate(model, days, output, resolve(model, settings))
+
+    return with_jacobian(moved_by)(jnp.zeros_like(point))
+
+
+def _evaluate(model: Model, days: int, output: Output, values: Values) -> Numeric:
+    if isinstance(output, AtStart):
+        return output.of(model, values)
+    times, method = jnp.arange(days + 1.0), AdaptiveSteps(rtol=1e-10, stiff=model.stiff)
+    if isinstance(output, OfSolution):
+        series = solution_series(model)
+        found = curves(model, list(series.values()), values, times, method)
+        return output.of(model, dict(zip(series, found, strict=True)))
+    if isinstance(output, Accrued):
+        formulas = [output.before.formula, output.since.formula]
+        before, since = curves(model, formulas, values, times, method)
+        return before[0] + since
+    return curves(model, [output.formula], values, times, method)[0]
