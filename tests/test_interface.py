@@ -7,6 +7,8 @@ import json
 from importlib import import_module
 from pathlib import Path
 
+import pytest
+
 import seirjax as sj
 from seirjax.cli.main import build_parser
 
@@ -75,7 +77,18 @@ def lacking(wanted, held):
     missing = {
         key: [x for x in items if x not in held.get(key, [])] for key, items in wanted.items()
     }
-    return {key: items for key, items in missing.items() if items}
+    return {key: items for key, items in missing.items() if items or key not in held}
+
+
+def pin(offered, path):
+    """Add what is new to the pinned names. If one of those is gone, refuse."""
+    pinned = json.loads(path.read_text())
+    if gone := lacking(pinned, offered):
+        raise SystemExit(f"These are released and must keep working: {gone}")
+    for key, items in lacking(offered, pinned).items():
+        pinned[key] = [*pinned.get(key, []), *items]
+    lines = [f"  {json.dumps(key)}: {json.dumps(items)}" for key, items in pinned.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def test_nothing_released_is_gone():
@@ -92,6 +105,20 @@ def test_the_reference_names_every_function_and_command():
     assert [name for name in [*sj.__all__, *commands] if f"`{name}" not in page] == []
 
 
+def test_pinning_adds_names_and_cannot_drop_one(tmp_path):
+    path = tmp_path / "interface.json"
+    path.write_text(json.dumps({"fit": ["0:source", "seed"]}))
+    pin({"fit": ["0:source", "drift", "seed"], "rt": []}, path)
+    assert json.loads(path.read_text()) == {"fit": ["0:source", "seed", "drift"], "rt": []}
+    before = path.read_bytes()
+    for less in (
+        {"fit": ["0:source", "drift", "new"], "rt": []},
+        {"fit": json.loads(before)["fit"]},
+    ):
+        with pytest.raises(SystemExit, match="seed|rt"):
+            pin(less, path)
+        assert path.read_bytes() == before
+
+
 if __name__ == "__main__":
-    lines = [f"  {json.dumps(key)}: {json.dumps(items)}" for key, items in interface().items()]
-    PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    pin(interface(), PINNED)
