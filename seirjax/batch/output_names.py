@@ -9,7 +9,7 @@ import numpy as np
 from seirjax.batch.outputs import AT_START, Accrued, AtStart, OfSolution, Output, all_series
 from seirjax.batch.summaries import KINDS, Summary
 from seirjax.errors import InputError
-from seirjax.model.changes import dates_as_days
+from seirjax.model.changes import dates_as_times
 from seirjax.model.dynamics import initial_state, read
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model
@@ -91,7 +91,7 @@ def _accrued(model: Model, kind: str, day: int, before: Any, per: str = "") -> A
 
 
 def _day(scenario: Scenario, text: str) -> int:
-    day = str(dates_as_days(text.strip(), scenario.start))
+    day = str(dates_as_times(text.strip(), scenario.start))
     if not (day.isdecimal() and int(day) <= scenario.days):
         raise InputError(
             f"After @ comes a whole day from 0 to {scenario.days}, or its date. For a later day, "

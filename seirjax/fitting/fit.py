@@ -15,6 +15,7 @@ from seirjax.fitting.estimate import Estimate, Stages, estimate, silently
 from seirjax.fitting.plan import Plan, plan_for
 from seirjax.fitting.result import Fit, versions
 from seirjax.fitting.settings import Settings
+from seirjax.model.changes import starting_on
 from seirjax.model.drift import drifts
 from seirjax.model.scenario import Scenario
 from seirjax.runtime.devices import select
@@ -111,6 +112,8 @@ def fit_cases(
     scenario: Scenario, cases: Cases, settings: Settings, device: str, stages: Stages = silently
 ) -> Fit:
     cases = as_fitted(cases, scenario, settings)
+    if scenario.dated and scenario.start is None:
+        scenario = starting_on(scenario, cases.table.index[0] if cases.dated else None)
     scenario = laid_over(scenario, cases)
     with computing_on(device) as on_cpu:
         found = _method(scenario)(scenario, cases, settings, on_cpu, stages)

@@ -27,7 +27,7 @@ from seirjax.forecasting.result import Forecast
 from seirjax.forecasting.state import footing_of
 from seirjax.model.changes import with_scalings
 from seirjax.model.drift import drifts
-from seirjax.model.model import Variation
+from seirjax.model.model import Variation, days_per_unit
 from seirjax.model.schedules import Step
 
 _MOST_WEEKS = 52
@@ -144,12 +144,13 @@ def _scalings(fit: Fit, scale: Any, weeks: int) -> tuple[tuple[Variation, ...], 
     for name, _, step in added:
         if not isinstance(step, Step):
             continue
-        until = float("inf") if step.until is None else step.until
-        if until <= scenario.days or step.at >= scenario.days + 7 * weeks:
+        unit = days_per_unit(scenario.model)
+        at, until = unit * step.at, unit * (float("inf") if step.until is None else step.until)
+        if until <= scenario.days or at >= scenario.days + 7 * weeks:
             raise InputError(
                 f"The scaling of {name} lies outside the forecast, which covers {weeks} weeks from "
                 f"{last}. Give days or dates within it."
             )
-        if step.at < scenario.days:
+        if round(at, 6) < scenario.days:
             notes.append(f"The scaling of {name} starts after the last report, on {last}.")
     return added, notes

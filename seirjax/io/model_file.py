@@ -26,6 +26,7 @@ _STATEMENT: dict[str, type] = {
     "infected": list,
     "transmission": list,
     "stiff": bool,
+    "time_unit": str,
     "parameters": dict,
     "initial": dict,
     "flows": dict,
@@ -140,6 +141,8 @@ def model_to_table(model: Model) -> dict[str, Any] | None:
         sizes = dict(zip(model.strata.names, model.strata.sizes, strict=True))
         table["strata"] = {"sizes": sizes, "contacts": model.strata.contacts}
     table["stages"] = model.stages
+    if model.time_unit == "day":
+        del table["time_unit"]
     table["schedules"] = [
         {"parameter": target, "kind": schedule.kind, **asdict(schedule)}  # type: ignore[call-overload]
         for target, _, schedule in model.variations

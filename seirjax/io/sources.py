@@ -18,9 +18,18 @@ from seirjax.data.tables.unpack import read_bytes
 from seirjax.errors import InputError, unknown
 from seirjax.io.model_file import ADDITIONS, model_from_table, model_to_table, with_additions
 from seirjax.io.number_files import read_contacts, read_sizes, read_values_by_day
-from seirjax.model.changes import R0, as_date, dates_as_days, with_parameters, with_scalings
-from seirjax.model.entries import entries, plain
-from seirjax.model.model import Model
+from seirjax.model.changes import (
+    EPOCH,
+    R0,
+    as_date,
+    dates_as_times,
+    has_date,
+    starting_on,
+    with_parameters,
+    with_scalings,
+)
+from seirjax.model.entries import entries, expect, plain
+from seirjax.model.model import Model, days_per_unit
 from seirjax.model.scenario import Scenario
 
 FORMAT_VERSION = 1
@@ -33,6 +42,7 @@ _KEYS: dict[str, type] = {
     "scenario": str,
     "days": object,
     "start": object,
+    "dated": list,
     "parameters": dict,
     **ADDITIONS,
     # The fit reads these two.
@@ -56,11 +66,10 @@ def as_scenario(
         scale: Such as `"beta=2/3@30"`, a list of those, or `{"beta": Ramp(30, 60, 0.5)}`.
         start: The date of day 0.
     """
-    scenario, own_r0 = _open(source)
+    scenario, own_r0 = open_source(source, None if start is None else as_date(start))
     if days is not None:
         scenario = replace(scenario, days=int(days) if isinstance(days, np.integer) else days)
-    if start is not None:
-        scenario = replace(scenario, start=as_date(start))
+    scenario = starting_on(scenario, start)
     if parameters is not None:
         scenario = with_parameters(scenario, parameters)
         # A file that states R0 keeps it when other parameters change.
@@ -73,7 +82,7 @@ def as_model(source: Any) -> Model:
     """The model of any source, without the numbers of its scenario."""
     if isinstance(source, str) and not _is_path(source) and source not in models.SCENARIOS:
         return models.named(source)
-    return as_scenario(source).model
+    return open_source(source)[0].model
 
 
 def is_built_in(name: str) -> bool:
@@ -85,8 +94,11 @@ def _is_path(text: str) -> bool:
     return not is_built_in(text) and (like_one or os.path.exists(text))  # noqa: PTH110
 
 
-def _open(source: Any) -> tuple[Scenario, Any]:
-    """The source's scenario, and the R0 that it states, if it does."""
+def open_source(source: Any, start: datetime.date | None = None) -> tuple[Scenario, Any]:
+    """The source's scenario, and the R0 that it states, if it does.
+
+    `start` serves a file that has none of its own.
+    """
     source = getattr(source, "scenario", source)
     if isinstance(source, str) and not _is_path(source):
         if not is_built_in(source):
@@ -108,7 +120,7 @@ def _open(source: Any) -> tuple[Scenario, Any]:
         return import_module("seirjax.fitting.saved").load_fit(folder).scenario, None
     table = read_toml(path)
     try:
-        scenario = scenario_from_table({"name": path.stem} | table, path.parent)
+        scenario = scenario_from_table({"name": path.stem} | table, path.parent, start)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return scenario, table.get("parameters", {}).get(R0)
@@ -144,20 +156,24 @@ def _check_version(table: Mapping[str, Any], name: str) -> None:
         )
 
 
-def scenario_from_table(table: Mapping[str, Any], folder: str | Path = ".") -> Scenario:
-    """The scenario that a file's tables state. Paths in them start from `folder`."""
+def scenario_from_table(
+    table: Mapping[str, Any], folder: str | Path = ".", start: datetime.date | None = None
+) -> Scenario:
+    """The scenario that a file's tables state. Paths in them start from `folder`.
+
+    `start` serves if they have none. If neither has, dates wait for `starting_on`.
+    """
     given, folder = entries(table, "the top of the file", _KEYS), Path(folder)
     _check_version(given, "The scenario")
-    start = as_date(given["start"]) if "start" in given else None
-    base = _base(given, folder, start)
-    start = start or base.start
+    own_start = as_date(given["start"]) if "start" in given else None
+    base = _base(given, folder, own_start or start)
+    start = own_start or base.start or start
     scenario = replace(
-        base,
-        model=with_additions(base.model, _loaded(given, folder, start)),
-        start=start,
+        _with_additions(starting_on(base, start or EPOCH), given, folder),
         **{key: given[key] for key in ("days", "name", "description") if key in given},
     )
-    return with_parameters(scenario, given.get("parameters", {}))
+    scenario = with_parameters(scenario, given.get("parameters", {}))
+    return replace(scenario, start=start, dated=(*scenario.dated, *given.get("dated", ())))
 
 
 def _base(given: Mapping[str, Any], folder: Path, start: datetime.date | None) -> Scenario:
@@ -167,30 +183,49 @@ def _base(given: Mapping[str, Any], folder: Path, start: datetime.date | None) -
             raise InputError("A scenario brings its own model. Give one or the other.")
         if given["scenario"] not in models.SCENARIOS:
             raise unknown("scenario", given["scenario"], models.SCENARIOS)
-        return as_scenario(given["scenario"])
-    model = given.get("model", models.DEFAULT if {"data", "fit"} & set(given) else None)
-    if isinstance(model, Mapping):
-        model = model_from_table(_loaded(model, folder, start))
-    elif isinstance(model, str) and model.lower().endswith(".toml"):
-        if not isinstance(read_toml(folder / model).get("model"), Mapping):
-            raise InputError(f"{model} has no [model] table. Name a file that states a model.")
-        return as_scenario(folder / model)
-    elif isinstance(model, str):
-        model = models.named(model)
-    else:
+        return open_source(given["scenario"])[0]
+    stated = given.get("model", models.DEFAULT if {"data", "fit"} & set(given) else None)
+    if isinstance(stated, Mapping):
+        model = model_from_table(_with_strata_read(stated, folder) | {"schedules": []})
+        bare = Scenario(model, name=model.name, start=start or EPOCH)
+        schedules = expect(stated.get("schedules", []), list, "In [model], schedules")
+        return replace(_with_additions(bare, {"schedules": schedules}, folder), start=start)
+    if not isinstance(stated, str):
         raise InputError('It names no model. Add a line like model = "seir", or a [model] table.')
+    if stated.lower().endswith(".toml"):
+        if not isinstance(read_toml(folder / stated).get("model"), Mapping):
+            raise InputError(f"{stated} has no [model] table. Name a file that states a model.")
+        return open_source(folder / stated, start)[0]
+    model = models.named(stated)
     return Scenario(model, name=model.name)
 
 
-def _loaded(table: Mapping[str, Any], folder: Path, start: datetime.date | None) -> dict[str, Any]:
-    """The table with the files that its strata and schedules name read in, and dates as days."""
-    loaded = dict(table)
-    if isinstance(table.get("strata"), Mapping):
-        loaded["strata"] = _strata(dict(table["strata"]), folder)
-    if isinstance(table.get("schedules"), list):
-        schedules = [_schedule(entry, folder) for entry in table["schedules"]]
-        loaded["schedules"] = dates_as_days(schedules, start)
-    return loaded
+def _with_additions(scenario: Scenario, table: Mapping[str, Any], folder: Path) -> Scenario:
+    """The scenario with the table's strata, stages and schedules, and their files read in."""
+    written = [_schedule(entry, folder) for entry in table.get("schedules", ())]
+    schedules = dates_as_times(written, scenario.start, days_per_unit(scenario.model))
+    loaded = _with_strata_read(table, folder) | {"schedules": schedules}
+    model, dated = with_additions(scenario.model, loaded), list(scenario.dated)
+    added = model.variations[len(scenario.model.variations) :]
+    for entry, (_, prefix, schedule) in zip(written, added, strict=True):
+        for key in (key for key, value in entry.items() if has_date(value)):
+            own = model.all_parameters.get(f"{prefix}.{key}")
+            if own and own.kind == "day":
+                dated.append(own.name)
+            elif key == "days" and not schedule.in_days:
+                dated.append(prefix)
+            else:
+                raise InputError(f"In a {schedule.kind} schedule, {key} cannot be a date.")
+    return replace(scenario, model=model, dated=tuple(dated))
+
+
+def _with_strata_read(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    strata = table.get("strata")
+    return (
+        {**table, "strata": _strata(dict(strata), folder)}
+        if isinstance(strata, Mapping)
+        else dict(table)
+    )
 
 
 def _strata(strata: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -229,6 +264,7 @@ def scenario_to_table(scenario: Scenario) -> dict[str, Any] | None:
             "description": scenario.description,
             "days": scenario.days,
             "start": scenario.start and as_date(scenario.start).isoformat(),
+            "dated": scenario.dated or None,
             "parameters": scenario.parameters,
             "model": model,
         }

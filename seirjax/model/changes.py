@@ -1,6 +1,7 @@
 """Changing a scenario as users say it: values by name, a given R0, scalings, dates."""
 
 import datetime
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -9,15 +10,18 @@ from typing import Any
 from seirjax.errors import InputError, unknown
 from seirjax.model.entries import numbers
 from seirjax.model.formula import constant
-from seirjax.model.model import Model
+from seirjax.model.model import Model, Variation, days_per_unit
 from seirjax.model.parameter import Parameter
 from seirjax.model.reproduction import transmission_for
 from seirjax.model.scenario import Scenario
-from seirjax.model.schedules import Schedule, Step
+from seirjax.model.schedules import Schedule, Step, Table
+from seirjax.model.values import flatten, resolve
 
 R0 = "R0"
 # Scaling this scales all of the model's parameters of transmission.
 TRANSMISSION = "transmission"
+# Dates count from here in a scenario that has no `start` yet, as a fit file need not.
+EPOCH = datetime.date(1970, 1, 1)
 # Text such as 2020-04-01 or 1/4/2020 would otherwise be worked out as arithmetic.
 _LIKE_A_DATE = re.compile(r"\s*(\d+([-/.])\d+\2\d+|\d{4}-\d\d?)\s*")
 
@@ -31,22 +35,99 @@ def as_date(given: Any) -> datetime.date:
         raise InputError(f"{given!r} is not a date. Write it like 2020-03-22.") from None
 
 
-def dates_as_days(value: Any, start: datetime.date | None) -> Any:
-    """The value with each date in it, however nested, as a number of days since `start`."""
-    if isinstance(value, Mapping):
-        return {key: dates_as_days(part, start) for key, part in value.items()}
+def has_date(value: Any) -> bool:
+    """Whether the value is a date, or a list that holds one."""
     if isinstance(value, list | tuple):
-        return [dates_as_days(part, start) for part in value]
+        return any(map(has_date, value))
     written = isinstance(value, str) and _LIKE_A_DATE.fullmatch(value)
-    if not (written or isinstance(value, datetime.date)):
+    return bool(written) or isinstance(value, datetime.date)
+
+
+def dates_as_times(value: Any, start: datetime.date | None, unit: float = 1.0) -> Any:
+    """The value with each date in it, however nested, as the time since `start`.
+
+    `unit` is the length of the time unit in days.
+    """
+    if isinstance(value, Mapping):
+        return {key: dates_as_times(part, start, unit) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [dates_as_times(part, start, unit) for part in value]
+    if not has_date(value):
         return value
     date = as_date(value)
     if start is None:
-        raise InputError(
-            f"{date} is a date, but day 0 has none. Give a day number, or set start to the date "
-            "of day 0."
-        )
-    return (date - start).days
+        raise _no_start(str(date))
+    return _in_units((date - start).days, unit)
+
+
+def _no_start(what: str) -> InputError:
+    return InputError(
+        f"{what} is a date, but day 0 has none. Give a day number, or set start to the date "
+        "of day 0."
+    )
+
+
+def _in_units(days: float, unit: float) -> float:
+    # Rounded down, so that a switch on a date holds on that date.
+    time = days / unit
+    return math.nextafter(time, -math.inf) if time * unit > days else time
+
+
+def starting_on(scenario: Scenario, date: datetime.date | str | None) -> Scenario:
+    """The scenario with `date` as day 0, and all that was given as a date still on that date.
+
+    Plain numbers go on counting from day 0. A dated table's values are named by their new days.
+    With no date the scenario stays as it is, unless its dates then have nothing to count from.
+    """
+    if date is None:
+        if scenario.dated and scenario.start is None:
+            raise _no_start(scenario.dated[0])
+        return scenario
+    model, start = scenario.model, as_date(date)
+    shift = (start - as_date(scenario.start or EPOCH)).days
+    if not (shift and scenario.dated):
+        return replace(scenario, start=start)
+
+    def moved(time: float) -> float:
+        unit = days_per_unit(model)
+        return _in_units(round(float(time) * unit, 9) - shift, unit)
+
+    # As values, where that is possible, so that the model compiles once for every day 0.
+    values = flatten(model, resolve(model, scenario.parameters))
+    parameters = dict(scenario.parameters) | {n: moved(values[n]) for n in _dated_times(scenario)}
+    variations = []
+    renamed: dict[str, str] = {}
+    for target, prefix, schedule in model.variations:
+        if isinstance(schedule, Table) and prefix in scenario.dated:
+            old, schedule = schedule, replace(schedule, days=tuple(map(moved, schedule.days)))
+            before, after = (t.parameters(model.parameter(target))[0] for t in (old, schedule))
+            pairs = zip(before.elements, after.elements, strict=True)
+            renamed |= {f"{prefix}.{was}": f"{prefix}.{now}" for was, now in pairs}
+        variations.append(Variation(target, prefix, schedule))
+    return replace(
+        scenario,
+        model=replace(model, variations=tuple(variations)),
+        parameters={renamed.get(name, name): value for name, value in parameters.items()},
+        start=start,
+    )
+
+
+def _dated_times(scenario: Scenario) -> list[str]:
+    """The dated parameters, with those of a schedule that is dated as a whole."""
+    return [
+        name
+        for name, (parameter, _) in scenario.model.elements.items()
+        if parameter.kind == "day" and {name, name.rpartition(".")[0]} & set(scenario.dated)
+    ]
+
+
+def _with_dated(scenario: Scenario, times: Mapping[str, bool]) -> Scenario:
+    """Record for each of these parameters whether it is now a date."""
+    model = scenario.model
+    tables = [v.prefix for v in model.variations if isinstance(v.schedule, Table)]
+    kept = [*(name for name in scenario.dated if name in tables), *_dated_times(scenario)]
+    dated = dict.fromkeys(kept, True) | dict(times)
+    return replace(scenario, dated=tuple(name for name in dated if dated[name]))
 
 
 def _flat(model: Model, given: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -71,11 +152,15 @@ def with_parameters(scenario: Scenario, given: Mapping[str, Any]) -> Scenario:
         raise InputError(f"Parameters are names with values, like beta = 0.3, not {given!r}.")
     model = scenario.model
     changes = dict(_flat(model, given))
+    times: dict[str, bool] = {}
     for name, value in changes.items():
         if name == R0.lower() and name not in model.all_parameters:
             raise unknown("parameter", name, [R0])
         if name != R0 and model.parameter(name).kind == "day":
-            value = dates_as_days(value, scenario.start)
+            names = (name,) if name in model.elements else model.parameter(name).elements
+            parts = value if isinstance(value, list | tuple) else [value] * len(names)
+            times |= dict(zip(names, map(has_date, parts), strict=False))
+            value = dates_as_times(value, scenario.start, days_per_unit(model))
         changes[name] = numbers(value, name)
     target = None if R0 in model.all_parameters else changes.pop(R0, None)
     # A vector that is set whole replaces its earlier elements too.
@@ -84,7 +169,7 @@ def with_parameters(scenario: Scenario, given: Mapping[str, Any]) -> Scenario:
         for name, value in scenario.parameters.items()
         if model.parameter(name).name not in changes
     }
-    scenario = replace(scenario, parameters=kept | changes)
+    scenario = _with_dated(replace(scenario, parameters=kept | changes), times)
     if target is None:
         return scenario
     if len(model.transmission) == 1 and model.transmission[0] in changes:
@@ -98,11 +183,13 @@ def with_scalings(scenario: Scenario, scale: Any) -> Scenario:
     model = scenario.model
     for name, how in _scalings(scale):
         try:
-            schedule = how if isinstance(how, Schedule) else _step(str(how), scenario.start)
+            schedule, dated = (how, []) if isinstance(how, Schedule) else _step(str(how), scenario)
+            times = list(scenario.dated)
             together = name == TRANSMISSION and name not in model.all_parameters
             for target in model.transmission if together and model.transmission else [name]:
                 model = model.vary(target, schedule)
-            scenario = replace(scenario, model=model)
+                times += [f"{model.variations[-1].prefix}.{own}" for own in dated]
+            scenario = replace(scenario, model=model, dated=tuple(times))
         except InputError as error:
             several = name == "beta" and len(model.transmission) > 1
             hint = f" To scale all of transmission, write {TRANSMISSION}={how}." * several
@@ -122,16 +209,18 @@ def _scalings(scale: Any) -> Iterator[tuple[str, Any]]:
         yield name, how
 
 
-def _step(text: str, start: datetime.date | None) -> Step:
+def _step(text: str, scenario: Scenario) -> tuple[Step, list[str]]:
+    """The step, and which of its times are dates."""
     factor, at, when = text.partition("@")
     days = when.split("..") if at else ["0"]
     if len(days) > 2 or not all(map(str.strip, days)) or "..." in when:
         raise InputError("Write FACTOR@DAY or FACTOR@DAY..DAY, like 2/3@30 or 0.5@30..60.")
-    first, *last = (_day(dates_as_days(day, start)) for day in days)
-    return Step(first, constant(factor), *last)
+    first, *last = map(_day, dates_as_times(days, scenario.start, days_per_unit(scenario.model)))
+    dated = [name for name, day in zip(("at", "until"), days, strict=False) if has_date(day)]
+    return Step(first, constant(factor), *last), dated
 
 
-def _day(given: int | str) -> float:
+def _day(given: float | str) -> float:
     # Not arithmetic, since 30-60 is meant as a range.
     try:
         return float(given)

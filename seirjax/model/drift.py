@@ -39,6 +39,7 @@ class Drift(Schedule):
     days: tuple[float, ...] = ()
 
     kind = "drift"
+    in_days = True
 
     def __post_init__(self) -> None:
         for name, kind in (("sd", "factor"), ("momentum", "share"), ("pull", "share")):
@@ -92,6 +93,7 @@ class Segment(Schedule):
     odds: bool
 
     kind = "segment"
+    in_days = True
 
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         return tuple(Parameter(n, 0.0, "number", fit=False) for n in ("start", "level", "slope"))

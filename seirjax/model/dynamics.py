@@ -4,6 +4,9 @@ The state is a dict with a leaf for each stage of each compartment, called a slo
 running total of each counted flow. A leaf is a number, or a vector over strata. `values` always
 comes from `resolve`. `pieces` says, for each of the model's schedules, how many of its breaks
 have passed.
+
+Every time and rate that these functions take or return is in days. This file alone converts to and
+from the model's own time unit.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -19,7 +22,7 @@ from seirjax.errors import InputError
 from seirjax.model.arrays import Numeric, Values, ratio
 from seirjax.model.flow import Flow
 from seirjax.model.formula import Formula
-from seirjax.model.model import Model
+from seirjax.model.model import Model, days_per_unit
 from seirjax.model.scope import Scope
 
 State = dict[str, Numeric]
@@ -70,13 +73,23 @@ def _own(values: Values, prefix: str) -> Values:
     return {name[len(start) :]: value for name, value in values.items() if name.startswith(start)}
 
 
+def _model_time(model: Model, t: Numeric) -> Numeric:
+    """Day `t` as the model's formulas see it."""
+    return t if model.time_unit == "day" else t / days_per_unit(model)
+
+
+def _per_day(model: Model, rate: Numeric) -> Numeric:
+    return rate if model.time_unit == "day" else rate / days_per_unit(model)
+
+
 def breaks(model: Model, values: Values) -> list[Numeric]:
-    """For each schedule, a vector of the times at which it jumps or bends."""
-    none = jnp.zeros(0, values["N"].dtype)
-    return [
-        jnp.hstack([none, *schedule.breaks(_own(values, prefix))])
-        for _, prefix, schedule in model.variations
-    ]
+    """For each schedule, a vector of the days on which it jumps or bends."""
+    none, found = jnp.zeros(0, values["N"].dtype), []
+    for _, prefix, schedule in model.variations:
+        times = jnp.hstack([none, *schedule.breaks(_own(values, prefix))])
+        in_days = schedule.in_days or model.time_unit == "day"
+        found.append(times if in_days else times * days_per_unit(model))
+    return found
 
 
 def pieces_at(model: Model, t: Numeric, values: Values) -> Pieces:
@@ -91,8 +104,9 @@ def parameters_at(model: Model, t: Numeric, values: Values, pieces: Pieces | Non
     for (target, prefix, schedule), piece in zip(model.variations, pieces, strict=True):
         parameter = model.parameter(target)
         base = now[parameter.name]
+        time = t if schedule.in_days else _model_time(model, t)
         value = jnp.broadcast_to(
-            schedule.apply(base, t, piece, _own(values, prefix)), jnp.shape(base)
+            schedule.apply(base, time, piece, _own(values, prefix)), jnp.shape(base)
         )
         if target != parameter.name:
             value = jnp.where(np.array(parameter.elements) == target, value, base)
@@ -102,8 +116,9 @@ def parameters_at(model: Model, t: Numeric, values: Values, pieces: Pieces | Non
 
 def _scope(model: Model, t: Numeric, y: Scope, now: Values, population: Numeric) -> Scope:
     lazy: dict = {}
+    time = _model_time(model, t)
     p = Scope("parameter", now, lazy=lazy, totals={"N": population})
-    lazy |= {name: partial(rate, t, y, p) for name, rate in model.definitions.items()}
+    lazy |= {name: partial(rate, time, y, p) for name, rate in model.definitions.items()}
     return p
 
 
@@ -137,10 +152,9 @@ def transitions(
 
     def evaluate(flow: Flow, seen: State, now: Values) -> Numeric:
         y = Scope("compartment", seen, totals=totals)
-        rate = _call(
-            flow.rate, f"The rate of flow {flow.name}", t, y, _scope(model, t, y, now, whole["N"])
-        )
-        return jnp.broadcast_to(jnp.asarray(rate, like.dtype), like.shape)
+        p = _scope(model, t, y, now, whole["N"])
+        rate = _call(flow.rate, f"The rate of flow {flow.name}", _model_time(model, t), y, p)
+        return jnp.broadcast_to(_per_day(model, jnp.asarray(rate, like.dtype)), like.shape)
 
     def out_of(flow: Flow, slot: str | None) -> Numeric:
         if flow.source is None or slot is None:
@@ -191,7 +205,9 @@ def vector_field(
     y = jnp.stack([state[name] for name in model.compartments])
     now = parameters_at(model, t, values, pieces)
     p = _scope(model, t, Scope("compartment", state), now, now["N"])
-    change = _call(model.vector_field, f"The vector field of {model.name}", t, y, p)
+    change = _call(
+        model.vector_field, f"The vector field of {model.name}", _model_time(model, t), y, p
+    )
     if isinstance(change, Mapping):
         change = [change[name] for name in model.compartments if name in change]
     if jnp.shape(jnp.asarray(change)) != y.shape:
@@ -199,7 +215,10 @@ def vector_field(
             f"The vector field of {model.name} must return one derivative for each of "
             f"{', '.join(model.compartments)}."
         )
-    return {name: jnp.asarray(change[i], y.dtype) for i, name in enumerate(model.compartments)}
+    return {
+        name: _per_day(model, jnp.asarray(change[i], y.dtype))
+        for i, name in enumerate(model.compartments)
+    }
 
 
 def read(
@@ -221,7 +240,9 @@ def read(
         people = {name: jnp.sum(count) for name, count in people.items()}
     y = Scope("compartment", people, lazy=parts, flows=flows)
     p = _scope(model, t, y, now, now["N"])
-    results = [jnp.asarray(formula(t, y, p), values["N"].dtype) for formula in formulas]
+    results = [
+        jnp.asarray(formula(_model_time(model, t), y, p), values["N"].dtype) for formula in formulas
+    ]
     for formula, result in zip(formulas, results, strict=True):
         if result.ndim:
             raise InputError(f"The output {formula} differs by stratum. Name each stratum's part.")

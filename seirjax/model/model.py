@@ -9,12 +9,13 @@ from seirjax.errors import InputError, unknown
 from seirjax.model.flow import Flow, Rate, as_rate
 from seirjax.model.formula import Formula
 from seirjax.model.frozen import Frozen
-from seirjax.model.parameter import Parameter
+from seirjax.model.parameter import KINDS, Parameter
 from seirjax.model.schedules import Schedule
 from seirjax.model.strata import Strata
 from seirjax.model.validation import check_arguments, validate
 
 DEFAULT_POPULATION = 1e6
+_DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
 class Variation(NamedTuple):
@@ -59,6 +60,8 @@ class Model:
         vector_field: In place of flows, `f(t, y, p)` with `y` an array in the order of the
             compartments. It returns their derivatives.
         stiff: Solve it with an implicit method.
+        time_unit: `hour`, `day`, `week`, `month` or `year` (365.25 days): the unit of its rates,
+            its durations, `t` in its formulas and its schedules' numbers. Results count days.
     """
 
     name: str
@@ -75,6 +78,7 @@ class Model:
     capacities: Mapping[str, Any] = Frozen()
     vector_field: Callable[..., Any] | None = None
     stiff: bool = False
+    time_unit: str = "day"
     description: str = field(default="", compare=False)
     # Set by `stratify`, `with_stages` and `vary`.
     strata: Strata | None = None
@@ -83,6 +87,8 @@ class Model:
 
     def __post_init__(self) -> None:
         check_arguments(self)
+        if not isinstance(self.time_unit, str) or self.time_unit not in _DAYS_IN:
+            raise unknown("time unit", str(self.time_unit), _DAYS_IN)
         parameters = self.parameters
         if isinstance(parameters, Mapping):
             parameters = [plain_parameter(name, value) for name, value in parameters.items()]
@@ -137,7 +143,7 @@ class Model:
                 split = tuple(self.strata.shares * start.default)
                 start = replace(start, default=split, labels=self.strata.names)
             found[start.name] = start
-        return found
+        return {name: _with_unit(each, self.time_unit) for name, each in found.items()}
 
     @cached_property
     def elements(self) -> Mapping[str, tuple[Parameter, int | None]]:
@@ -179,6 +185,7 @@ class Model:
         """
         if not isinstance(schedule, Schedule):
             raise InputError(f"vary takes a schedule, such as Step(30, 0.5), not {schedule!r}.")
+        schedule = schedule.with_time_unit(days_per_unit(self))
         alike = sum(
             earlier.target == parameter and earlier.schedule.kind == schedule.kind
             for earlier in self.variations
@@ -225,6 +232,18 @@ class Model:
             own[name] = replace(own[name], default=given, labels=strata.names)
         own["N"] = replace(own["N"], default=sum(strata.sizes))
         return replace(self, strata=strata, parameters=tuple(own.values()))
+
+
+def days_per_unit(model: Model) -> float:
+    """The length of the model's time unit, in days."""
+    return _DAYS_IN[model.time_unit]
+
+
+def _with_unit(parameter: Parameter, time_unit: str) -> Parameter:
+    usual = KINDS[parameter.kind].unit
+    if time_unit == "day" or parameter.unit != usual:
+        return parameter
+    return replace(parameter, unit=usual.replace("day", time_unit))
 
 
 def plain_parameter(name: str, default: float) -> Parameter:

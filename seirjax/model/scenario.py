@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from seirjax.errors import InputError
+from seirjax.errors import InputError, unknown
 from seirjax.model.model import Model
 from seirjax.model.values import checked
 
@@ -21,6 +21,8 @@ class Scenario:
     Args:
         parameters: Values that replace the model's defaults, initial values included.
         start: The date of day 0, if it has one.
+        dated: The times that were given as dates, and so stay on their dates when day 0 moves:
+            parameters such as `beta.step.at`, or whole schedules such as `beta.table`.
     """
 
     model: Model
@@ -29,9 +31,16 @@ class Scenario:
     start: datetime.date | None = None
     name: str = ""
     description: str = ""
+    dated: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         checked(self.model, self.parameters)
+        times = [name for name, (each, _) in self.model.elements.items() if each.kind == "day"]
+        times += [variation.prefix for variation in self.model.variations]
+        object.__setattr__(self, "dated", tuple(self.dated))
+        for name in self.dated:
+            if name not in times:
+                raise unknown("time or schedule to keep on its date", str(name), times)
         if type(self.days) is not int or not 1 <= self.days <= _MOST_DAYS:
             raise InputError(
                 f"days must be a whole number from 1 to {_MOST_DAYS:,}, not {self.days!r}."

@@ -3,10 +3,12 @@
 A schedule is smooth between its breaks. It is told which piece it is on, and never compares `t`
 with a break itself. The solver lands on each break and moves with it, so that the timing of a
 switch has a true gradient.
+
+Times and rates here are in the model's time unit, which is the day unless the model says otherwise.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import ClassVar
 
@@ -23,12 +25,18 @@ class Schedule(ABC):
     kind: ClassVar[str]
     # Whether the parameter's own value is left unused.
     replaces: ClassVar[bool] = False
+    # Whether its times are days, whatever the model's time unit.
+    in_days: ClassVar[bool] = False
     # Pairs of its numbers of which the first may not exceed the second.
     ordered: ClassVar[tuple[tuple[str, str], ...]] = ()
 
     @abstractmethod
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         """Its numbers, under short names."""
+
+    def with_time_unit(self, days: float) -> "Schedule":
+        """With its defaults as they are for a model whose time unit is so many days."""
+        return self
 
     def breaks(self, own: Values) -> list[Numeric]:
         """The times at which it jumps or bends."""
@@ -122,15 +130,27 @@ class Decay(Schedule):
         return base * (own["floor"] + (1 - own["floor"]) * jnp.exp(-own["rate"] * elapsed))
 
 
+class _Default(float):
+    """Tells a number that was left out from the same number given."""
+
+
+_A_YEAR = _Default(365)
+
+
 @dataclass(frozen=True)
 class Seasonal(Schedule):
-    """Multiply by 1 + amplitude cos(2π (t - peak) / period)."""
+    """Multiply by 1 + amplitude cos(2π (t - peak) / period). Left out, the period is a year."""
 
     amplitude: float
     peak: float = 0.0
-    period: float = 365.0
+    period: float = _A_YEAR
 
     kind = "seasonal"
+
+    def with_time_unit(self, days: float) -> Schedule:
+        if not isinstance(self.period, _Default):
+            return self
+        return replace(self, period=365.0 if days == 1 else 365.25 / days)
 
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         return (

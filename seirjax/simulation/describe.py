@@ -40,7 +40,7 @@ class Description:
 
     @property
     def flows(self) -> pd.DataFrame:
-        """Each flow's rate, in people a day. An empty end is outside the population."""
+        """Each flow's rate, in people per time unit. An empty end is outside the population."""
         flows = self.scenario.model.flows
         rows = [(f.name, f.source or "", f.target or "", _text(f.rate)) for f in flows]
         return pd.DataFrame(rows, columns=["flow", "source", "target", "rate"])
@@ -72,6 +72,7 @@ class Description:
         scenario, model = self.scenario, self.scenario.model
         facts = {
             "scenario": scenario.description and f"{scenario.description}; {scenario.days} days",
+            "time unit": "" if model.time_unit == "day" else model.time_unit,
             "compartments": ", ".join(model.compartments),
             "infected": ", ".join(model.infected),
             "strata": ", ".join(model.strata.names) if model.strata else "",

@@ -65,7 +65,8 @@ def test_a_file_with_everything(tmp_path, encoding, newline):
     model = model.with_stages(E=2).vary("beta", sj.Ramp(10, 20.5, 0.5))
     model = model.vary("sigma", sj.Table([0, 31], [0.2, 0.3]))
     values = {"gamma": 0.125, "initial.E_old": 2}
-    expected = sj.Scenario(model, values, 90, datetime.date(2020, 3, 1), "town", "Besançon")
+    dated = ("sigma.table", "beta.ramp.start")
+    expected = sj.Scenario(model, values, 90, datetime.date(2020, 3, 1), "town", "Besançon", dated)
     assert as_scenario(str(tmp_path / "town.toml")) == expected
 
 
