@@ -115,7 +115,7 @@ def test_pinning_adds_names_and_cannot_drop_one(tmp_path):
         {"fit": ["0:source", "drift", "new"], "rt": []},
         {"fit": json.loads(before)["fit"]},
     ):
-        with pytest.raises(SystemExit, match="seed|rt"):
+        with pytest.raises(SystemExit, match=r"seed|rt"):
             pin(less, path)
         assert path.read_bytes() == before
 

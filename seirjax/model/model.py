@@ -10,7 +10,7 @@ from seirjax.model.flow import Flow, Rate, as_rate
 from seirjax.model.formula import Formula
 from seirjax.model.frozen import Frozen
 from seirjax.model.parameter import KINDS, Parameter
-from seirjax.model.schedules import Schedule
+from seirjax.model.schedules import Schedule, with_time_unit
 from seirjax.model.strata import Strata
 from seirjax.model.validation import check_arguments, validate
 
@@ -185,7 +185,7 @@ class Model:
         """
         if not isinstance(schedule, Schedule):
             raise InputError(f"vary takes a schedule, such as Step(30, 0.5), not {schedule!r}.")
-        schedule = schedule.with_time_unit(days_per_unit(self))
+        schedule = with_time_unit(schedule, days_per_unit(self))
         alike = sum(
             earlier.target == parameter and earlier.schedule.kind == schedule.kind
             for earlier in self.variations

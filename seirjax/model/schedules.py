@@ -34,10 +34,6 @@ class Schedule(ABC):
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         """Its numbers, under short names."""
 
-    def with_time_unit(self, days: float) -> "Schedule":
-        """With its defaults as they are for a model whose time unit is so many days."""
-        return self
-
     def breaks(self, own: Values) -> list[Numeric]:
         """The times at which it jumps or bends."""
         return []
@@ -147,11 +143,6 @@ class Seasonal(Schedule):
 
     kind = "seasonal"
 
-    def with_time_unit(self, days: float) -> Schedule:
-        if not isinstance(self.period, _Default):
-            return self
-        return replace(self, period=365.0 if days == 1 else 365.25 / days)
-
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         return (
             Parameter("amplitude", self.amplitude, "share", fit=False, description="the swing"),
@@ -162,6 +153,13 @@ class Seasonal(Schedule):
     def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
         phase = 2 * jnp.pi * (t - own["peak"]) / own["period"]
         return base * (1 + own["amplitude"] * jnp.cos(phase))
+
+
+def with_time_unit(schedule: Schedule, days: float) -> Schedule:
+    """The schedule with its defaults as they are in a time unit of so many days."""
+    if isinstance(schedule, Seasonal) and isinstance(schedule.period, _Default):
+        return replace(schedule, period=365.0 if days == 1 else 365.25 / days)
+    return schedule
 
 
 @dataclass(frozen=True)

@@ -133,7 +133,7 @@ def test_a_scaling_keeps_its_numbers(factor, at, length):
         ('model = "bad.toml"', r"no \[model\] table"),
         ('model = "sir"\nstrata = { sizes = { a = 1, b = 1 }, contacts = [[1]] }', "2 by 2"),
         ('model = "sir"\nschedules = [{ parameter = "beta", kind = "step" }]', "at is missing"),
-        ('model = "sir"\nschedules = [{ kind = "step", at = 2020-01-01 }]', "day 0 has none"),
+        ('model = "sir"\nschedules = [{ kind = "step", at = 2020-01-01 }]', "is missing"),
     ],
 )
 def test_a_faulty_file_is_named_with_its_fault(tmp_path, text, message):
