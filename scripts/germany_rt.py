@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 import seirjax as sj
-from seirjax.io.files import write_figure
-from seirjax.plots.style import new_figure, styled
+from seirjax.plots.style import new_figure, styled, write_figure
 
 GENERATION = 4
 # The shift is estimated on the first year, and the agreement is measured on the rest.

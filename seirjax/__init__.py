@@ -20,14 +20,13 @@ if TYPE_CHECKING:
     from seirjax.fitting.fit import fit as fit
     from seirjax.fitting.regions import fit_regions as fit_regions
     from seirjax.fitting.result import Fit as Fit
-    from seirjax.fitting.saved import load_fit as load_fit
+    from seirjax.fitting.result import load_fit as load_fit
     from seirjax.forecasting.backtest import backtest as backtest
     from seirjax.forecasting.forecast import forecast as forecast
     from seirjax.model.drift import Drift as Drift
     from seirjax.model.flow import Flow as Flow
     from seirjax.model.model import Model as Model
     from seirjax.model.parameter import Parameter as Parameter
-    from seirjax.model.reproduction import effective_r as effective_r
     from seirjax.model.reproduction import growth_rate as growth_rate
     from seirjax.model.reproduction import r0 as r0
     from seirjax.model.scenario import Scenario as Scenario
@@ -44,6 +43,7 @@ if TYPE_CHECKING:
     from seirjax.solvers.methods import AdaptiveSteps as AdaptiveSteps
     from seirjax.solvers.methods import FixedSteps as FixedSteps
     from seirjax.solvers.solve import Solution as Solution
+    from seirjax.solvers.solve import effective_r as effective_r
     from seirjax.solvers.solve import solve as solve
 
 __version__ = "0.1.0"
@@ -67,7 +67,7 @@ _HOMES = {
     "Cases": "data.cases",
     "r0": "model.reproduction",
     "growth_rate": "model.reproduction",
-    "effective_r": "model.reproduction",
+    "effective_r": "solvers.solve",
     "Scenario": "model.scenario",
     "simulate": "simulation.simulate",
     "simulate_stochastic": "simulation.stochastic",
@@ -75,7 +75,7 @@ _HOMES = {
     "describe": "simulation.describe",
     "fit": "fitting.fit",
     "Fit": "fitting.result",
-    "load_fit": "fitting.saved",
+    "load_fit": "fitting.result",
     "forecast": "forecasting.forecast",
     "backtest": "forecasting.backtest",
     "fit_regions": "fitting.regions",

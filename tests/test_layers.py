@@ -1,36 +1,78 @@
+"""Packages import only those below them, and no files import each other in a circle."""
+
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import seirjax
 
 PACKAGE = Path(seirjax.__file__).parent
 # Top first. The two at the bottom do not import each other either.
-LAYERS = "cli jobs report forecasting inference analysis solvers models core".split()  # noqa: SIM905
-BOTTOM = ["cases", "runtime"]
+LAYERS = """
+    cli explorer forecasting sensitivities batch simulation fitting report plots io observation
+    solvers models model
+""".split()  # noqa: SIM905
+BOTTOM = ["data", "runtime"]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imported_packages(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        names = [node.module] if isinstance(node, ast.ImportFrom) else []
-        if names == ["seirjax"]:
-            names = [f"seirjax.{alias.name}" for alias in node.names]
-        elif isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
-        yield from (name.split(".")[1] for name in names if name.startswith("seirjax."))
+def imports_in(source):
+    """The modules of seirjax that this imports: at the top, lazily, for types, or by name."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "Write imports in full."
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in MODULES else node.module for name in names}
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            name = node.args[0]
+            if isinstance(name, ast.Constant):
+                found.add(name.value)
+            elif isinstance(name, ast.JoinedStr):
+                found |= {each for each in MODULES if each.startswith(name.values[0].value)}
+    # The top holds only the version and a table of the public names.
+    return found & MODULES.keys() - {"seirjax"}
 
 
-def test_imports_point_down():
-    packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert packages == {*LAYERS, *BOTTOM}
+@pytest.fixture(scope="module")
+def graph():
+    return {name: imports_in(path.read_text("utf-8")) - {name} for name, path in MODULES.items()}
+
+
+def test_every_way_to_import_is_seen():
+    source = (
+        "from seirjax import models\n"
+        "if TYPE_CHECKING:\n    import seirjax.errors\n"
+        "def f(name):\n    from seirjax.model.flow import Flow\n"
+        "    import_module('seirjax.cli.main'), import_module(f'seirjax.model.sco{name}')\n"
+    )
+    expected = ["models", "errors", "model.flow", "cli.main", "model.scope"]
+    assert imports_in(source) == {f"seirjax.{name}" for name in expected}
+
+
+def test_packages_import_only_those_below(graph):
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, *BOTTOM}
     upward = []
-    for package in packages:
-        below = [*LAYERS[LAYERS.index(package) :], *BOTTOM] if package in LAYERS else [package]
-        for path in (PACKAGE / package).rglob("*.py"):
-            wrong = set(imported_packages(path)) - {*below, "errors", "__version__"}
-            upward += [f"{path.relative_to(PACKAGE)} imports {name}" for name in wrong]
-    assert upward == []
+    for name, imported in graph.items():
+        package = name.partition(".")[2].partition(".")[0]
+        if package in (*LAYERS, *BOTTOM):
+            below = [*LAYERS[LAYERS.index(package) :], *BOTTOM] if package in LAYERS else [package]
+            wrong = [each for each in imported if each.split(".")[1] not in (*below, "errors")]
+            upward += [f"{name} imports {each}" for each in wrong]
+    assert sorted(upward) == []
+
+
+def test_no_files_import_each_other_in_a_circle(graph):
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_importing_everything_changes_no_setting_of_jax():

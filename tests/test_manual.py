@@ -38,7 +38,7 @@ def test_a_pages_code_runs(page, command):
 
 @pytest.mark.parametrize(("page", "days"), [("own-models.md", 150), ("scenario-files.md", 240)])
 def test_a_pages_scenario_file_opens(page, days, tmp_path):
-    from seirjax.io.sources import as_scenario
+    from seirjax.simulation.sources import as_scenario
 
     (text,) = (code for language, code in blocks(f"docs/{page}") if language == "toml")
     (tmp_path / "example.toml").write_text(text, "utf-8")

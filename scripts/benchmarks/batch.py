@@ -110,8 +110,8 @@ def share_of_peak(runs_a_second: float, device: Any) -> Measurement:
     """The arithmetic that a run needs at its first step size, against large matrix products."""
     import jax
 
-    from seirjax.batch.doubling import doubled_run
-    from seirjax.batch.summaries import KINDS, Summary
+    from seirjax.batch.kernel import doubled_run
+    from seirjax.batch.outputs import KINDS, Summary
     from seirjax.model.formula import Formula
     from seirjax.model.values import resolve
     from seirjax.models import seiqrdp

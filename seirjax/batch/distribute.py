@@ -11,7 +11,7 @@ import numpy as np
 
 from seirjax.batch.fingerprint import behaviour, digest
 from seirjax.batch.refinement import Columns
-from seirjax.batch.runs import Runs, Work, run_chunk
+from seirjax.batch.runs import RunResults, Work, run_chunk
 from seirjax.errors import InputError, unknown
 from seirjax.runtime import cluster, devices
 from seirjax.runtime.checkpoint import Checkpoint
@@ -41,7 +41,7 @@ class Resources:
             raise InputError(f"chunk is a number of runs, 1 or more, not {self.chunk!r}.")
 
 
-def run_batch(work: Work, columns: Columns, resources: Resources) -> tuple[Runs, int]:
+def run_batch(work: Work, columns: Columns, resources: Resources) -> tuple[RunResults, int]:
     """Every row's results, in order, and how many of the rows were read from the checkpoint."""
     count = len(next(iter(columns.values())))
     size = int(resources.chunk or _chunk_size(work, count, resources))
@@ -52,7 +52,7 @@ def run_batch(work: Work, columns: Columns, resources: Resources) -> tuple[Runs,
         )
         size = kept.chunk
     spans = [slice(start, start + size) for start in range(0, count, size)]
-    runs, done = Runs.blank(work, count), 0
+    runs, done = RunResults.blank(work, count), 0
 
     def take(index: int, arrays: Any) -> None:
         nonlocal done
@@ -70,7 +70,7 @@ def run_batch(work: Work, columns: Columns, resources: Resources) -> tuple[Runs,
             missing.append(index)
     resumed = done
     tasks = ({name: column[spans[at]] for name, column in columns.items()} for at in missing)
-    with closing(_spread(work, tasks, resources)) as finished:
+    with closing(_dispatch(work, tasks, resources)) as finished:
         for position, found in finished:
             if kept:
                 kept.store(missing[position], found)
@@ -84,12 +84,12 @@ def _chunk_size(work: Work, count: int, resources: Resources) -> int:
         on_gpu, workers = lanes[0].platform != "cpu", len(lanes)
     else:
         on_gpu, workers = resources.device == "gpu", _NOMINAL_WORKERS
-    plan = work.plan
-    stiff = plan.model.stiff and bool(plan.formulas)
-    return devices.chunk_size(on_gpu, count, workers, plan.bytes_a_run, stiff)
+    kernel = work.kernel
+    stiff = kernel.model.stiff and bool(kernel.formulas)
+    return devices.chunk_size(on_gpu, count, workers, kernel.bytes_a_run, stiff)
 
 
-def _spread(work: Work, tasks: Iterator[Columns], resources: Resources) -> Any:
+def _dispatch(work: Work, tasks: Iterator[Columns], resources: Resources) -> Any:
     if resources.cluster is None:
         lanes = devices.lanes(devices.select(resources.device))
         return run_in_threads(partial(run_chunk, work), tasks, lanes)
@@ -97,7 +97,7 @@ def _spread(work: Work, tasks: Iterator[Columns], resources: Resources) -> Any:
     return cluster.run_tasks(on_worker, enumerate(tasks), resources.cluster)
 
 
-def _on_worker(work: Work, device: str, task: tuple[int, Columns]) -> Runs:
+def _on_worker(work: Work, device: str, task: tuple[int, Columns]) -> RunResults:
     position, columns = task
     own = devices.select(device)
     return run_chunk(work, columns, own[position % len(own)])

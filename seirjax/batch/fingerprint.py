@@ -35,13 +35,13 @@ def digest(work: Work, columns: Columns) -> str:
 
 def behaviour(work: Work, columns: Columns) -> list[float]:
     """What the model gives at many times and states, so that an edited function shows too."""
-    scenario, model, formulas = work.scenario, work.scenario.model, work.plan.formulas
+    scenario, model, formulas = work.scenario, work.scenario.model, work.kernel.formulas
     values = checked(model, scenario.parameters)
     # A term that is off by default may be on in the runs.
     values |= {n: np.max(x) for n, x in columns.items() if n in values and not values[n].ndim}
     people, steps = float(values["N"]), (math.sqrt(n + 0.3) for n in itertools.count())
 
-    def spread(*shape: int) -> np.ndarray:
+    def counts(*shape: int) -> np.ndarray:
         """Numbers of people over eight decades, with no random generator to depend on."""
         count = np.arange(1, np.prod(shape) + 1).reshape(shape)
         return people * 10 ** (-8 * (count * next(steps) % 1))
@@ -59,8 +59,8 @@ def behaviour(work: Work, columns: Columns) -> list[float]:
     with jax.enable_x64(True):
         values = jax.device_put(values)
         like = jax.eval_shape(lambda: initial_state(model, values, counted_flows(formulas)))
-        states = {slot: spread(_PROBES, *leaf.shape) for slot, leaf in like.items()}
-        curves = {name: spread(scenario.days + 1) for name in solution_series(model)}
+        states = {slot: counts(_PROBES, *leaf.shape) for slot, leaf in like.items()}
+        curves = {name: counts(scenario.days + 1) for name in solution_series(model)}
         found = jax.device_get(jax.tree.leaves(jax.jit(probe)(states, curves)))
     # On a logarithmic scale, so that small rates count as much as large ones.
     return [float(np.nan_to_num(np.arcsinh(1e6 * x), posinf=1e3, neginf=-1e3).sum()) for x in found]

@@ -1,25 +1,34 @@
-"""The compiled programs of a batch. Each takes shared settings and a column for what varies."""
+"""The compiled programs of a batch. Each takes shared settings and a column for what varies.
 
+A run is solved by RK4 with step doubling: once with a step, and once with steps twice as long. The
+gap between the two is the error built up since day 0. Richardson extrapolation gains an order.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 
-from seirjax.batch.doubling import doubled_run, is_overdrawn
-from seirjax.batch.summaries import Summary
+from seirjax.batch.outputs import Summary
+from seirjax.batch.split_field import SplitField, split_field
 from seirjax.model.arrays import Numeric, Values
-from seirjax.model.dynamics import counted_flows
+from seirjax.model.dynamics import State, counted_flows, initial_state, read, vector_field
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model
 from seirjax.model.values import resolve
 from seirjax.runtime.kernel import one_kernel
 from seirjax.solvers.march import march, read_along
 from seirjax.solvers.methods import AdaptiveSteps
+from seirjax.solvers.rk4 import RK4
+from seirjax.solvers.timeline import Interval, timeline
 
 
 @dataclass(frozen=True)
-class Plan:
+class Kernel:
     """What to solve and what to keep of each run: all that a program depends on but numbers."""
 
     model: Model
@@ -58,7 +67,7 @@ def row_values(model: Model, settings: Values, row: Values) -> dict[str, Numeric
 
 
 def fixed_steps(
-    plan: Plan,
+    kernel: Kernel,
     precision: str,
     on_cpu: bool,
     settings: Values,
@@ -72,12 +81,14 @@ def fixed_steps(
     """
 
     def run(settings: Values, row: Values, steps: Numeric) -> Block:
-        values = row_values(plan.model, settings, row)
+        values = row_values(kernel.model, settings, row)
         values = jax.tree.map(lambda value: value.astype(precision), values)
-        found = doubled_run(plan.model, plan.days, plan.summaries, plan.curves, values, steps)
+        found = doubled_run(
+            kernel.model, kernel.days, kernel.summaries, kernel.curves, values, steps
+        )
         return Block(
             jnp.array(found.summaries, precision),
-            jnp.array(found.curves, precision).reshape(-1, plan.days + 1),
+            jnp.array(found.curves, precision).reshape(-1, kernel.days + 1),
             found.excess,
             found.negative,
         )
@@ -101,15 +112,154 @@ def fixed_steps(
     return (one_kernel(solve) if on_cpu else solve)(settings, columns, steps, blocks)
 
 
-def adaptive_steps(plan: Plan, settings: Values, columns: Values) -> tuple[Numeric, ...]:
-    """By the implicit method: the curves of `plan.formulas`, whether solved, whether negative."""
-    model, method = plan.model, AdaptiveSteps(rtol=1e-7, atol=1e-10, stiff=True)
+def adaptive_steps(kernel: Kernel, settings: Values, columns: Values) -> tuple[Numeric, ...]:
+    """By the implicit method: the curves of `kernel.formulas`, whether solved, whether negative."""
+    model, method = kernel.model, AdaptiveSteps(rtol=1e-7, atol=1e-10, stiff=True)
 
     def run(row: Values) -> tuple[Numeric, ...]:
-        values, times = row_values(model, settings, row), jnp.arange(plan.days + 1.0)
-        states = march(model, values, times, method, counted_flows(plan.formulas))
-        found = read_along(model, plan.formulas, times, states, values)
+        values, times = row_values(model, settings, row), jnp.arange(kernel.days + 1.0)
+        states = march(model, values, times, method, counted_flows(kernel.formulas))
+        found = read_along(model, kernel.formulas, times, states, values)
         people = jnp.array(list(states.values()))
         return jnp.array(found), jnp.isfinite(people).all(), is_overdrawn(model, people, values)
 
     return jax.vmap(run)(columns)
+
+
+# The gaps that keep the relative error under 1e-3. With smooth rates the finer solve is off by a
+# fifteenth of the gap. Across a jump that the solver is not told of, it can be off by twice it.
+_SMOOTH_GAP = 8e-3
+_ROUGH_GAP = 4e-4
+# A term of time is rough if its fourth difference over a step is more than this share of it.
+_ROUGHNESS = 1e-3
+# Error is relative down to a thousandth of a person, or a millionth of a small population.
+_FEWEST_PEOPLE = 1e-3
+_SMALLEST_SHARE = 1e-6
+
+
+class Run(NamedTuple):
+    """`excess` is the error as a multiple of what is allowed: over 1 or NaN, solve again."""
+
+    summaries: list[Numeric]
+    curves: list[Numeric]
+    excess: Numeric
+    negative: Numeric
+
+
+class _StepPair(NamedTuple):
+    fine: State
+    coarse: State
+    roughness: Numeric
+
+
+def doubled_run(
+    model: Model,
+    days: int,
+    summaries: Sequence[Summary],
+    curves: Sequence[Formula],
+    values: Values,
+    steps: Numeric,
+) -> Run:
+    """Solve with `steps` and with twice `steps` a day, keeping only what is asked for."""
+    formulas = list(dict.fromkeys([*(summary.formula for summary in summaries), *curves]))
+    times = jnp.arange(days + 1, dtype=values["N"].dtype)
+    intervals, places = timeline(model, values, times)
+    start = initial_state(model, values, counted_flows(formulas))
+    floor = _floor(sum(map(jnp.sum, start.values())))
+
+    def readings(t: Numeric, state: State) -> dict[Formula, Numeric]:
+        return dict(zip(formulas, read(model, formulas, t, state, values), strict=True))
+
+    first = readings(times[0], start)
+    tallied = list(dict.fromkeys(summary.tallied_as for summary in summaries))
+
+    def advance(carry: tuple, interval: Interval) -> tuple[tuple, list[Numeric]]:
+        solves, gap, least, tallies = carry
+        solves = _cross(model, values, steps, solves, interval)
+        for slot, fine in solves.fine.items():
+            gap = _larger(gap, abs(fine - solves.coarse[slot]) / (abs(fine) + floor))
+            least = jnp.where(fine < least, fine, least)
+        t = interval.end
+        now = readings(t, jax.tree.map(_extrapolated, solves.fine, solves.coarse))
+        day = t if places is None else jnp.where(t == jnp.floor(t), t, jnp.nan)
+        tallies = [
+            summary.update(tally, day, now[summary.formula], first[summary.formula])
+            for summary, tally in zip(tallied, tallies, strict=True)
+        ]
+        return (solves, gap, least, tallies), [now[formula] for formula in curves]
+
+    tallies = [summary.start(first[summary.formula]) for summary in tallied]
+    zero = jnp.zeros_like(start[model.compartments[0]])
+    carry = (_StepPair(start, start, times[0]), zero, zero, tallies)
+    (solves, gap, least, tallies), later = jax.lax.scan(advance, carry, intervals)
+
+    kept = [
+        jnp.concatenate([first[formula][None], rest])[slice(None) if places is None else places]
+        for formula, rest in zip(curves, later, strict=True)
+    ]
+    # A NaN or an infinity never leaves the state, so one look at the end finds any.
+    spoiled = sum(jnp.sum(leaf - leaf) for leaf in jax.tree.leaves(solves[:2]))
+    allowed = jnp.where(solves.roughness > 0, _ROUGH_GAP, _SMOOTH_GAP)
+    finished = dict(zip(tallied, tallies, strict=True))
+    results = [summary.result(finished[summary.tallied_as]) for summary in summaries]
+    return Run(results, kept, jnp.max(gap) / allowed + spoiled, is_overdrawn(model, least, values))
+
+
+def is_overdrawn(model: Model, people: Numeric, values: Values) -> Numeric:
+    """Whether a flow has taken people out of an empty compartment."""
+    rounding = _floor(values["N"]) + 1e-9 * values["N"]
+    return (jnp.min(people) < -rounding) & bool(model.flows)
+
+
+def _floor(population: Numeric) -> Numeric:
+    return jnp.clip(_SMALLEST_SHARE * abs(population), 1e-30, _FEWEST_PEOPLE)
+
+
+def _larger(old: Numeric, new: Numeric) -> Numeric:
+    # One instruction, where `maximum` takes three to pass a NaN on.
+    return jnp.where(new > old, new, old)
+
+
+def _extrapolated(fine: Numeric, coarse: Numeric) -> Numeric:
+    # Far under the floor the two solves may differ wholly, and a correction could change the sign.
+    return jnp.where(abs(fine - coarse) < abs(fine), fine + (fine - coarse) / 15, fine)
+
+
+def _cross(
+    model: Model, values: Values, steps: Numeric, solves: _StepPair, span: Interval
+) -> _StepPair:
+    field = partial(vector_field, model, values=values, pieces=span.pieces)
+    split = split_field(field, span.start, solves.fine)
+    dtype = span.start.dtype
+    # With no schedules an interval is a day. Saying so lets XLA lift more out of the loop.
+    length = (span.end - span.start if model.variations else 1) / jnp.asarray(steps, dtype)
+    # Rates are read just inside the interval, so a user's own switch on a whole day is exact.
+    inside = float(jnp.finfo(dtype).eps) * span.end
+
+    def pair(index: Numeric, solves: _StepPair) -> _StepPair:
+        t = span.start + jnp.asarray(index, dtype) * length
+        offsets = (inside, length / 4, length / 2, 3 * length / 4, length - inside)
+        terms = split.terms([t + offset for offset in offsets], length / 4)
+        halfway = _step(split, terms[:3], length / 2, solves.fine)
+        return _StepPair(
+            _step(split, terms[2:], length / 2, halfway),
+            _step(split, terms[::2], length, solves.coarse),
+            reduce(_larger, map(partial(_roughness, dtype), *terms), solves.roughness),
+        )
+
+    solves = jax.lax.fori_loop(0, steps, pair, solves)
+    return solves if split.rational else solves._replace(roughness=jnp.ones((), dtype))
+
+
+def _roughness(dtype: Numeric, *samples: Numeric) -> Numeric:
+    """Over 0 if five evenly spaced samples of a term do not lie on a smooth curve."""
+    a, b, c, d, e = (jnp.asarray(sample, dtype) for sample in samples)
+    return jnp.max(abs(a + e - 4 * (b + d) + 6 * c) - _ROUGHNESS * (abs(a) + abs(e)))
+
+
+def _step(split: SplitField, terms: Sequence[list[Numeric]], length: Numeric, y: State) -> State:
+    """One step, given the terms of time at its start, middle and end."""
+    start, middle, end = terms
+    stages = iter((start, middle, middle, end))
+    term = diffrax.ODETerm(lambda t, y, _: split.change(next(stages), y))
+    return RK4().step(term, jnp.zeros_like(length), length, y, None, None, False)[0]

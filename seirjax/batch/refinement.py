@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from seirjax.batch.kernel import Plan, adaptive_steps, fixed_steps
+from seirjax.batch.kernel import Kernel, adaptive_steps, fixed_steps
 from seirjax.model.arrays import Values
 from seirjax.runtime.devices import adaptive_width, batch_sizes
 from seirjax.runtime.programs import program
@@ -19,7 +19,7 @@ Columns = dict[str, np.ndarray]
 
 # Stable up to rates of about 700 a day. Past that, the implicit method is the cheaper.
 _MOST_STEPS = 256
-# Each step may lose 6e-8 of a large compartment to rounding, which both twins can lose alike.
+# Each step may lose 6e-8 of a large compartment to rounding, which both solves can lose alike.
 MOST_FLOAT32_STEPS = 4096
 ADAPTIVE = -1
 
@@ -38,22 +38,22 @@ class Solved(NamedTuple):
 
 
 def solve_batch(
-    plan: Plan, settings: Values, columns: Columns, precision: str, device: jax.Device
+    kernel: Kernel, settings: Values, columns: Columns, precision: str, device: jax.Device
 ) -> Solved:
     """Solve each row of `columns`. Call it in 64-bit mode, with `device` as JAX's default."""
     runs = len(next(iter(columns.values())))
     solved = Solved(
-        np.full((len(plan.summaries), runs), np.nan),
-        np.full((len(plan.curves), plan.days + 1, runs), np.nan),
+        np.full((len(kernel.summaries), runs), np.nan),
+        np.full((len(kernel.curves), kernel.days + 1, runs), np.nan),
         np.zeros(runs, bool),
         np.zeros(runs, bool),
-        np.full(runs, ADAPTIVE if plan.model.stiff else 1),
+        np.full(runs, ADAPTIVE if kernel.model.stiff else 1),
     )
     for steps in (2**level for level in range(_MOST_STEPS.bit_length())):
-        narrow = steps * plan.days <= MOST_FLOAT32_STEPS
+        narrow = steps * kernel.days <= MOST_FLOAT32_STEPS
         dtype = precision if narrow else "float64"
-        width, blocks = batch_sizes(device, runs, plan.bytes_a_run, dtype)
-        static, solve = (plan, dtype, device.platform == "cpu"), None
+        width, blocks = batch_sizes(device, runs, kernel.bytes_a_run, dtype)
+        static, solve = (kernel, dtype, device.platform == "cpu"), None
         for rows, part in parts(columns, np.flatnonzero(solved.steps == steps), (blocks, width)):
             given = (settings, part, np.int32(steps), np.int32(-(-len(rows) // width)))
             solve = solve or program(fixed_steps, static, given, hot=True)
@@ -61,7 +61,7 @@ def solve_batch(
             summaries, curves, excess, negative = (_by_run(leaf, len(rows)) for leaf in block)
             _record(solved, rows, summaries, curves, excess <= 1, negative)
             solved.steps[rows] = _next_steps(steps, excess)
-    _solve_adaptively(plan, settings, columns, device, solved)
+    _solve_adaptively(kernel, settings, columns, device, solved)
     return solved
 
 
@@ -108,15 +108,15 @@ def _next_steps(steps: int, excess: np.ndarray) -> np.ndarray:
 
 
 def _solve_adaptively(
-    plan: Plan, settings: Values, columns: Columns, device: jax.Device, solved: Solved
+    kernel: Kernel, settings: Values, columns: Columns, device: jax.Device, solved: Solved
 ) -> None:
     chosen = np.flatnonzero(solved.steps == ADAPTIVE)
     for rows, part in parts(columns, chosen, (adaptive_width(device),)):
-        solve = program(adaptive_steps, (plan,), (settings, part), hot=True)
+        solve = program(adaptive_steps, (kernel,), (settings, part), hot=True)
         results = jax.device_get(solve(settings, part))
         for row, found, ok, negative in zip(rows, *results, strict=False):
-            curves = dict(zip(plan.formulas, found, strict=True))
+            curves = dict(zip(kernel.formulas, found, strict=True))
             solved.ok[row], solved.negative[row] = ok, negative
-            solved.summaries[:, row] = [each.of(curves[each.formula]) for each in plan.summaries]
-            for index, formula in enumerate(plan.curves):
+            solved.summaries[:, row] = [each.of(curves[each.formula]) for each in kernel.summaries]
+            for index, formula in enumerate(kernel.curves):
                 solved.curves[index, :, row] = curves[formula]

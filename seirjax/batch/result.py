@@ -1,24 +1,27 @@
-"""What `simulate_batch` returns."""
+"""What `simulate_batch` returns: its tables, its daily quantiles, and their files."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import orjson
 import pandas as pd
 
-from seirjax.batch.bands import bands_of, sample_of
 from seirjax.batch.design import Design, parameter_of
 from seirjax.batch.distribute import Resources, run_batch
-from seirjax.batch.files import FORMATS, check_format, write_table
-from seirjax.batch.output_names import main_series, series_formula, series_in
-from seirjax.batch.outputs import Output
-from seirjax.batch.runs import Work
-from seirjax.errors import InputError, unknown
-from seirjax.io.files import staged, write_figure
+from seirjax.batch.outputs import Output, main_series, series_formula, series_in
+from seirjax.batch.refinement import Columns
+from seirjax.batch.runs import RunResults, Work
+from seirjax.errors import InputError, import_extra, unknown
+from seirjax.io.files import as_text, staged, write_csv
 from seirjax.io.shown import Shown
+from seirjax.model.formula import Formula
 from seirjax.model.scenario import Scenario
+from seirjax.plots.style import write_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -154,3 +157,79 @@ class Batch(Shown):
 def _figures() -> Any:
     # Importing matplotlib takes longer than most batches do.
     return import_module("seirjax.plots.batch")
+
+
+def checked_quantiles(given: Any) -> np.ndarray | None:
+    if given is None:
+        return None
+    try:
+        levels = np.unique(np.asarray(given, float))
+    except (TypeError, ValueError):
+        levels = np.empty(0)
+    if isinstance(given, bool) or not (levels.size and ((levels >= 0) & (levels <= 1)).all()):
+        raise InputError(f"Quantiles lie from 0 to 1, like 0.05, 0.5 and 0.95, not {given!r}.")
+    return levels
+
+
+def sample_of(columns: Columns, ok: np.ndarray, most: int) -> Columns:
+    """The rows that are ok, or a random `most` of them, since even spacing could alias a grid."""
+    rows = np.flatnonzero(ok)
+    if len(rows) > most:
+        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def bands_of(
+    runs: RunResults, curves: Sequence[Formula], series: Mapping[str, Formula], levels: Any
+) -> pd.DataFrame:
+    """A row for each day and quantile, and a column for each series."""
+    found = [np.quantile(curve[:, runs.problem < 0], levels, axis=1) for curve in runs.curves]
+    days = range(runs.curves.shape[1])
+    return pd.DataFrame(
+        {name: found[curves.index(formula)].T.ravel() for name, formula in series.items()},
+        pd.MultiIndex.from_product([days, levels], names=["day", "quantile"]),
+    )
+
+
+FORMATS = ("csv", "parquet")
+_ROWS_AT_ONCE = 2**13
+
+
+def check_format(name: str) -> None:
+    if name not in FORMATS:
+        raise unknown("format", str(name), FORMATS)
+    if name == "parquet":
+        import_extra("pyarrow", "parquet", "Writing Parquet")
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a table without its index, in the format that the path's suffix names."""
+    if path.suffix == ".parquet":
+        table.to_parquet(path, index=False)
+        return
+    write_csv(table.iloc[:0], path)
+    kinds = groupby(range(table.shape[1]), lambda position: table.dtypes.iloc[position].kind == "f")
+    groups = [(floats, list(positions)) for floats, positions in kinds]
+    with path.open("ab") as file:
+        for start in range(0, len(table), _ROWS_AT_ONCE):
+            rows = table.iloc[start : start + _ROWS_AT_ONCE]
+            parts = [(_floats if floats else _others)(rows.iloc[:, at]) for floats, at in groups]
+            file.write(b"\n".join(map(b",".join, zip(*parts, strict=True))) + b"\n")
+
+
+def _floats(rows: pd.DataFrame) -> list[bytes]:
+    """Every digit, as pandas would write them, in a twentieth of its time. Not finite is empty."""
+    text = orjson.dumps(np.ascontiguousarray(rows, float), option=orjson.OPT_SERIALIZE_NUMPY)
+    return text[2:-2].replace(b"null", b"").split(b"],[")
+
+
+def _others(rows: pd.DataFrame) -> list[bytes]:
+    columns = [map(_cell, column.tolist()) for _, column in rows.items()]
+    return [",".join(cells).encode(errors="replace") for cells in zip(*columns, strict=True)]
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, int):
+        return str(value)
+    text = "" if pd.isna(value) is True else as_text(str(value))
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',"\r\n') else text

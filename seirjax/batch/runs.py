@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seirjax.batch.kernel import Plan, row_values
-from seirjax.batch.outputs import Accrued, AtStart, OfSolution, Output, solution_series
+from seirjax.batch.kernel import Kernel, row_values
+from seirjax.batch.outputs import Accrued, AtStart, OfSolution, Output, Summary, solution_series
 from seirjax.batch.refinement import Columns, for_each_row, solve_batch
-from seirjax.batch.summaries import Summary
 from seirjax.model.arrays import Numeric, Values
 from seirjax.model.dynamics import breaks, parameters_at
 from seirjax.model.formula import Formula
@@ -45,7 +44,7 @@ class Work:
     precision: str = "float64"
 
     @property
-    def plan(self) -> Plan:
+    def kernel(self) -> Kernel:
         model, curves = self.scenario.model, list(self.curves)
         if any(isinstance(output, OfSolution) for output in self.outputs):
             curves += solution_series(model).values()
@@ -53,10 +52,10 @@ class Work:
         for output in self.outputs:
             summaries += [output.before, output.since] if isinstance(output, Accrued) else []
         distinct = tuple(dict.fromkeys(summaries)), tuple(dict.fromkeys(curves))
-        return Plan(model, self.scenario.days, *distinct)
+        return Kernel(model, self.scenario.days, *distinct)
 
 
-class Runs(NamedTuple):
+class RunResults(NamedTuple):
     """Runs along the last axis. `problem` is -1, or indexes `problems` for a run that is NaN."""
 
     outputs: np.ndarray
@@ -65,7 +64,7 @@ class Runs(NamedTuple):
     steps: np.ndarray
 
     @classmethod
-    def blank(cls, work: Work, runs: int) -> "Runs":
+    def blank(cls, work: Work, runs: int) -> "RunResults":
         return cls(
             np.full((len(work.outputs), runs), np.nan),
             np.full((len(work.curves), work.scenario.days + 1, runs), np.nan),
@@ -90,7 +89,7 @@ def problems(scenario: Scenario, names: list[str]) -> list[str]:
     return [*limits, *jointly, _STRAYS, _UNREACHED, _NEGATIVE, _UNSOLVED]
 
 
-def run_chunk(work: Work, columns: Columns, device: jax.Device) -> Runs:
+def run_chunk(work: Work, columns: Columns, device: jax.Device) -> RunResults:
     # JAX's settings belong to a thread.
     with jax.enable_x64(True), jax.default_device(device):
         return _run(work, columns, device)
@@ -105,11 +104,11 @@ def shared_settings(scenario: Scenario, names: Mapping[str, object]) -> dict[str
     }
 
 
-def _run(work: Work, given: Columns, device: jax.Device) -> Runs:
-    model, plan = work.scenario.model, work.plan
+def _run(work: Work, given: Columns, device: jax.Device) -> RunResults:
+    model, kernel = work.scenario.model, work.kernel
     settings = shared_settings(work.scenario, given)
     columns, faults = _screened(work.scenario, settings, given, device)
-    runs = Runs.blank(work, faults.shape[1])
+    runs = RunResults.blank(work, faults.shape[1])
     faulty = faults.any(axis=0)
     runs.problem[faulty] = faults.argmax(axis=0)[faulty]
     if faulty.all():
@@ -118,10 +117,10 @@ def _run(work: Work, given: Columns, device: jax.Device) -> Runs:
     columns = {name: column[rows] for name, column in columns.items()}
 
     found: dict[Output, np.ndarray] = {}
-    if plan.formulas:
-        solved = solve_batch(plan, settings, columns, work.precision, device)
-        found = dict(zip(plan.summaries, solved.summaries, strict=True))
-        curves = dict(zip(plan.curves, solved.curves, strict=True))
+    if kernel.formulas:
+        solved = solve_batch(kernel, settings, columns, work.precision, device)
+        found = dict(zip(kernel.summaries, solved.summaries, strict=True))
+        curves = dict(zip(kernel.curves, solved.curves, strict=True))
         runs.problem[rows] = np.select(
             [~solved.ok, solved.negative], [len(faults) + 1, len(faults)], -1
         )

@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seirjax.batch.bands import bands_of, checked_quantiles, sample_of
 from seirjax.batch.design import check_names, design_of
 from seirjax.batch.distribute import Resources, run_batch
-from seirjax.batch.output_names import named_outputs, series_in
-from seirjax.batch.outputs import OfSolution
+from seirjax.batch.outputs import OfSolution, named_outputs, series_in
 from seirjax.batch.refinement import MOST_FLOAT32_STEPS, Columns
-from seirjax.batch.result import Batch
-from seirjax.batch.runs import SOLVER_PROBLEMS, Runs, Work, problems
+from seirjax.batch.result import Batch, bands_of, checked_quantiles, sample_of
+from seirjax.batch.runs import SOLVER_PROBLEMS, RunResults, Work, problems
 from seirjax.errors import InputError, NoResultError, unknown
-from seirjax.io.sources import as_scenario
 from seirjax.model.formula import Formula
 from seirjax.runtime.devices import require_memory
 from seirjax.runtime.precision import PRECISIONS
+from seirjax.simulation.sources import as_scenario
 
 # The daily curves that bands are taken over may fill this much memory.
 _BAND_BYTES = 2**28
@@ -109,7 +107,7 @@ def simulate_batch(
     return replace(batch, bands=bands_of(runs, curves, series, levels))
 
 
-def run_checked(work: Work, columns: Columns, resources: Resources) -> tuple[Runs, list[str]]:
+def run_checked(work: Work, columns: Columns, resources: Resources) -> tuple[RunResults, list[str]]:
     """Run a batch, with notes on the runs that failed. It is an error if all did."""
     check_names(work.scenario, columns)
     count = len(next(iter(columns.values())))
@@ -138,7 +136,7 @@ def _against_float32(work: Work) -> str | None:
     if any(isinstance(output, OfSolution) for output in work.outputs):
         return "an output function may need more digits than float32 has"
     definitions = work.scenario.model.definitions
-    for formula in work.plan.formulas:
+    for formula in work.kernel.formulas:
         if _subtracts(formula, definitions):
             return f"{formula} subtracts, and in float32 a small difference would be lost"
     return None

@@ -107,8 +107,8 @@ def _listing(regions: "dict[str, Cases | InputError]") -> "pd.DataFrame":
 
 
 def _draw(cases: "Cases", path: Path) -> None:
-    from seirjax.io.files import write_figure
     from seirjax.plots.cases import case_figure
+    from seirjax.plots.style import write_figure
 
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot takes a .png, .pdf or .svg file, not {path.name!r}.")

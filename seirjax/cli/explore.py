@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     from seirjax.explorer.server import listen, serve
     from seirjax.explorer.session import Explorer
     from seirjax.fitting.report import fit_folder
-    from seirjax.fitting.saved import load_fit
+    from seirjax.fitting.result import load_fit
 
     def ready(address: str) -> None:
         print(address, flush=True)

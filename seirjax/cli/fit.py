@@ -52,12 +52,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def plan_with_model(arguments: argparse.Namespace) -> "Plan":
-    from seirjax.io.sources import as_model
 
     if arguments.model is None:
         return plan_from(arguments, arguments.file)
-    # For a name that is nothing, this gives the error that lists the models.
-    as_model(arguments.model)
     plan = plan_from(arguments, arguments.model)
     if arguments.file is None:
         return plan

@@ -43,7 +43,7 @@ def _list() -> None:
     import pandas as pd
 
     from seirjax import models
-    from seirjax.io.sources import as_scenario
+    from seirjax.simulation.sources import as_scenario
 
     built = {name: models.named(name) for name in models.CATALOGUE}
     rows = [(name, " ".join(m.compartments), m.description) for name, m in built.items()]

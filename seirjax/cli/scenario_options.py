@@ -32,7 +32,7 @@ def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
 
 def scenario_from(arguments: argparse.Namespace, **more: Any) -> "Scenario":
     """The scenario that the flags describe. `more` goes to `as_scenario`."""
-    from seirjax.io.sources import as_scenario
+    from seirjax.simulation.sources import as_scenario
 
     parameters = assignments("--set", arguments.set, str)
     return as_scenario(

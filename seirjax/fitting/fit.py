@@ -13,7 +13,8 @@ from seirjax.errors import InputError
 from seirjax.fitting.drift.task import laid_over
 from seirjax.fitting.estimate import Estimate, Stages, estimate, silently
 from seirjax.fitting.plan import Plan, plan_for
-from seirjax.fitting.result import Fit, versions
+from seirjax.fitting.record import versions
+from seirjax.fitting.result import Fit
 from seirjax.fitting.settings import Settings
 from seirjax.model.changes import starting_on
 from seirjax.model.drift import drifts

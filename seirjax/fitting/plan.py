@@ -10,10 +10,9 @@ from seirjax import models
 from seirjax.data.cases import Cases
 from seirjax.data.roles import ROLES
 from seirjax.errors import InputError
-from seirjax.fitting.result import Fit
-from seirjax.fitting.saved import load_fit
+from seirjax.fitting.result import Fit, load_fit
 from seirjax.fitting.settings import Settings
-from seirjax.io.sources import open_source, read_toml
+from seirjax.io.scenario_file import open_scenario, read_toml
 from seirjax.model.entries import entries
 from seirjax.model.scenario import Scenario
 
@@ -53,7 +52,7 @@ def _open(source: Any) -> Plan:
         source = load_fit(path)
     if isinstance(source, Fit):
         return Plan(source.stated, source.settings, cases=source.cases)
-    scenario = open_source(source)[0]
+    scenario = open_scenario(source)[0]
     if not (path and os.path.isfile(path)):  # noqa: PTH113
         return Plan(scenario, Settings())
     table = read_toml(path)

@@ -15,8 +15,7 @@ from seirjax.errors import InputError, NoResultError, SeirjaxError
 from seirjax.fitting.fit import fit_cases
 from seirjax.fitting.optimize.multistart import Progress
 from seirjax.fitting.plan import Plan, plan_for
-from seirjax.fitting.result import Fit
-from seirjax.fitting.saved import write_fit
+from seirjax.fitting.result import Fit, write_fit
 from seirjax.io.files import folder_name, staged, write_csv
 from seirjax.report.index_page import write_index
 from seirjax.runtime.cluster import run_tasks

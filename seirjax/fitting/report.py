@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from seirjax.errors import NoResultError
+from seirjax.fitting.record import FitRecord
 from seirjax.fitting.rerun import reruns
-from seirjax.fitting.result import Fit
-from seirjax.fitting.saved import load_fit
+from seirjax.fitting.saved import read_record
 from seirjax.io.files import staged
 from seirjax.io.readable import readable
-from seirjax.io.sources import is_built_in
+from seirjax.io.scenario_file import is_built_in
 from seirjax.model.scenario import Scenario
 from seirjax.model.values import checked, flatten
 from seirjax.report.fit_page import fit_page
@@ -29,7 +29,7 @@ _MOST_ROWS = 20
 _MOST_CHANGES = 10
 
 
-def write_report(fit: Fit, folder: Path, home: Path, brief: bool) -> None:
+def write_report(fit: FitRecord, folder: Path, home: Path, brief: bool) -> None:
     """Beside the fit.json in `folder`, whose files will end up in `home`."""
     (folder / _REPORT).write_bytes(fit_page(fit, reruns(fit, home, not brief), _identity(folder)))
 
@@ -62,7 +62,7 @@ def add_to_report(
     """
     if (folder := fit_folder(source)) is None:
         return []
-    fit, path = load_fit(folder), folder / _REPORT
+    fit, path = read_record(folder), folder / _REPORT
     changes = list(_changes(fit.scenario, ran)) if ran else []
     try:
         key, section = _section(result, picture, subject, changes)

@@ -7,17 +7,17 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from seirjax import models
 from seirjax.data.cases import Cases
 from seirjax.data.publishers.download import DOWNLOADS
 from seirjax.data.publishers.examples import EXAMPLES
 from seirjax.data.read import read_cases
 from seirjax.data.timeline import plain
 from seirjax.errors import InputError, SeirjaxError
-from seirjax.fitting.plan import plan_for
-from seirjax.fitting.result import Fit
+from seirjax.fitting.record import FitRecord
 from seirjax.fitting.settings import Settings
 from seirjax.io.model_file import model_to_table
-from seirjax.io.sources import is_built_in
+from seirjax.io.scenario_file import is_built_in, open_scenario
 from seirjax.model.drift import with_knots
 from seirjax.model.scenario import Scenario
 
@@ -26,7 +26,7 @@ _QUICK_BYTES = 200_000
 _PLAIN_FLAGS = ("likelihood", "origin", "optimizer", "starts", "seed", "intervals", "draws")
 
 
-def reruns(fit: Fit, folder: Path, check: bool) -> list[tuple[str, str]]:
+def reruns(fit: FitRecord, folder: Path, check: bool) -> list[tuple[str, str]]:
     """Ways to run the fit in `folder` again, each after the words that introduce it."""
     # Without ./ a folder could pass for a model's name or for a flag.
     here = str(folder) if folder.is_absolute() else os.path.join(os.curdir, folder)  # noqa: PTH118
@@ -62,7 +62,7 @@ def _built_in_name(scenario: Scenario) -> str | None:
     for name in dict.fromkeys([scenario.name, scenario.model.name]):
         if is_built_in(name):
             try:
-                known = plan_for(name, {}).scenario
+                known = open_scenario(models.named(name) if name in models.CATALOGUE else name)[0]
             except InputError:
                 continue
             # A fit lays the knots of a drift anew.

@@ -1,36 +1,24 @@
-"""`Fit`: what fitting returns, and what a saved fit opens as."""
+"""`Fit`: what fitting returns, its figures, and the folder that it is saved in.
 
-import datetime
-import html
-import platform
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from importlib import import_module
-from importlib.metadata import version
+matplotlib takes a third of a second to import, so the figures are imported when they are drawn.
+"""
+
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+from seirjax.errors import InputError, import_extra
+from seirjax.fitting.record import FitRecord
+from seirjax.fitting.saved import read_record, write_record
+from seirjax.io.files import staged, write_csv
+from seirjax.model.model import Model
 
-from seirjax import __version__
-from seirjax.data.cases import Cases
-from seirjax.errors import InputError
-from seirjax.fitting.estimate import Estimate
-from seirjax.fitting.identifiability import DETERMINED, FIXED
-from seirjax.fitting.problem import LEAD
-from seirjax.fitting.settings import Settings
-from seirjax.io.readable import readable
-from seirjax.model.scenario import Scenario
-
-
-@cache
-def versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("jax", "diffrax", "optax", "numpy")}
-    return {"seirjax": __version__, "python": platform.python_version(), **libraries}
+# Not every fit writes these, and one left by an earlier fit would pass for this one's.
+_OPTIONAL = ("profiles.csv", "profiles.png", "draws.csv", "draws.nc", "pairs.png", "residuals.png")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Estimate):
+class Fit(FitRecord):
     """A fitted model. It is a source for `simulate`, `simulate_batch` and `sensitivity`.
 
     Attributes:
@@ -50,115 +38,86 @@ class Fit(Estimate):
         cases: The data in the window that was fitted.
     """
 
-    # None once reopened, if the model was written as Python functions.
-    given: Scenario | None
-    cases: Cases
-    settings: Settings
-    versions: dict[str, str]
-    model_name: str = ""
-
-    def __post_init__(self) -> None:
-        if self.given:
-            object.__setattr__(self, "model_name", self.given.model.name)
-
-    @property
-    def stated(self) -> Scenario:
-        """The scenario that the fit started from."""
-        if self.given is None:
-            raise InputError(
-                f"This fit's model, {self.model_name}, holds Python functions, which a saved fit "
-                "cannot keep. Open it with load_fit(path, model=YOUR_MODEL), or write the rates "
-                "as formulas."
-            )
-        return self.given
-
-    @cached_property
-    def scenario(self) -> Scenario:
-        """The model at the estimates, from its day 0 to the last report."""
-        stated, estimates = self.stated, self.parameters["estimate"].to_dict()
-        model, lead = stated.model, round(estimates.get(LEAD, 0.0))
-        values = {name: value for name, value in estimates.items() if name in model.elements}
-        # Unless it was set, the first compartment must go on being what remains of N.
-        first = model.parameter(f"initial.{model.compartments[0]}")
-        names = {first.name, *first.elements}
-        if not names & {*stated.parameters, *self.settings.fix, *self.covariance.index}:
-            values = {name: value for name, value in values.items() if name not in names}
-        start = None
-        if self.cases.dated:
-            start = self.cases.table.index[0].date() - datetime.timedelta(days=lead)
-        days = lead + int(self.cases.days[-1])
-        return replace(stated, parameters=values, days=days, start=start, name=self.title)
-
-    @property
-    def title(self) -> str:
-        return f"{self.model_name} fitted to {self.cases.region or Path(self.cases.source).name}"
-
-    @property
-    def likelihood(self) -> str:
-        """The one that was used, or several joined by `+` if the series differ."""
-        return "+".join(dict.fromkeys(series["likelihood"] for series in self.observed.values()))
-
-    @property
-    def aic(self) -> float | None:
-        """Akaike's criterion, or None for `sqrt`, which is no likelihood."""
-        return None if "sqrt" in self.likelihood else 2 * self.loss + 2 * len(self.covariance)
-
     def plot(self, series: str | None = None, *, ax: Any = None) -> Any:
         """The data against the fit: all panels, or that of one series, `totals` or `Rt`."""
-        return _figures("fit").plot_fit(self, series, ax)
+        from seirjax.plots.fit import plot_fit
+
+        return plot_fit(self, series, ax)
 
     def plot_residuals(self, *, ax: Any = None) -> Any:
         """Each series' residuals over time. `ax` holds one for each."""
-        return _figures("fit_checks").plot_residuals(self, ax)
+        from seirjax.plots.fit_checks import plot_residuals
+
+        return plot_residuals(self, ax)
 
     def plot_profiles(self, *, ax: Any = None) -> Any:
         """Each parameter's profile likelihood. `ax` holds one for each."""
-        return _figures("fit_checks").plot_profiles(self, ax)
+        from seirjax.plots.fit_checks import plot_profiles
+
+        return plot_profiles(self, ax)
 
     def plot_pairs(self, names: list[str] | None = None, *, ax: Any = None) -> Any:
         """Joint uncertainty, by default of the parameters that trade off most. `ax` is a grid."""
-        return _figures("fit_checks").plot_pairs(self, names, ax)
+        from seirjax.plots.fit_checks import plot_pairs
+
+        return plot_pairs(self, names, ax)
 
     def to_arviz(self) -> Any:
         """The draws of NUTS as an xarray DataTree in ArviZ's layout."""
-        return import_module("seirjax.fitting.saved").posterior_tree(self)
+        if self.draws is None:
+            raise InputError('This fit has no draws. Fit with intervals="nuts".')
+        xarray = import_extra("xarray", "nuts", "Giving draws to ArviZ")
+        draws = xarray.Dataset.from_dataframe(self.draws)
+        groups = {"posterior": draws.drop_vars("diverging"), "sample_stats": draws[["diverging"]]}
+        return xarray.DataTree.from_dict(groups)
 
     def save(self, folder: str | Path, *, diagnostics: bool = False) -> Path:
         """Write the tables, the figure and the report. `load_fit` opens them again.
 
         `diagnostics` adds the figures of residuals and pairs, as profiles and NUTS always do.
         """
-        return import_module("seirjax.fitting.saved").save_fit(self, folder, diagnostics)
-
-    def _headline(self) -> str:
-        search = self.search
-        failed = f", {search['failed']} failed" if search["failed"] else ""
-        return (
-            f"{self.title}, {self.cases.span}\n"
-            f"Loss {self.loss:.4f} ({self.likelihood}). "
-            f"{'Converged' if self.converged else 'Not converged'}: {search['agreed']} of "
-            f"{search['starts']} starts agreed{failed}."
-        )
-
-    def _overview(self) -> pd.DataFrame:
-        """The free parameters, those that the user fixed, and what follows from them."""
-        shown = (self.parameters["status"] != FIXED) | self.parameters.index.isin(self.settings.fix)
-        # Knots are many, and `plot("Rt")` shows what they do.
-        shown &= ~self.parameters.index.str.contains(r"\.drift\d*\.")
-        # Peaks are many, and those that the data leave open are kept for `derived`.
-        vague = self.derived.index.str.startswith("peak") & (self.derived["status"] != DETERMINED)
-        return pd.concat([self.parameters[shown], self.derived[~vague]]).rename_axis("parameter")
-
-    def __repr__(self) -> str:
-        table = self._overview().map(readable).rename_axis(None).to_string()
-        return "\n".join([self._headline(), table, *self.warnings])
-
-    def _repr_html_(self) -> str:
-        lines = [f"<p>{html.escape(line)}</p>" for line in self._headline().splitlines()]
-        warnings = [f"<p>{html.escape(line)}</p>" for line in self.warnings]
-        return "".join([*lines, self._overview().map(readable).to_html(), *warnings])
+        with staged(folder) as scratch:
+            write_fit(self, scratch, Path(folder))
+            if diagnostics or self.settings.intervals != "laplace":
+                _write_diagnostics(self, scratch)
+            stale = [name for name in _OPTIONAL if not (scratch / name).exists()]
+        for name in stale:
+            (Path(folder) / name).unlink(missing_ok=True)
+        return Path(folder)
 
 
-def _figures(module: str) -> Any:
-    # matplotlib takes a third of a second to import, which a fit with no figure need not pay.
-    return import_module(f"seirjax.plots.{module}")
+def load_fit(path: str | Path, model: Model | None = None) -> Fit:
+    """Open a saved fit, from its folder or its fit.json.
+
+    A `model` is needed only to run a fit again whose rates were Python functions.
+    """
+    record = read_record(path, model)
+    return Fit(**{part.name: getattr(record, part.name) for part in fields(record)})
+
+
+def write_fit(fit: Fit, folder: Path, home: Path, brief: bool = False) -> None:
+    """The files will end up in `home`. `brief` spares the report its slower checks."""
+    from seirjax.fitting.report import write_report
+    from seirjax.plots import fit_checks
+    from seirjax.plots.fit import fit_figure
+    from seirjax.plots.style import write_figure
+
+    write_record(fit, folder)
+    write_report(fit, folder, home, brief)
+    for name in ("parameters", "derived", "fitted", "profiles", "draws"):
+        if (table := getattr(fit, name)) is not None:
+            write_csv(table.reset_index(drop=name == "profiles"), folder / f"{name}.csv")
+    write_figure(fit_figure(fit), folder / "fit.png")
+    if fit.profiles is not None:
+        write_figure(fit_checks.profiles_figure(fit), folder / "profiles.png")
+    if fit.draws is not None:
+        fit.to_arviz().to_netcdf(folder / "draws.nc", engine="h5netcdf")
+
+
+def _write_diagnostics(fit: Fit, folder: Path) -> None:
+    from seirjax.plots import fit_checks
+    from seirjax.plots.style import write_figure
+
+    write_figure(fit_checks.residuals_figure(fit), folder / "residuals.png")
+    if len(fit.covariance) > 1:
+        write_figure(fit_checks.pairs_figure(fit), folder / "pairs.png")

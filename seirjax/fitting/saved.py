@@ -1,4 +1,4 @@
-"""A fit on disk. fit.json holds all of it, and the other files are views for people and tools."""
+"""fit.json, which holds all of a fit."""
 
 import json
 from collections.abc import Mapping
@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.cases import Cases
-from seirjax.errors import InputError, import_extra
-from seirjax.fitting.result import Fit
+from seirjax.errors import InputError
+from seirjax.fitting.record import FitRecord
 from seirjax.fitting.settings import Settings
-from seirjax.io.files import staged, write_csv, write_figure, write_json
-from seirjax.io.sources import scenario_from_table, scenario_to_table
+from seirjax.io.files import write_json
+from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
 from seirjax.model.entries import plain
 from seirjax.model.model import Model
 from seirjax.model.scenario import Scenario
@@ -42,57 +42,13 @@ _TABLES = {
     "draws": ["chain", "draw"],
 }
 _NOT_FLOATS = ("parameter", "quantity", "status", "chain", "draw", "diverging")
-# Not every fit writes these, and one left by an earlier fit would pass for this one's.
-_OPTIONAL = ("profiles.csv", "profiles.png", "draws.csv", "draws.nc", "pairs.png", "residuals.png")
 
 
-def save_fit(fit: Fit, folder: str | Path, diagnostics: bool) -> Path:
-    with staged(folder) as scratch:
-        write_fit(fit, scratch, Path(folder))
-        if diagnostics or fit.settings.intervals != "laplace":
-            _write_diagnostics(fit, scratch)
-        stale = [name for name in _OPTIONAL if not (scratch / name).exists()]
-    for name in stale:
-        (Path(folder) / name).unlink(missing_ok=True)
-    return Path(folder)
-
-
-def write_fit(fit: Fit, folder: Path, home: Path, brief: bool = False) -> None:
-    """The files will end up in `home`. `brief` spares the report its slower checks."""
-    from seirjax.fitting.report import write_report
-    from seirjax.plots import fit_checks
-    from seirjax.plots.fit import fit_figure
-
+def write_record(fit: FitRecord, folder: Path) -> None:
     write_json(_to_json(fit), folder / "fit.json")
-    write_report(fit, folder, home, brief)
-    for name in ("parameters", "derived", "fitted", "profiles", "draws"):
-        if (table := getattr(fit, name)) is not None:
-            write_csv(table.reset_index(drop=name == "profiles"), folder / f"{name}.csv")
-    write_figure(fit_figure(fit), folder / "fit.png")
-    if fit.profiles is not None:
-        write_figure(fit_checks.profiles_figure(fit), folder / "profiles.png")
-    if fit.draws is not None:
-        posterior_tree(fit).to_netcdf(folder / "draws.nc", engine="h5netcdf")
 
 
-def _write_diagnostics(fit: Fit, folder: Path) -> None:
-    from seirjax.plots import fit_checks
-
-    write_figure(fit_checks.residuals_figure(fit), folder / "residuals.png")
-    if len(fit.covariance) > 1:
-        write_figure(fit_checks.pairs_figure(fit), folder / "pairs.png")
-
-
-def posterior_tree(fit: Fit) -> Any:
-    if fit.draws is None:
-        raise InputError('This fit has no draws. Fit with intervals="nuts".')
-    xarray = import_extra("xarray", "nuts", "Giving draws to ArviZ")
-    draws = xarray.Dataset.from_dataframe(fit.draws)
-    groups = {"posterior": draws.drop_vars("diverging"), "sample_stats": draws[["diverging"]]}
-    return xarray.DataTree.from_dict(groups)
-
-
-def _to_json(fit: Fit) -> dict[str, Any]:
+def _to_json(fit: FitRecord) -> dict[str, Any]:
     settings = {setting.name: getattr(fit.settings, setting.name) for setting in fields(Settings)}
     if not isinstance(settings["optimizer"], str):
         settings["optimizer"] = "custom"
@@ -120,11 +76,7 @@ def _columns(table: pd.DataFrame | None, index: list[str]) -> dict[str, list[Any
     }
 
 
-def load_fit(path: str | Path, model: Model | None = None) -> Fit:
-    """Open a saved fit, from its folder or its fit.json.
-
-    A `model` is needed only to run a fit again whose rates were Python functions.
-    """
+def read_record(path: str | Path, model: Model | None = None) -> FitRecord:
     path = Path(path).expanduser()
     path = path if path.suffix == ".json" and not path.is_dir() else path / "fit.json"
     try:
@@ -157,7 +109,7 @@ def _refuse(constant: str) -> None:
     raise ValueError(f"it holds {constant}")
 
 
-def _from_json(content: Mapping[str, Any], model: Model | None) -> Fit:
+def _from_json(content: Mapping[str, Any], model: Model | None) -> FitRecord:
     for name, kind in _PLAIN.items():
         if not isinstance(content[name], int | float if kind is float else kind):
             raise ValueError(f"its {name} is {content[name]!r}")
@@ -175,7 +127,7 @@ def _from_json(content: Mapping[str, Any], model: Model | None) -> Fit:
     settings = dict(content["settings"])
     if settings["optimizer"] == "custom":
         del settings["optimizer"]
-    fit = Fit(
+    fit = FitRecord(
         **{name: content[name] for name in _PLAIN},
         **tables,
         given=given,

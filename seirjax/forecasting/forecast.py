@@ -18,8 +18,7 @@ from seirjax.fitting.fit import cases_for, computing_on, fit_cases
 from seirjax.fitting.optimize.multistart import Progress
 from seirjax.fitting.plan import Plan, plan_for
 from seirjax.fitting.regions import RegionFits
-from seirjax.fitting.result import Fit
-from seirjax.fitting.saved import load_fit
+from seirjax.fitting.result import Fit, load_fit
 from seirjax.fitting.settings import Settings
 from seirjax.forecasting.quantiles import forecast_quantiles
 from seirjax.forecasting.regions import ByRegion, for_each_region

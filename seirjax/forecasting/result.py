@@ -14,7 +14,7 @@ from seirjax.fitting.result import Fit
 from seirjax.forecasting.scores import LEVELS, interval_ends
 from seirjax.forecasting.state import TARGETS
 from seirjax.forecasting.weeks import labels, last_complete, past_ends, weekly
-from seirjax.io.files import write_csv, write_figure
+from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
 from seirjax.model.drift import WEEK
 
@@ -34,6 +34,8 @@ class Tabled(Shown):
         return _figures().plot_panels(self, series, ax)
 
     def write(self, folder: Path) -> None:
+        from seirjax.plots.style import write_figure
+
         for name, table in self.tables().items():
             write_csv(table, folder / f"{name}.csv")
         write_figure(_figures().panels_figure(self), folder / f"{self.figure_name}.png")

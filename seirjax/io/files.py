@@ -8,14 +8,11 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from seirjax.errors import InputError, NoResultError
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
@@ -73,14 +70,6 @@ def write_csv(table: pd.DataFrame, target: Any) -> None:
 def write_json(content: Any, path: Path) -> None:
     text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
-
-
-def write_figure(figure: "Figure", path: Path) -> None:
-    from seirjax.plots.style import styled
-
-    # Ticks are made when the figure is drawn, so the style must hold then too.
-    with styled():
-        figure.savefig(path, dpi=200, pil_kwargs={"compress_level": 3})
 
 
 def folder_name(region: str) -> str:

@@ -1,6 +1,6 @@
 """Reproduction numbers and the growth rate, derived from any model's flows.
 
-`r0`, `growth_rate` and `effective_r` take what `solve` takes, and like it work under `jit`, `grad`,
+`r0` and `growth_rate` take what `solve` takes, and like it work under `jit`, `grad`,
 `jacfwd` and `vmap`. Their twins that end in `_of` take resolved values, for use inside a program.
 """
 
@@ -19,8 +19,6 @@ from seirjax.model.model import Model
 from seirjax.model.perron import leading_eigenvalue
 from seirjax.model.values import checked, resolve
 from seirjax.runtime.precision import call_in_precision, is_traced
-from seirjax.solvers.methods import Method
-from seirjax.solvers.solve import solve_and_read
 
 _MOST_SECANT_STEPS = 50
 
@@ -43,18 +41,6 @@ def growth_rate(
     return _call(growth_rate_of, model, parameters, precision)
 
 
-def effective_r(
-    model: Model,
-    parameters: Values | None = None,
-    days: Numeric = 100,
-    *,
-    method: Method | None = None,
-    precision: str = "float64",
-) -> Numeric:
-    """On each day, how many one case would infect if that day's people and rates were to last."""
-    return solve_and_read(_effective_r_curve, model, parameters, days, method, precision)
-
-
 def r0_of(model: Model, values: Values) -> Numeric:
     return effective_r_of(model, jnp.zeros_like(values["N"]), disease_free(model, values), values)
 
@@ -67,10 +53,6 @@ def growth_rate_of(model: Model, values: Values) -> Numeric:
 def effective_r_of(model: Model, t: Numeric, state: State, values: Values) -> Numeric:
     """At one time, from a state as `march` gives it."""
     return leading_eigenvalue(next_generation_matrix(model, t, state, values))
-
-
-def _effective_r_curve(model: Model, times: Numeric, states: State, values: Values) -> Numeric:
-    return jax.vmap(lambda t, state: effective_r_of(model, t, state, values))(times, states)
 
 
 def _call(number: Callable, model: Model, parameters: Values | None, precision: str) -> Numeric:

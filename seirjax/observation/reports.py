@@ -10,8 +10,7 @@ from seirjax.data.roles import CUMULATIVE
 from seirjax.errors import InputError
 from seirjax.fitting.settings import Settings, check_choice
 from seirjax.model.formula import Formula
-from seirjax.model.model import Model
-from seirjax.model.validation import check_output
+from seirjax.model.model import Model, check_output
 from seirjax.observation.noise import LIKELIHOODS
 from seirjax.observation.observation import Channel, Reports
 

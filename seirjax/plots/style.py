@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -87,3 +88,9 @@ def time_axis(axes: Axes, index: pd.Index) -> None:
 def people_axis(axes: Axes, label: str = "People") -> None:
     axes.set_ylabel(label)
     axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.12g}"))
+
+
+def write_figure(figure: Figure, path: Path) -> None:
+    # Ticks are made when the figure is drawn, so the style must hold then too.
+    with styled():
+        figure.savefig(path, dpi=200, pil_kwargs={"compress_level": 3})

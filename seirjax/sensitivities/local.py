@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from seirjax.batch.outputs import Accrued, AtStart, OfSolution, Output, solution_series
-from seirjax.batch.summaries import Summary
+from seirjax.batch.outputs import Accrued, AtStart, OfSolution, Output, Summary, solution_series
 from seirjax.model.arrays import Numeric, Values
 from seirjax.model.model import Model
 from seirjax.model.scenario import Scenario

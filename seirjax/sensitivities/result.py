@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from seirjax.errors import InputError
-from seirjax.io.files import write_csv, write_figure
+from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
 from seirjax.model.scenario import Scenario
+from seirjax.plots.style import write_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,23 +8,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from seirjax.batch import sampling as designs
-from seirjax.batch.design import spreads_of, whole_number
+from seirjax.batch import design as designs
+from seirjax.batch.design import marginals_of, whole_number
 from seirjax.batch.distribute import Resources
-from seirjax.batch.output_names import one_output
-from seirjax.batch.outputs import Output
+from seirjax.batch.outputs import Output, Summary, one_output
 from seirjax.batch.runs import Work
 from seirjax.batch.simulate_batch import run_checked
-from seirjax.batch.summaries import Summary
 from seirjax.errors import InputError, NoResultError, unknown
 from seirjax.io.readable import readable
-from seirjax.io.sources import as_scenario
 from seirjax.model.scenario import Scenario
 from seirjax.runtime.devices import require_memory, select
 from seirjax.sensitivities import indices
 from seirjax.sensitivities.local import derivatives, remainder_of
 from seirjax.sensitivities.ranges import default_ranges
 from seirjax.sensitivities.result import Sensitivity
+from seirjax.simulation.sources import as_scenario
 
 METHODS = ("local", "sobol", "prcc")
 _SAMPLES = 4096
@@ -134,12 +132,12 @@ def _global(
     if vary is None:
         vary, how = default_ranges(scenario)
         notes.append(f"No ranges were given, so each parameter varies evenly {how}.")
-    spreads = spreads_of(scenario.model, vary)
-    fewest = max(_FEWEST_SAMPLES, 3 * len(spreads))
+    marginals = marginals_of(scenario.model, vary)
+    fewest = max(_FEWEST_SAMPLES, 3 * len(marginals))
     count = whole_number("samples", _SAMPLES if samples is None else samples, fewest)
-    sets = len(spreads) + 2 if method == "sobol" else 1
-    require_memory(8 * count * sets * (len(spreads) + 8), f"{count:,} samples", "Draw fewer.")
-    columns = (designs.saltelli if method == "sobol" else designs.draws)(spreads, count, seed)
+    sets = len(marginals) + 2 if method == "sobol" else 1
+    require_memory(8 * count * sets * (len(marginals) + 8), f"{count:,} samples", "Draw fewer.")
+    columns = (designs.saltelli if method == "sobol" else designs.draws)(marginals, count, seed)
     runs, failures = run_checked(work, columns, resources)
 
     outputs = runs.outputs.reshape(sets, count)
@@ -164,11 +162,11 @@ def _global(
         inputs = np.array(list(columns.values()))[:, kept]
         estimates = {"prcc": indices.prcc(inputs, outputs[0], seed)}
 
-    table = pd.DataFrame(index=pd.Index(list(spreads), name="parameter"))
+    table = pd.DataFrame(index=pd.Index(list(marginals), name="parameter"))
     table = table.assign(**{key: estimate.value for key, estimate in estimates.items()})
     for key, estimate in estimates.items():
         table[f"{key}_lower"], table[f"{key}_upper"] = estimate.lower, estimate.upper
-    table["range"] = [spread.text for spread in spreads.values()]
+    table["range"] = [marginal.text for marginal in marginals.values()]
     notes += [*failures, *_cautions(name, outputs, estimates)]
     what = "Sobol indices" if method == "sobol" else "Partial rank correlations"
     title = f"{what} of {name}, from {count * sets:,} runs"

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from seirjax.errors import InputError
-from seirjax.io.files import write_csv, write_figure
+from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
 from seirjax.plots import simulation as figures
-from seirjax.plots.style import new_figure, styled
+from seirjax.plots.style import new_figure, styled, write_figure
 from seirjax.simulation.simulate import Simulation, simulate
 
 if TYPE_CHECKING:

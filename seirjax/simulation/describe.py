@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from seirjax.io.files import staged, write_csv, write_figure
+from seirjax.io.files import staged, write_csv
 from seirjax.io.readable import readable
-from seirjax.io.sources import as_scenario
 from seirjax.model.formula import Formula
 from seirjax.model.scenario import Scenario
 from seirjax.model.values import checked, flatten
 from seirjax.plots import diagram
-from seirjax.plots.style import new_figure, styled
+from seirjax.plots.style import new_figure, styled, write_figure
+from seirjax.simulation.sources import as_scenario
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,15 +10,16 @@ import jax
 import pandas as pd
 
 from seirjax.errors import unknown
-from seirjax.io.files import write_csv, write_figure, write_json
+from seirjax.io.files import write_csv, write_json
+from seirjax.io.scenario_file import FORMAT_VERSION, scenario_to_table
 from seirjax.io.shown import Shown
-from seirjax.io.sources import FORMAT_VERSION, as_scenario, scenario_to_table
 from seirjax.model.scenario import Scenario
 from seirjax.model.values import checked, flatten
 from seirjax.plots import simulation as figures
-from seirjax.plots.style import new_figure, styled
+from seirjax.plots.style import new_figure, styled, write_figure
 from seirjax.runtime.devices import select
 from seirjax.simulation import trajectory
+from seirjax.simulation.sources import as_scenario
 from seirjax.simulation.summary import Summary, cautions, summarize
 
 if TYPE_CHECKING:

@@ -13,18 +13,18 @@ import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError, unknown
-from seirjax.io.files import write_csv, write_figure, write_json
+from seirjax.io.files import write_csv, write_json
 from seirjax.io.shown import Shown
-from seirjax.io.sources import as_scenario
 from seirjax.model.arrays import Values
 from seirjax.model.dynamics import State, compartments, counted_flows, counter
 from seirjax.model.model import Model
 from seirjax.model.populations import infections
 from seirjax.model.values import checked
 from seirjax.plots import simulation as figures
-from seirjax.plots.style import new_figure, styled
+from seirjax.plots.style import new_figure, styled, write_figure
 from seirjax.runtime.devices import select
 from seirjax.simulation.simulate import Simulation, simulate
+from seirjax.simulation.sources import as_scenario
 from seirjax.simulation.summary import Summary
 from seirjax.simulation.trajectory import ever_infected, people_columns
 from seirjax.solvers.march import read_along

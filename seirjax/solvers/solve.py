@@ -13,6 +13,7 @@ from seirjax.errors import InputError, unknown
 from seirjax.model.arrays import Numeric, Values, namespace
 from seirjax.model.dynamics import State, compartments, counted_flows
 from seirjax.model.model import Model
+from seirjax.model.reproduction import effective_r_of
 from seirjax.model.values import checked, resolve
 from seirjax.runtime.precision import call_in_precision, is_traced
 from seirjax.solvers.derivatives import through_jacobian
@@ -125,3 +126,19 @@ def _solve(reader: Reader, model: Model, method: Method, inputs: tuple[Values, N
         return reader(model, times, states, values)
 
     return (run if isinstance(method, FixedSteps) else through_jacobian(run))(inputs)
+
+
+def effective_r(
+    model: Model,
+    parameters: Values | None = None,
+    days: Numeric = 100,
+    *,
+    method: Method | None = None,
+    precision: str = "float64",
+) -> Numeric:
+    """On each day, how many one case would infect if that day's people and rates were to last."""
+    return solve_and_read(_effective_r_curve, model, parameters, days, method, precision)
+
+
+def _effective_r_curve(model: Model, times: Numeric, states: State, values: Values) -> Numeric:
+    return jax.vmap(lambda t, state: effective_r_of(model, t, state, values))(times, states)

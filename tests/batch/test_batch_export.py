@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import seirjax as sj
-from seirjax.batch.kernel import Plan, adaptive_steps, fixed_steps
-from seirjax.batch.summaries import Summary
+from seirjax.batch.kernel import Kernel, adaptive_steps, fixed_steps
+from seirjax.batch.outputs import Summary
 from seirjax.model.formula import Formula
 from seirjax.sensitivities.local import value_and_jacobian
 
 MODEL = sj.models.seiqrdp().vary("beta", sj.Step(30, 0.5))
 PEAK = Summary("peak", Formula("Q"))
-PLAN = Plan(MODEL, 180, (PEAK,), (Formula("D"),))
+KERNEL = Kernel(MODEL, 180, (PEAK,), (Formula("D"),))
 
 
 def exported(function, *arguments):
@@ -28,12 +28,12 @@ def exported(function, *arguments):
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_the_batch_kernel(precision):
     columns = dict.fromkeys(["alpha", "beta.step.at"], np.ones((1, 4096)))
-    program = exported(partial(fixed_steps, PLAN, precision, False), {}, columns, 1, 1)
+    program = exported(partial(fixed_steps, KERNEL, precision, False), {}, columns, 1, 1)
     assert (program.out_avals[0].shape, program.out_avals[0].dtype) == ((1, 1, 4096), precision)
 
 
 def test_the_implicit_fallback():
-    exported(partial(adaptive_steps, PLAN), {}, {"alpha": np.ones(1024)})
+    exported(partial(adaptive_steps, KERNEL), {}, {"alpha": np.ones(1024)})
 
 
 def test_the_gradient():

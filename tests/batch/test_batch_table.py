@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import seirjax as sj
-from seirjax.batch.table import read_table
+from seirjax.batch.design import read_table
 from seirjax.data.tables import delimited
 
 MODEL = sj.models.sir()

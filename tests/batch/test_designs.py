@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from seirjax import InputError, Parameter
-from seirjax.batch.sampling import Spread, draws
+from seirjax.batch.design import Marginal, draws
 
 RATE = Parameter("beta", 1.0)
 
@@ -21,17 +21,17 @@ RATE = Parameter("beta", 1.0)
     ],
 )
 def test_draws_follow_their_distribution_more_evenly_than_chance(written, expected):
-    values = draws({"beta": Spread.of(written, RATE, "beta")}, 1024, seed=0)["beta"]
+    values = draws({"beta": Marginal.of(written, RATE, "beta")}, 1024, seed=0)["beta"]
     assert stats.kstest(values, expected.cdf).statistic < 1.01 / 1024
 
 
 @given(st.floats(0, 1e6), st.floats(1e-3, 1e6), st.integers(1, 70), st.integers(0, 2**40))
 def test_draws_stay_in_range_and_repeat_with_their_seed(low, width, count, seed):
-    spreads = {"beta": Spread.of((low, low + width), RATE, "beta")}
-    values = draws(spreads, count, seed)["beta"]
+    marginals = {"beta": Marginal.of((low, low + width), RATE, "beta")}
+    values = draws(marginals, count, seed)["beta"]
     assert len(values) == count
     assert low <= values.min() <= values.max() <= low + width
-    np.testing.assert_array_equal(values, draws(spreads, count, seed)["beta"])
+    np.testing.assert_array_equal(values, draws(marginals, count, seed)["beta"])
 
 
 @pytest.mark.parametrize(
@@ -47,4 +47,4 @@ def test_draws_stay_in_range_and_repeat_with_their_seed(low, width, count, seed)
 )
 def test_refusals(written, words):
     with pytest.raises(InputError, match=words):
-        Spread.of(written, RATE, "beta")
+        Marginal.of(written, RATE, "beta")

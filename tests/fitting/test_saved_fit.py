@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import seirjax as sj
-from seirjax.fitting import saved as saved_fit
 
 TABLES = ("parameters", "derived", "fitted", "covariance")
 
@@ -93,7 +92,7 @@ def test_a_failed_save_leaves_the_earlier_result(
     earlier = shutil.copytree(folder, tmp_path / "earlier")
     (earlier / "parameters.csv").write_text("earlier")
     before = contents(earlier)
-    monkeypatch.setattr(saved_fit, "write_figure", fail)
+    monkeypatch.setattr("seirjax.plots.style.write_figure", fail)
     with pytest.raises(raised):
         sir_fit.save(earlier)
     assert contents(earlier) == before

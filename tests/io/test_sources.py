@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 import seirjax as sj
 from seirjax import InputError, Step, models
-from seirjax.io.sources import as_model, as_scenario, scenario_from_table, scenario_to_table
+from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
 from seirjax.model.values import checked
+from seirjax.simulation.sources import as_scenario
 
 FILE = """\
 format_version = 1
@@ -80,8 +81,8 @@ def test_a_scenario_comes_back_from_json(name):
 def test_every_kind_of_source(tmp_path):
     pullman = as_scenario("pullman")
     assert as_scenario(SimpleNamespace(scenario=pullman)) == pullman
-    assert as_scenario(models.sir()).model == as_model("sir") == models.sir()
-    assert as_model("pullman") == models.seir()
+    assert as_scenario(models.sir()).model == as_scenario("sir").model == models.sir()
+    assert as_scenario("pullman").model == models.seir()
     (tmp_path / "own.toml").write_text(
         '[model]\ncompartments = ["A"]\nflows.out = { source = "A", rate = "A" }'
     )

@@ -9,10 +9,11 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
-from seirjax.io.sources import as_scenario, scenario_from_table, scenario_to_table
+from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
 from seirjax.model.changes import starting_on, with_parameters
 from seirjax.model.dynamics import parameters_at
 from seirjax.model.values import checked
+from seirjax.simulation.sources import as_scenario
 
 MARCH, APRIL, MAY = (datetime.date(2020, month, 1) for month in (3, 4, 5))
 # Each with beta on 31 March, 1 April and 16 April, where it is 0.4 with no schedule.

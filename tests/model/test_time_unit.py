@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
-from seirjax.io.sources import as_scenario, scenario_from_table, scenario_to_table
+from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
 from seirjax.model.dynamics import breaks, initial_state, parameters_at, vector_field
 from seirjax.model.values import checked
+from seirjax.simulation.sources import as_scenario
 
 DAYS = {"hour": 1 / 24, "week": 7, "month": 30.4375, "year": 365.25}
 

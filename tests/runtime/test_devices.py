@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import seirjax as sj
+from seirjax.batch.outputs import Summary
 from seirjax.batch.refinement import solve_batch
 from seirjax.batch.runs import Work
-from seirjax.batch.summaries import Summary
 from seirjax.model.formula import Formula
 from seirjax.runtime import devices
 

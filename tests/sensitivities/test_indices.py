@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from seirjax.batch import sampling as designs
+from seirjax.batch import design as designs
 from seirjax.sensitivities import indices
 
 
 def ishigami(samples, seed, offset=0.0):
-    spreads = dict.fromkeys("xyz", designs.Spread(-np.pi, np.pi))
-    x, y, z = designs.saltelli(spreads, samples, seed).values()
+    marginals = dict.fromkeys("xyz", designs.Marginal(-np.pi, np.pi))
+    x, y, z = designs.saltelli(marginals, samples, seed).values()
     outputs = offset + np.sin(x) + 7 * np.sin(y) ** 2 + 0.1 * z**4 * np.sin(x)
     return indices.sobol(outputs.reshape(5, samples), seed)
 

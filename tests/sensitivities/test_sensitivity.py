@@ -8,8 +8,8 @@ from SALib.sample.sobol import sample
 from scipy.integrate import odeint, solve_ivp
 
 import seirjax as sj
-from seirjax.io.sources import as_scenario
 from seirjax.sensitivities.ranges import default_ranges
+from seirjax.simulation.sources import as_scenario
 
 DECAY = sj.Scenario(sj.models.sir(), {"beta": 0.0, "gamma": 0.2, "initial.I": 100}, 20)
 POINT = {"beta": 0.9, "gamma": 0.2, "N": 1e4, "beta.step.at": 8.4, "beta.step.factor": 0.6}

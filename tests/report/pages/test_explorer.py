@@ -10,7 +10,7 @@ import pytest
 
 import seirjax as sj
 from seirjax.explorer.session import Explorer
-from seirjax.io.sources import as_scenario
+from seirjax.simulation.sources import as_scenario
 
 
 @pytest.fixture(scope="module")

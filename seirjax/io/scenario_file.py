@@ -1,4 +1,4 @@
-"""What a job starts from: any SOURCE, as a scenario."""
+"""Scenarios by name and in TOML files, and a scenario as the tables of such a file."""
 
 import datetime
 import os
@@ -6,11 +6,8 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from seirjax import models
 from seirjax.data.tables.decode import as_utf8
@@ -26,7 +23,6 @@ from seirjax.model.changes import (
     has_date,
     starting_on,
     with_parameters,
-    with_scalings,
 )
 from seirjax.model.entries import entries, expect, plain
 from seirjax.model.model import Model, days_per_unit
@@ -51,56 +47,31 @@ _KEYS: dict[str, type] = {
 }
 
 
-def as_scenario(
-    source: Any,
-    parameters: Mapping[str, Any] | None = None,
-    *,
-    scale: Any = None,
-    days: int | None = None,
-    start: datetime.date | str | None = None,
-) -> Scenario:
-    """A scenario, a model, a fit, or the name or path of one, with any changes made.
-
-    Args:
-        parameters: Values by name. `R0` scales the model's transmission to match.
-        scale: Such as `"beta=2/3@30"`, a list of those, or `{"beta": Ramp(30, 60, 0.5)}`.
-        start: The date of day 0.
-    """
-    scenario, own_r0 = open_source(source, None if start is None else as_date(start))
-    if days is not None:
-        scenario = replace(scenario, days=int(days) if isinstance(days, np.integer) else days)
-    scenario = starting_on(scenario, start)
-    if parameters is not None:
-        scenario = with_parameters(scenario, parameters)
-        # A file that states R0 keeps it when other parameters change.
-        if own_r0 is not None and not {R0, *scenario.model.transmission} & set(parameters):
-            scenario = with_parameters(scenario, {R0: own_r0})
-    return scenario if scale is None else with_scalings(scenario, scale)
-
-
-def as_model(source: Any) -> Model:
-    """The model of any source, without the numbers of its scenario."""
-    if isinstance(source, str) and not _is_path(source) and source not in models.SCENARIOS:
-        return models.named(source)
-    return open_source(source)[0].model
-
-
 def is_built_in(name: str) -> bool:
     return name in models.SCENARIOS or name.partition(":")[0] in models.CATALOGUE
 
 
-def _is_path(text: str) -> bool:
+def is_path(text: str) -> bool:
     like_one = text.lower().endswith(".toml") or "/" in text or os.sep in text
     return not is_built_in(text) and (like_one or os.path.exists(text))  # noqa: PTH110
 
 
-def open_source(source: Any, start: datetime.date | None = None) -> tuple[Scenario, Any]:
-    """The source's scenario, and the R0 that it states, if it does.
+def names_saved_fit(source: Any) -> bool:
+    """Whether a SOURCE is a folder or a fit.json. A built-in name never is."""
+    if not isinstance(source, str | os.PathLike) or (
+        isinstance(source, str) and is_built_in(source)
+    ):
+        return False
+    path = Path(source).expanduser()
+    return path.name == "fit.json" or os.path.isdir(path)  # noqa: PTH112
+
+
+def open_scenario(source: Any, start: datetime.date | None = None) -> tuple[Scenario, Any]:
+    """The scenario of a model, a name or a TOML file, and the R0 that it states, if it does.
 
     `start` serves a file that has none of its own.
     """
-    source = getattr(source, "scenario", source)
-    if isinstance(source, str) and not _is_path(source):
+    if isinstance(source, str) and not is_path(source):
         if not is_built_in(source):
             known = dict.fromkeys([*models.SCENARIOS, *models.CATALOGUE])
             raise InputError(
@@ -115,9 +86,6 @@ def open_source(source: Any, start: datetime.date | None = None) -> tuple[Scenar
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A source is a scenario, a model, a fit or a path, not {source!r}.")
     path = Path(source).expanduser()
-    if path.name == "fit.json" or os.path.isdir(path):  # noqa: PTH112
-        folder = path.parent if path.name == "fit.json" else path
-        return import_module("seirjax.fitting.saved").load_fit(folder).scenario, None
     table = read_toml(path)
     try:
         scenario = scenario_from_table({"name": path.stem} | table, path.parent, start)
@@ -183,7 +151,7 @@ def _base(given: Mapping[str, Any], folder: Path, start: datetime.date | None) -
             raise InputError("A scenario brings its own model. Give one or the other.")
         if given["scenario"] not in models.SCENARIOS:
             raise unknown("scenario", given["scenario"], models.SCENARIOS)
-        return open_source(given["scenario"])[0]
+        return open_scenario(given["scenario"])[0]
     stated = given.get("model", models.DEFAULT if {"data", "fit"} & set(given) else None)
     if isinstance(stated, Mapping):
         model = model_from_table(_with_strata_read(stated, folder) | {"schedules": []})
@@ -195,7 +163,7 @@ def _base(given: Mapping[str, Any], folder: Path, start: datetime.date | None) -
     if stated.lower().endswith(".toml"):
         if not isinstance(read_toml(folder / stated).get("model"), Mapping):
             raise InputError(f"{stated} has no [model] table. Name a file that states a model.")
-        return open_source(folder / stated, start)[0]
+        return open_scenario(folder / stated, start)[0]
     model = models.named(stated)
     return Scenario(model, name=model.name)
 

@@ -1,0 +1,113 @@
+"""All that is known of a fit, as fit.json holds it. `Fit` adds drawing and saving."""
+
+import datetime
+import html
+import platform
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+
+from seirjax import __version__
+from seirjax.data.cases import Cases
+from seirjax.errors import InputError
+from seirjax.fitting.estimate import Estimate
+from seirjax.fitting.identifiability import DETERMINED, FIXED
+from seirjax.fitting.problem import LEAD
+from seirjax.fitting.settings import Settings
+from seirjax.io.readable import readable
+from seirjax.model.scenario import Scenario
+
+
+@cache
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("jax", "diffrax", "optax", "numpy")}
+    return {"seirjax": __version__, "python": platform.python_version(), **libraries}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FitRecord(Estimate):
+    """`seirjax.Fit` describes each part."""
+
+    # None once reopened, if the model was written as Python functions.
+    given: Scenario | None
+    cases: Cases
+    settings: Settings
+    versions: dict[str, str]
+    model_name: str = ""
+
+    def __post_init__(self) -> None:
+        if self.given:
+            object.__setattr__(self, "model_name", self.given.model.name)
+
+    @property
+    def stated(self) -> Scenario:
+        """The scenario that the fit started from."""
+        if self.given is None:
+            raise InputError(
+                f"This fit's model, {self.model_name}, holds Python functions, which a saved fit "
+                "cannot keep. Open it with load_fit(path, model=YOUR_MODEL), or write the rates "
+                "as formulas."
+            )
+        return self.given
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        """The model at the estimates, from its day 0 to the last report."""
+        stated, estimates = self.stated, self.parameters["estimate"].to_dict()
+        model, lead = stated.model, round(estimates.get(LEAD, 0.0))
+        values = {name: value for name, value in estimates.items() if name in model.elements}
+        # Unless it was set, the first compartment must go on being what remains of N.
+        first = model.parameter(f"initial.{model.compartments[0]}")
+        names = {first.name, *first.elements}
+        if not names & {*stated.parameters, *self.settings.fix, *self.covariance.index}:
+            values = {name: value for name, value in values.items() if name not in names}
+        start = None
+        if self.cases.dated:
+            start = self.cases.table.index[0].date() - datetime.timedelta(days=lead)
+        days = lead + int(self.cases.days[-1])
+        return replace(stated, parameters=values, days=days, start=start, name=self.title)
+
+    @property
+    def title(self) -> str:
+        return f"{self.model_name} fitted to {self.cases.region or Path(self.cases.source).name}"
+
+    @property
+    def likelihood(self) -> str:
+        """The one that was used, or several joined by `+` if the series differ."""
+        return "+".join(dict.fromkeys(series["likelihood"] for series in self.observed.values()))
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion, or None for `sqrt`, which is no likelihood."""
+        return None if "sqrt" in self.likelihood else 2 * self.loss + 2 * len(self.covariance)
+
+    def _headline(self) -> str:
+        search = self.search
+        failed = f", {search['failed']} failed" if search["failed"] else ""
+        return (
+            f"{self.title}, {self.cases.span}\n"
+            f"Loss {self.loss:.4f} ({self.likelihood}). "
+            f"{'Converged' if self.converged else 'Not converged'}: {search['agreed']} of "
+            f"{search['starts']} starts agreed{failed}."
+        )
+
+    def _overview(self) -> pd.DataFrame:
+        """The free parameters, those that the user fixed, and what follows from them."""
+        shown = (self.parameters["status"] != FIXED) | self.parameters.index.isin(self.settings.fix)
+        # Knots are many, and `plot("Rt")` shows what they do.
+        shown &= ~self.parameters.index.str.contains(r"\.drift\d*\.")
+        # Peaks are many, and those that the data leave open are kept for `derived`.
+        vague = self.derived.index.str.startswith("peak") & (self.derived["status"] != DETERMINED)
+        return pd.concat([self.parameters[shown], self.derived[~vague]]).rename_axis("parameter")
+
+    def __repr__(self) -> str:
+        table = self._overview().map(readable).rename_axis(None).to_string()
+        return "\n".join([self._headline(), table, *self.warnings])
+
+    def _repr_html_(self) -> str:
+        lines = [f"<p>{html.escape(line)}</p>" for line in self._headline().splitlines()]
+        warnings = [f"<p>{html.escape(line)}</p>" for line in self.warnings]
+        return "".join([*lines, self._overview().map(readable).to_html(), *warnings])

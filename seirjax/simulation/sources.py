@@ -1,0 +1,45 @@
+"""What a run starts from: any SOURCE, as a scenario."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from seirjax.io.scenario_file import names_saved_fit, open_scenario
+from seirjax.model.changes import R0, as_date, starting_on, with_parameters, with_scalings
+from seirjax.model.scenario import Scenario
+
+
+def as_scenario(
+    source: Any,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    scale: Any = None,
+    days: int | None = None,
+    start: datetime.date | str | None = None,
+) -> Scenario:
+    """A scenario, a model, a fit, or the name or path of one, with any changes made.
+
+    Args:
+        parameters: Values by name. `R0` scales the model's transmission to match.
+        scale: Such as `"beta=2/3@30"`, a list of those, or `{"beta": Ramp(30, 60, 0.5)}`.
+        start: The date of day 0.
+    """
+    if names_saved_fit(source):
+        # Imported here, since a plain run needs none of the fitting code.
+        from seirjax.fitting.saved import read_record
+
+        source = read_record(source)
+    source = getattr(source, "scenario", source)
+    scenario, own_r0 = open_scenario(source, None if start is None else as_date(start))
+    if days is not None:
+        scenario = replace(scenario, days=int(days) if isinstance(days, np.integer) else days)
+    scenario = starting_on(scenario, start)
+    if parameters is not None:
+        scenario = with_parameters(scenario, parameters)
+        # A file that states R0 keeps it when other parameters change.
+        if own_r0 is not None and not {R0, *scenario.model.transmission} & set(parameters):
+            scenario = with_parameters(scenario, {R0: own_r0})
+    return scenario if scale is None else with_scalings(scenario, scale)
