@@ -8,11 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from seirjax.batch.outputs import OfSolution, solution_series
+from seirjax.batch.outputs import (
+    Accrued,
+    AtStart,
+    OfSolution,
+    Output,
+    Part,
+    Summary,
+    solution_series,
+)
 from seirjax.batch.refinement import Columns
 from seirjax.batch.runs import Work, shared_settings
 from seirjax.model.arrays import Values
 from seirjax.model.dynamics import breaks, counted_flows, initial_state, read, vector_field
+from seirjax.model.formula import Formula
 from seirjax.model.values import checked, margins
 
 _PROBES = 1024
@@ -24,13 +33,37 @@ def digest(work: Work, columns: Columns) -> str:
     flows = [(f.name, f.source, f.target, getattr(f.rate, "text", None)) for f in model.flows]
     definitions = [getattr(rate, "text", None) for rate in model.definitions.values()]
     roles = (model.infected, model.transmission, model.stiff, sorted(shared_settings(scenario, {})))
-    named = [None if isinstance(each, OfSolution) else each for each in work.outputs]
-    about = (scenario.days, work.precision, named, work.curves, roles, flows, definitions)
+    named, curves = list(map(_spelled, work.outputs)), tuple(map(_spelled, work.curves))
+    about = (scenario.days, work.precision, named, curves, roles, flows, definitions)
     found = hashlib.sha256(repr(about).encode())
     for name, numbers in [*checked(model, scenario.parameters).items(), *columns.items()]:
         found.update(repr((name, np.shape(numbers))).encode())
         found.update(np.ascontiguousarray(numbers, "<f8").data)
     return found.hexdigest()
+
+
+class _Verbatim(str):
+    """Text that is written with no quotes round it."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _spelled(output: Output | Formula) -> _Verbatim:
+    """An output in the words of checkpoint format 1, which stay when a class is renamed."""
+    match output:
+        case Formula(text=text):
+            words = f"{'Part' if isinstance(output, Part) else 'Formula'}(text={text!r})"
+        case Summary(kind=kind, formula=formula, day=day):
+            words = f"Summary(kind={kind!r}, formula={_spelled(formula)}, day={day})"
+        case Accrued(before=before, since=since):
+            words = f"Accrued(before={_spelled(before)}, since={_spelled(since)})"
+        case AtStart(name=name):
+            words = f"AtStart(name={name!r})"
+        case OfSolution():
+            # `behaviour` stands for a function.
+            words = "None"
+    return _Verbatim(words)
 
 
 def behaviour(work: Work, columns: Columns) -> list[float]:
