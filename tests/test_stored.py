@@ -2,15 +2,19 @@
 
 import json
 import shutil
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
+import optax
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
 import seirjax as sj
+from seirjax.batch import outputs
 from seirjax.fitting.plan import plan_for
+from seirjax.fitting.saved import write_record
 
 FIRST = Path(__file__).parent / "stored" / "1"
 
@@ -29,6 +33,41 @@ def test_a_saved_fit_opens_whole(name):
             assert [x if x == x else None for x in opened] == values
     solved = sj.simulate(fit).table["S"].to_numpy()
     np.testing.assert_allclose(solved, stored["tables"]["fitted"]["S"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["profiled-fit", "sampled-fit", "drifting-fit", "delayed-fit"])
+def test_a_fit_of_version_1_loses_nothing_when_saved_again(name, tmp_path):
+    def holds(new, old):
+        if isinstance(old, dict):
+            return all(holds(new[key], part) for key, part in old.items())
+        return new == old
+
+    fit = sj.load_fit(FIRST / name)
+    assert fit.final_state is None
+    write_record(fit, tmp_path)
+    old, new = (json.loads((each / "fit.json").read_text()) for each in (FIRST / name, tmp_path))
+    assert holds(new, old | {"format_version": 2})
+
+
+def test_what_version_2_adds_is_kept(tmp_path):
+    names = pd.Index(["S", "E#2"], name="state")
+    state = pd.DataFrame({"estimate": [9.0, 2.0], "S": [4.0, -1.0], "E#2": [-1.0, 3.0]}, names)
+    fit = sj.load_fit(FIRST / "profiled-fit")
+    observed = {name: how | {"columns": [name]} for name, how in fit.observed.items()}
+    settings = replace(fit.settings, optimizer=optax.sgd(0.1))
+    write_record(replace(fit, final_state=state, observed=observed, settings=settings), tmp_path)
+    content = json.loads((tmp_path / "fit.json").read_text())
+    (tmp_path / "fit.json").write_text(json.dumps(content, sort_keys=True))
+    opened = sj.load_fit(tmp_path)
+    pd.testing.assert_frame_equal(opened.final_state, state)
+    assert (opened.observed, content["settings"]["optimizer"]) == (observed, "custom")
+
+
+def test_the_schema_names_the_place_of_a_fault(tmp_path):
+    content = json.loads((FIRST / "profiled-fit" / "fit.json").read_text())
+    (tmp_path / "fit.json").write_text(json.dumps(content | {"warnings": ["fine", 3]}))
+    with pytest.raises(sj.InputError, match=r"damaged.*warnings\[1\]"):
+        sj.load_fit(tmp_path)
 
 
 def test_a_scenario_and_fit_file_means_the_same():
@@ -52,6 +91,22 @@ def test_a_checkpoint_resumes(tmp_path):
     batch = sj.simulate_batch(decay, {"gamma": gamma}, outputs="I", checkpoint=kept)
     assert "4 of the 4 runs were read" in batch.notes[0]
     np.testing.assert_allclose(batch.table["final.I"], 100 * np.exp(-20 * gamma), rtol=1e-3)
+
+
+def test_a_checkpoint_of_every_kind_of_output_resumes_under_new_class_names(tmp_path, monkeypatch):
+    for kind in ("Summary", "Accrued", "AtStart", "Part", "Formula"):
+        monkeypatch.setattr(getattr(outputs, kind), "__repr__", lambda _: "Renamed()")
+    model = sj.models.sir().stratify({"0-4": 400, "rest": 600})
+    decay = sj.Scenario(model, {"beta": 0.0, "initial.I": 100}, 20)
+    gamma = np.array([0.05, 0.1, 0.2, 0.4])
+    kept = shutil.copytree(FIRST / "checkpoint-of-outputs", tmp_path / "kept")
+    named = ["final.I_0-4", "I@5", "peak_day.R", "R0", "attack_rate"]
+    asked = {name: name for name in named} | {"own": lambda solution: solution["R"][-1].sum()}
+    batch = sj.simulate_batch(
+        decay, {"gamma": gamma}, outputs=asked, quantiles=[0.5], checkpoint=kept
+    )
+    assert "4 of the 4 runs were read" in batch.notes[0]
+    np.testing.assert_allclose(batch.table["final.I_0-4"], 40 * np.exp(-20 * gamma), rtol=1e-3)
 
 
 def test_a_saved_drifting_fit_forecasts():

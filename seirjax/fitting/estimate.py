@@ -51,6 +51,7 @@ class Estimate:
     covariance: pd.DataFrame
     profiles: pd.DataFrame | None = None
     draws: pd.DataFrame | None = None
+    final_state: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -1,5 +1,6 @@
 """The commands that reproduce a fit."""
 
+import datetime
 import os
 import shlex
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from seirjax.data.read import read_cases
 from seirjax.data.timeline import plain
 from seirjax.errors import InputError, SeirjaxError
 from seirjax.fitting.record import FitRecord
+from seirjax.fitting.saved import custom_settings
 from seirjax.fitting.settings import Settings
 from seirjax.io.model_file import model_to_table
 from seirjax.io.scenario_file import is_built_in, open_scenario
@@ -23,7 +25,6 @@ from seirjax.model.scenario import Scenario
 
 # Files up to this size are read again, to check the command. Larger ones would slow the fit.
 _QUICK_BYTES = 200_000
-_PLAIN_FLAGS = ("likelihood", "origin", "optimizer", "starts", "seed", "intervals", "draws")
 
 
 def reruns(fit: FitRecord, folder: Path, check: bool) -> list[tuple[str, str]]:
@@ -31,12 +32,12 @@ def reruns(fit: FitRecord, folder: Path, check: bool) -> list[tuple[str, str]]:
     # Without ./ a folder could pass for a model's name or for a flag.
     here = str(folder) if folder.is_absolute() else os.path.join(os.curdir, folder)  # noqa: PTH118
     portable = fit.given is not None and model_to_table(fit.given.model) is not None
-    named_optimizer = isinstance(fit.settings.optimizer, str)
-    if not (portable and named_optimizer):
+    custom = custom_settings(fit.settings)
+    if custom or not portable:
         model = "" if portable else ", model=YOUR_MODEL"
-        optimizer = "" if named_optimizer else ", optimizer=YOUR_OPTIMIZER"
+        objects = "".join(f", {name}=YOUR_{name.upper()}" for name in custom)
         words = "This fit used Python objects that its folder cannot keep. In Python:"
-        return [(words, f"seirjax.fit(seirjax.load_fit({here!r}{model}){optimizer})")]
+        return [(words, f"seirjax.fit(seirjax.load_fit({here!r}{model}){objects})")]
 
     out = ["--out", "rerun-2" if folder.name == "rerun" else "rerun"]
     words = "From the data, model and settings that are kept in this report's folder:"
@@ -83,12 +84,13 @@ def _setting_flags(settings: Settings) -> list[tuple[str, Any]] | None:
         name, value = setting.name, getattr(settings, setting.name)
         if value == getattr(Settings(), name) or (name == "free" and not value):
             continue
-        if name in _PLAIN_FLAGS:
-            flags.append((name, str(value).removesuffix(" 00:00:00")))
-        elif name == "default_priors":
+        flag = name.replace("_", "-")
+        if name == "default_priors":
             flags.append(("no-priors", None))
-        elif name == "complete_rows":
-            flags.append(("complete-rows", None))
+        elif value is True:
+            flags.append((flag, None))
+        elif isinstance(value, str | int | float | datetime.date):
+            flags.append((flag, str(value).removesuffix(" 00:00:00")))
         elif name == "free":
             flags += [(name, each) for each in value]
         elif name == "priors":

@@ -35,6 +35,8 @@ class Fit(FitRecord):
         covariance: Laplace's, with those named in `search["on_log_scale"]` as logarithms.
         profiles: With `intervals="profile"`, each profile's points.
         draws: With `intervals="nuts"`, the draws.
+        final_state: The state at the last report, by name: its `estimate`, then its covariance.
+            None in a fit that was saved in format 1.
         cases: The data in the window that was fitted.
     """
 

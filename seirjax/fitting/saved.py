@@ -1,11 +1,12 @@
-"""fit.json, which holds all of a fit."""
+"""fit.json, which holds all of a fit: its schema, its migrations, and reading and writing it."""
 
+import datetime
 import json
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+import msgspec
 import numpy as np
 import pandas as pd
 
@@ -19,116 +20,173 @@ from seirjax.model.entries import plain
 from seirjax.model.model import Model
 from seirjax.model.scenario import Scenario
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_PLAIN: dict[str, type] = {
-    "loss": float,
-    "converged": bool,
-    "describes_data": bool,
-    "model_name": str,
-    "warnings": list,
-    "notes": list,
-    "observed": dict,
-    "search": dict,
-    "versions": dict,
-}
-# Each table with the columns of its index. That of `fitted` is the data's.
-_TABLES = {
+# A table by column, with null for a missing number.
+Columns: TypeAlias = dict[str, list[bool | int | float | str | None]]
+
+
+class Tables(msgspec.Struct):
+    parameters: Columns
+    derived: Columns
+    covariance: Columns
+    fitted: Columns
+    profiles: Columns | None
+    draws: Columns | None
+    final_state: Columns | None
+
+
+class FitFile(msgspec.Struct):
+    """The schema. `Settings`, `Scenario` and `Cases` check their own parts, and so can grow."""
+
+    format_version: int
+    loss: float
+    converged: bool
+    describes_data: bool
+    model_name: str
+    warnings: list[str]
+    notes: list[str]
+    observed: dict[str, dict[str, Any]]
+    search: dict[str, Any]
+    versions: dict[str, str]
+    # These two are for other readers, and are worked out again on opening.
+    likelihood: str
+    aic: float | None
+    settings: dict[str, Any]
+    # Null if the model holds Python functions. Its values are then kept apart.
+    scenario: dict[str, Any] | None
+    scenario_parameters: dict[str, Any]
+    data: dict[str, Any]
+    tables: Tables
+
+
+# The fields that the file and the record hold alike.
+_PLAIN = """
+    loss converged describes_data model_name warnings notes observed search versions
+""".split()  # noqa: SIM905
+# The columns of each table's index. That of `fitted` is the data's.
+_INDEX = {
     "parameters": ["parameter"],
     "derived": ["quantity"],
     "covariance": ["parameter"],
-    "fitted": [],
-    "profiles": [],
     "draws": ["chain", "draw"],
+    "final_state": ["state"],
 }
-_NOT_FLOATS = ("parameter", "quantity", "status", "chain", "draw", "diverging")
+_NOT_FLOATS = ("parameter", "status", "diverging")
+# Stands for a setting that was a user's own object, such as an optax optimizer.
+_CUSTOM = "custom"
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 has no named final state. Its packed `search.last_point` is kept as it is."""
+    return content | {"format_version": 2, "tables": content["tables"] | {"final_state": None}}
+
+
+# Each takes the content of its version to the next.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_version_1}
 
 
 def write_record(fit: FitRecord, folder: Path) -> None:
-    write_json(_to_json(fit), folder / "fit.json")
-
-
-def _to_json(fit: FitRecord) -> dict[str, Any]:
-    settings = {setting.name: getattr(fit.settings, setting.name) for setting in fields(Settings)}
-    if not isinstance(settings["optimizer"], str):
-        settings["optimizer"] = "custom"
-    if not isinstance(settings["origin"], str | int | None):
-        settings["origin"] = str(settings["origin"])
-    return {
-        "format_version": FORMAT_VERSION,
-        **{name: getattr(fit, name) for name in _PLAIN},
-        "likelihood": fit.likelihood,
-        "aic": fit.aic,
-        "settings": plain(settings),
-        "scenario": fit.given and scenario_to_table(fit.given),
-        "scenario_parameters": plain(fit.given.parameters if fit.given else {}),
-        "data": fit.cases.to_dict(),
-        "tables": {name: _columns(getattr(fit, name), index) for name, index in _TABLES.items()},
+    tables = {
+        name: _columns(getattr(fit, name), _INDEX.get(name, []))
+        for name in Tables.__struct_fields__
     }
+    file = FitFile(
+        format_version=FORMAT_VERSION,
+        **{name: getattr(fit, name) for name in _PLAIN},
+        likelihood=fit.likelihood,
+        aic=fit.aic,
+        settings=_stored_settings(fit.settings),
+        scenario=scenario_to_table(fit.given) if fit.given else None,
+        scenario_parameters=plain(fit.given.parameters if fit.given else {}),
+        data=fit.cases.to_dict(),
+        tables=Tables(**tables),  # type: ignore[arg-type]
+    )
+    write_json(msgspec.to_builtins(file, enc_hook=lambda x: x.tolist()), folder / "fit.json")
 
 
-def _columns(table: pd.DataFrame | None, index: list[str]) -> dict[str, list[Any]] | None:
+def custom_settings(settings: Settings) -> list[str]:
+    """The names of the settings that are Python objects, which a file cannot keep."""
+    return [name for name, value in _stored_settings(settings).items() if value == _CUSTOM]
+
+
+def _stored_settings(settings: Settings) -> dict[str, Any]:
+    stored = plain({name: getattr(settings, name) for name in Settings.names()})
+    for name, value in stored.items():
+        try:
+            json.dumps(value)
+        except TypeError:
+            stored[name] = str(value) if isinstance(value, datetime.date) else _CUSTOM
+    return stored
+
+
+def _columns(table: pd.DataFrame | None, index: list[str]) -> Columns | None:
     if table is None:
         return None
-    table = table.reset_index(drop=not index)
+    table = table.rename_axis(index).reset_index() if index else table
     return {
         name: [x if x == x else None for x in column.tolist()] for name, column in table.items()
     }
 
 
 def read_record(path: str | Path, model: Model | None = None) -> FitRecord:
+    """The fit in a folder or a fit.json of any version. `model` serves if the file has none."""
     path = Path(path).expanduser()
     path = path if path.suffix == ".json" and not path.is_dir() else path / "fit.json"
     try:
         content = json.loads(path.read_bytes(), parse_constant=_refuse)
         version = content["format_version"]
-        if type(version) is int and version > FORMAT_VERSION:
-            raise _TooNewError
-        if version != FORMAT_VERSION:
+        if type(version) is not int or version < 1:
             raise ValueError(f"its format_version is {version!r}")
-        return _from_json(content, model)
-    except _TooNewError:
-        raise InputError(
-            f"{path} has format_version {version}, and this seirjax reads {FORMAT_VERSION}. "
-            "Upgrade seirjax."
-        ) from None
+        if version <= FORMAT_VERSION:
+            for earlier in range(version, FORMAT_VERSION):
+                content = _MIGRATIONS[earlier](content)
+            return _record(msgspec.convert(content, FitFile), model)
     except OSError as error:
         several = (path.parent / "regions.csv").is_file()
         remedy = "Name one region's subfolder." if several else "Name the --out folder of a fit."
         raise InputError(f"No saved fit at {path}: {error.strerror}. {remedy}") from None
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError) as error:
+    except (
+        msgspec.ValidationError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+    ) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"The saved fit {path} is damaged: {reason}. Run the fit again.") from None
-
-
-class _TooNewError(Exception):
-    pass
+    raise InputError(
+        f"{path} has format_version {version}, and this seirjax reads up to {FORMAT_VERSION}. "
+        "Upgrade seirjax."
+    )
 
 
 def _refuse(constant: str) -> None:
     raise ValueError(f"it holds {constant}")
 
 
-def _from_json(content: Mapping[str, Any], model: Model | None) -> FitRecord:
-    for name, kind in _PLAIN.items():
-        if not isinstance(content[name], int | float if kind is float else kind):
-            raise ValueError(f"its {name} is {content[name]!r}")
-    cases = Cases.from_dict(content["data"])
-    tables: Any = {name: _table(content["tables"][name], index) for name, index in _TABLES.items()}
+def _record(file: FitFile, model: Model | None) -> FitRecord:
+    cases = Cases.from_dict(file.data)
+    tables: Any = {
+        name: _table(columns, _INDEX.get(name, []))
+        for name, columns in msgspec.structs.asdict(file.tables).items()
+    }
     tables["fitted"] = tables["fitted"].set_axis(cases.table.index)
     # A tool that sorts the keys must not reorder the columns that are read by position.
     tables["covariance"] = tables["covariance"][list(tables["covariance"].index)]
+    if (state := tables["final_state"]) is not None:
+        tables["final_state"] = state[["estimate", *state.index]]
     for name in ("parameters", "derived"):
         first = ["estimate", "lower", "upper", "status"]
         tables[name] = tables[name][[*first, *tables[name].columns.drop(first)]]
-    given = content["scenario"] and scenario_from_table(content["scenario"])
-    if given is None and model is not None:
-        given = Scenario(model, content["scenario_parameters"])
-    settings = dict(content["settings"])
-    if settings["optimizer"] == "custom":
-        del settings["optimizer"]
+    if file.scenario is not None:
+        given: Scenario | None = scenario_from_table(file.scenario)
+    else:
+        given = None if model is None else Scenario(model, file.scenario_parameters)
+    settings = {name: value for name, value in file.settings.items() if value != _CUSTOM}
     fit = FitRecord(
-        **{name: content[name] for name in _PLAIN},
+        **{name: getattr(file, name) for name in _PLAIN},
         **tables,
         given=given,
         cases=cases,
@@ -143,10 +201,11 @@ def _from_json(content: Mapping[str, Any], model: Model | None) -> FitRecord:
     return fit
 
 
-def _table(columns: Mapping[str, list[Any]] | None, index: list[str]) -> pd.DataFrame | None:
+def _table(columns: Columns | None, index: list[str]) -> pd.DataFrame | None:
     if columns is None:
         return None
+    kept = (*index, *_NOT_FLOATS)
     table = pd.DataFrame(
-        {name: x if name in _NOT_FLOATS else np.array(x, float) for name, x in columns.items()}
+        {name: x if name in kept else np.array(x, float) for name, x in columns.items()}
     )
     return table.set_index(index) if index else table
