@@ -6,8 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from seirjax.cli.console import progress, show_notes, show_table
-from seirjax.cli.options import add_common, assignments, number
-from seirjax.cli.scenario_options import add_scenario_arguments, scenario_from
+from seirjax.cli.options import (
+    add_common,
+    add_scenario_arguments,
+    assignments,
+    number,
+    scenario_from,
+)
 from seirjax.errors import InputError
 
 VARY_HELP = "a range (beta=0.1:0.5) or a distribution ('beta=lognormal(0.3, 0.2)'); may repeat"

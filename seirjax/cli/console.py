@@ -1,18 +1,18 @@
 """What commands show: results on standard output, notes and progress on standard error."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
+
+from seirjax.runtime.progress import Report, announce, stage
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def show_notes(notes: Iterable[str], quiet: bool) -> None:
-    if not quiet:
-        for note in notes:
-            print(f"note: {note}", file=sys.stderr)
+    announce(not quiet, notes)
 
 
 def show_table(table: "pd.DataFrame") -> None:
@@ -33,20 +33,11 @@ def show_table(table: "pd.DataFrame") -> None:
     Console(width=None if sys.stdout.isatty() else 1000).print(shown)
 
 
-@contextmanager
-def progress(label: str, quiet: bool) -> Iterator[Callable[[int, int], None]]:
-    """Yield `report(done, total)`, which moves a bar in a terminal."""
-    if quiet or not sys.stderr.isatty():
-        if not quiet:
-            print(f"{label}...", file=sys.stderr)
-        yield lambda done, total: None
-        return
+def show_warnings(warnings: Iterable[str]) -> None:
+    sys.stdout.flush()
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
 
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
 
-    columns = (SpinnerColumn(), *Progress.get_default_columns()[:3], TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(escape(label), total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+def progress(label: str, quiet: bool) -> AbstractContextManager[Report]:
+    return stage(not quiet, label)

@@ -5,7 +5,7 @@ import sys
 from contextlib import suppress
 
 from seirjax.cli.console import progress, show_notes
-from seirjax.cli.scenario_options import add_scenario_arguments, scenario_from
+from seirjax.cli.options import add_scenario_arguments, scenario_from
 from seirjax.errors import InputError, import_extra
 
 

@@ -1,14 +1,10 @@
-"""The flags that say how to fit, for `fit` and `compare`."""
+"""The flags that say how to fit, for every command that fits."""
 
 import argparse
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from seirjax.cli.data_options import data_keywords
 from seirjax.cli.options import assignments, interval, number
-
-if TYPE_CHECKING:
-    from seirjax.fitting.plan import Plan
 
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
@@ -36,13 +32,24 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def plan_from(arguments: argparse.Namespace, source: Any) -> "Plan":
-    """The source's plan, with the flags laid over it."""
-    from seirjax.fitting.plan import plan_for
+def add_drift_argument(group: Any) -> None:
+    group.add_argument(
+        "--drift",
+        action="append",
+        metavar="NAME[=SD]",
+        help="let a rate vary freely, by about this much of its log a week (0.1); may repeat",
+    )
 
+
+def add_cluster_argument(group: Any) -> None:
+    group.add_argument("--cluster", metavar="ADDRESS", help="a Dask scheduler, for --all-regions")
+
+
+def fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `seirjax.fit` that the flags give, and no others."""
     plain = ("likelihood", "free", "origin", "optimizer", "starts", "seed", "intervals", "draws")
     observed = (text.partition("=") for text in arguments.observe or ())
-    choices = {name: getattr(arguments, name, None) for name in plain} | {
+    choices = {name: getattr(arguments, name, None) for name in (*plain, "model", "drift")} | {
         "fix": assignments("--fix", arguments.fix, number),
         "bounds": assignments("--bounds", arguments.bounds, interval),
         "priors": assignments("--prior", arguments.prior, str),
@@ -50,14 +57,5 @@ def plan_from(arguments: argparse.Namespace, source: Any) -> "Plan":
         "complete_rows": arguments.complete_rows or None,
         "default_priors": False if arguments.no_priors else None,
     }
-    plan, reading = plan_for(source, choices), data_keywords(arguments)
-    scenario, cases = plan.scenario, plan.cases
-    if "population" in reading:
-        others = {name: value for name, value in scenario.parameters.items() if name != "N"}
-        scenario = replace(scenario, parameters=others)
-    if cases is not None and set(reading) <= {"start", "end", "population"}:
-        cases = cases.window(reading.get("start"), reading.get("end"))
-        cases = replace(cases, population=reading.get("population", cases.population))
-    else:
-        cases = None
-    return replace(plan, scenario=scenario, reading={**plan.reading, **reading}, cases=cases)
+    given = choices | data_keywords(arguments)
+    return {name: value for name, value in given.items() if value not in (None, {})}

@@ -1,12 +1,17 @@
 """Forecast the coming weeks, from a saved fit or straight from data."""
 
 import argparse
-from functools import partial
 from typing import Any
 
-from seirjax.cli.console import progress, show_notes
-from seirjax.cli.forecast_options import add_forecast_arguments, plan_of, refits, run_job, show
-from seirjax.errors import InputError
+from seirjax.cli.console import show_notes, show_table, show_warnings
+from seirjax.cli.data_options import add_data_arguments
+from seirjax.cli.fit_options import (
+    add_cluster_argument,
+    add_drift_argument,
+    add_fit_arguments,
+    fit_keywords,
+)
+from seirjax.cli.options import add_common
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,23 +27,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from seirjax.fitting.report import add_to_report
-    from seirjax.fitting.settings import Settings
-    from seirjax.forecasting.forecast import check_weeks, from_cases, from_fits, saved_fits
+    from seirjax.forecasting.forecast import forecast
     from seirjax.io.files import check_folder
 
-    check_weeks(arguments.weeks)
-    Settings().overridden({"seed": arguments.seed})
     check_folder(arguments.out)
-    how: Any = {name: getattr(arguments, name) for name in ("weeks", "scale", "device")}
-    if not refits(arguments) and (fits := saved_fits(arguments.source)):
-        if arguments.all_regions and not isinstance(fits, dict):
-            raise InputError(f"{arguments.source} is one region's fit. Leave out --all-regions.")
-        with progress("Projecting", arguments.quiet) as report:
-            result = from_fits(fits, report, seed=arguments.seed, **how)
-    else:
-        plan = plan_of(arguments)
-        result = run_job(partial(from_cases, plan, **how), plan, arguments, "Forecasting")
+    result = forecast(arguments.source, scale=arguments.scale, **forecast_keywords(arguments))
     show(result, arguments)
-    if arguments.source and not refits(arguments):
+    # With any other keyword of a fit, the forecast rests on a new one.
+    if arguments.source and set(fit_keywords(arguments)) <= {"seed"}:
         picture, subject = arguments.out / "forecast.png", str(arguments.scale)
         show_notes(add_to_report(arguments.source, result, picture, subject), arguments.quiet)
+
+
+def add_forecast_arguments(parser: argparse.ArgumentParser, source_help: str) -> Any:
+    """The flags that `backtest` takes too."""
+    parser.add_argument("source", nargs="?", metavar="FITDIR", help=source_help)
+    group = parser.add_argument_group("forecasting")
+    group.add_argument("--weeks", type=int, default=4, metavar="N", help="how far (default: 4)")
+    group.add_argument(
+        "--model", metavar="MODEL", help="a built-in model or a TOML file (default: waves)"
+    )
+    add_cluster_argument(group)
+    add_data_arguments(parser)
+    add_drift_argument(add_fit_arguments(parser))
+    add_common(parser)
+    return group
+
+
+def forecast_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    own = {name: getattr(arguments, name) for name in ("weeks", "all_regions", "cluster", "device")}
+    return fit_keywords(arguments) | own | {"progress": not arguments.quiet}
+
+
+def show(result: Any, arguments: argparse.Namespace) -> None:
+    show_notes(result.notes, arguments.quiet)
+    result.save(arguments.out)
+    print(result.title, end="\n\n")
+    show_table(result.headlines().reset_index())
+    show_warnings(result.warnings)
+    show_notes([f"Results are in {arguments.out}."], arguments.quiet)

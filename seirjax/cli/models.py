@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from seirjax.cli.console import show_notes, show_table
-from seirjax.cli.scenario_options import SOURCE_HELP
+from seirjax.cli.options import SOURCE_HELP
 from seirjax.errors import InputError
 
 

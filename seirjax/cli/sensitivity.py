@@ -4,8 +4,7 @@ import argparse
 
 from seirjax.cli.batch import VARY_HELP, add_scaling_arguments, running_keywords
 from seirjax.cli.console import progress, show_notes, show_table
-from seirjax.cli.options import add_common
-from seirjax.cli.scenario_options import add_scenario_arguments, scenario_from
+from seirjax.cli.options import add_common, add_scenario_arguments, scenario_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,8 +4,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from seirjax.cli.console import progress, show_notes, show_table
-from seirjax.cli.options import add_common, assignments
-from seirjax.cli.scenario_options import add_scenario_arguments, scenario_from
+from seirjax.cli.options import add_common, add_scenario_arguments, assignments, scenario_from
 from seirjax.errors import InputError
 
 if TYPE_CHECKING:

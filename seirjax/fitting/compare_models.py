@@ -8,17 +8,17 @@ import pandas as pd
 
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError
-from seirjax.fitting.estimate import Stages, silently
-from seirjax.fitting.fit import as_fitted, cases_for, computing_on
+from seirjax.fitting.fit import as_fitted, computing_on
 from seirjax.fitting.held_out import held_out_scores
 from seirjax.fitting.misfit import describes_data, missed_series
 from seirjax.fitting.optimize.search import search
-from seirjax.fitting.plan import Plan, plan_for
+from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
 from seirjax.fitting.settings import Settings
 from seirjax.fitting.setup import Task, prepare
 from seirjax.model.drift import drifts
 from seirjax.model.model import Model
 from seirjax.observation.reports import choose_channels
+from seirjax.runtime.progress import Progress, announce, stage
 
 _HELD_OUT_SHARE = 0.2
 _MOST_HELD_OUT = 14
@@ -30,6 +30,7 @@ def compare_models(
     *,
     holdout: int | None = None,
     device: str = "auto",
+    progress: Progress = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """Fit each model to the series that all of them explain, and rank them by AIC.
@@ -40,24 +41,14 @@ def compare_models(
 
     Args:
         sources: What `fit` takes, in a list or by name.
-        settings: Those of `fit`. What names a parameter applies to the models that have it.
+        settings: The other keywords of `fit`. What names a parameter applies to the models that
+            have it.
     """
     if isinstance(sources, str) or not isinstance(sources, Sequence | Mapping):
         raise InputError(f"Give the models to compare as a list, not {sources!r}.")
     given = list(sources.values() if isinstance(sources, Mapping) else sources)
-    plans = [plan_for(source, settings) for source in given]
+    plans = [plan_for(source, settings, cases) for source in given]
     names = list(sources) if isinstance(sources, Mapping) else None
-    return rank(plans, cases, names, holdout, device)
-
-
-def rank(
-    plans: list[Plan],
-    cases: Any,
-    names: list[str] | None,
-    holdout: int | None,
-    device: str,
-    stages: Stages = silently,
-) -> pd.DataFrame:
     if len(plans) < 2:
         raise InputError("A comparison needs two models or more.")
     if any(drifts(plan.scenario.model) for plan in plans):
@@ -65,7 +56,8 @@ def rank(
             "A rate that drifts has no fixed number of parameters, so its model has no AIC. Judge "
             "it with `seirjax backtest`."
         )
-    cases = as_fitted(cases_for(plans[0], cases), plans[0].scenario, plans[0].settings)
+    cases = as_fitted(cases_for(plans[0]), plans[0].scenario, plans[0].settings)
+    announce(progress, data_notes(cases))
     names = names or [plan.scenario.name or plan.scenario.model.name for plan in plans]
     names = [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]
     if holdout is None:
@@ -74,15 +66,13 @@ def rank(
         raise InputError(f"holdout must be a whole number of days, 1 or more, not {holdout!r}.")
     rows = {}
     with computing_on(device) as on_cpu:
-        settings = _on_equal_terms(plans, cases)
-        tasks = [
-            prepare(p.scenario, cases, s, on_cpu) for p, s in zip(plans, settings, strict=True)
-        ]
+        equal = _on_equal_terms(plans, cases)
+        tasks = [prepare(p.scenario, cases, s, on_cpu) for p, s in zip(plans, equal, strict=True)]
         _check_same_reports(names, tasks)
-        for name, task, own in zip(names, tasks, settings, strict=True):
-            with stages(f"Fitting {name}") as progress:
+        for name, task, own in zip(names, tasks, equal, strict=True):
+            with stage(progress, f"Fitting {name}") as report:
                 score, error = held_out_scores(task, own, holdout)
-                optimum = search(task, own, progress)
+                optimum = search(task, own, report)
             loss, count = float(optimum.outcome.loss), len(task.unknowns)
             rows[name] = {
                 "series": " ".join(channel.name for channel in task.problem.channels),

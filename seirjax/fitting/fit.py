@@ -3,16 +3,15 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 
 from seirjax.data.cases import Cases
-from seirjax.data.read import read_cases
-from seirjax.errors import InputError
 from seirjax.fitting.drift.task import laid_over
-from seirjax.fitting.estimate import Estimate, Stages, estimate, silently
-from seirjax.fitting.plan import Plan, plan_for
+from seirjax.fitting.estimate import Estimate, estimate
+from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
 from seirjax.fitting.record import versions
 from seirjax.fitting.result import Fit
 from seirjax.fitting.settings import Settings
@@ -20,6 +19,7 @@ from seirjax.model.changes import starting_on
 from seirjax.model.drift import drifts
 from seirjax.model.scenario import Scenario
 from seirjax.runtime.devices import select
+from seirjax.runtime.progress import Progress, announce, stage
 
 
 def fit(
@@ -40,7 +40,11 @@ def fit(
     seed: int | None = None,
     intervals: str | None = None,
     draws: int | None = None,
+    model: Any = None,
+    drift: Any = None,
     device: str = "auto",
+    progress: Progress = None,
+    **reading: Any,
 ) -> Fit:
     """Fit a model to case data. No starting values are needed.
 
@@ -68,25 +72,19 @@ def fit(
         seed: Decides the starts and all draws (0).
         intervals: `laplace` (the default), `profile` or `nuts`.
         draws: For NUTS, how many in each of four chains (1000).
+        model: Takes the place of the model of a fit file or a saved fit.
+        drift: The rates that vary freely: `"beta"`, a list of names, or `{"beta": 0.2}` to say by
+            about how much of its log each changes in a week.
         device: `auto`, `cpu` or `gpu`.
+        progress: True shows notes and progress bars. A function is given `(done, total)`.
+        reading: The keywords of `read_cases`, such as `population`, `start` and `end`.
     """
     given = locals()
-    plan = plan_for(source, {name: given[name] for name in Settings.names()})
-    return fit_cases(plan.scenario, cases_for(plan, cases), plan.settings, device)
-
-
-def cases_for(plan: Plan, cases: Any) -> Cases:
-    """The user's cases, or else the plan's own."""
-    if isinstance(cases, Cases):
-        return cases
-    if cases is None and plan.cases is not None:
-        return plan.cases
-    if cases is None and not plan.reading:
-        raise InputError(
-            "There are no data to fit. Give --data a file or an example (such as "
-            "sars-hong-kong-2003), or give --country to download JHU's series."
-        )
-    return read_cases(**plan.reading | ({} if cases is None else {"data": cases}))
+    choices = {name: given.get(name) for name in (*Settings.names(), "model", "drift")}
+    plan = plan_for(source, choices | reading, cases)
+    cases = windowed(cases_for(plan), plan.scenario)
+    announce(progress, data_notes(cases))
+    return fit_cases(plan, cases, device, progress)
 
 
 @contextmanager
@@ -109,15 +107,15 @@ def as_fitted(cases: Cases, scenario: Scenario, settings: Settings) -> Cases:
     return cases if settings.likelihood == "sqrt" else cases.with_weekly_gaps()
 
 
-def fit_cases(
-    scenario: Scenario, cases: Cases, settings: Settings, device: str, stages: Stages = silently
-) -> Fit:
+def fit_cases(plan: Plan, cases: Cases, device: str, progress: Progress = None) -> Fit:
+    """One region's fit, which every job that fits goes through."""
+    scenario, settings = plan.scenario, plan.settings
     cases = as_fitted(cases, scenario, settings)
     if scenario.dated and scenario.start is None:
         scenario = starting_on(scenario, cases.table.index[0] if cases.dated else None)
     scenario = laid_over(scenario, cases)
     with computing_on(device) as on_cpu:
-        found = _method(scenario)(scenario, cases, settings, on_cpu, stages)
+        found = _method(scenario)(scenario, cases, settings, on_cpu, partial(stage, progress))
     people = found.parameters["estimate"]["N"]
     if "N" in scenario.parameters and cases.population not in (None, people):
         found.notes.append(

@@ -1,58 +1,176 @@
-"""What to fit and how, from a model, a fit file or a saved fit, with the user's choices on top."""
+"""What to fit and how, from a model, a fit file or a saved fit, with the user's choices on top.
 
+Every job that fits starts here, so all of them take the same keywords.
+"""
+
+import inspect
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from seirjax import models
 from seirjax.data.cases import Cases
+from seirjax.data.oddities import summarize
+from seirjax.data.read import read_cases, read_regions
 from seirjax.data.roles import ROLES
-from seirjax.errors import InputError
+from seirjax.errors import InputError, unknown
 from seirjax.fitting.result import Fit, load_fit
 from seirjax.fitting.settings import Settings
-from seirjax.io.scenario_file import open_scenario, read_toml
+from seirjax.io.scenario_file import is_path, names_saved_fit, open_scenario, read_toml
+from seirjax.model.drift import with_drift
 from seirjax.model.entries import entries
+from seirjax.model.formula import constant
+from seirjax.model.parameter import Parameter
 from seirjax.model.scenario import Scenario
 
+_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".gz")
+# The keywords of `read_cases`, with what a file's [data] table may give for each.
 _READING: dict[str, type] = {
-    **dict.fromkeys(["data", "start", "end", "population", "sheet"], object),
+    **dict.fromkeys(inspect.signature(read_cases).parameters, object),
     **dict.fromkeys(["country", "region", "date_order", "decimal", "encoding"], str),
     **dict.fromkeys(["columns", "where"], dict),
 }
+# Those that still apply to data that are already read.
+_CUTTING = {"start", "end", "population"}
 
 
 @dataclass(frozen=True)
 class Plan:
     scenario: Scenario
     settings: Settings
-    # The data, either as keywords of `read_cases` or already read.
+    # The data, either as keywords of `read_cases`, or already read: one region's or several.
     reading: dict[str, Any] = field(default_factory=dict)
     cases: Cases | None = None
+    regions: Mapping[str, Cases | InputError] | None = None
 
 
-def plan_for(source: Any, choices: Mapping[str, Any]) -> Plan:
-    """`choices` are settings, where None leaves the source's own."""
-    plan = _open(models.DEFAULT if source is None else source)
-    return replace(plan, settings=plan.settings.overridden(choices))
+def plan_for(
+    source: Any, choices: Mapping[str, Any], cases: Any = None, default: str = models.DEFAULT
+) -> Plan:
+    """`choices` are the keywords of `fit`, where None leaves the source's own."""
+    known = [*Settings.names(), *_READING, "model", "drift"]
+    for name in choices:
+        if name not in known:
+            raise unknown("setting of a fit", name, known)
+    given = {name: value for name, value in choices.items() if value is not None}
+    model, drift = given.pop("model", None), given.pop("drift", ())
+    reading = {name: given.pop(name) for name in _READING if name in given}
+    if isinstance(model, str) and not is_path(model) and model not in models.SCENARIOS:
+        # For a name that is nothing, this gives the error that lists the models.
+        model = models.named(model)
+    plan = _open(next(each for each in (source, model, default) if each is not None))
+    scenario = plan.scenario if model is None or source is None else _open(model).scenario
+    if "population" in reading:
+        others = {name: value for name, value in scenario.parameters.items() if name != "N"}
+        scenario = replace(scenario, parameters=others)
+    plan = replace(
+        plan, scenario=_with_drifts(scenario, drift), settings=plan.settings.overridden(given)
+    )
+    return _with_data(plan, cases, reading)
+
+
+def cases_for(plan: Plan) -> Cases:
+    if plan.cases is not None:
+        return plan.cases
+    if plan.regions is not None:
+        raise InputError("These data hold several regions. Choose one, or use fit_regions.")
+    if not plan.reading:
+        raise InputError(
+            "There are no data to fit. Give --data a file or an example (such as "
+            "sars-hong-kong-2003), or give --country to download JHU's series."
+        )
+    return read_cases(**plan.reading)
+
+
+def regions_for(plan: Plan) -> Mapping[str, Cases | InputError]:
+    if plan.regions is not None:
+        return plan.regions
+    if plan.cases is not None:
+        raise InputError("These data are of one region. Give a file of several with --data.")
+    return read_regions(**{name: value for name, value in plan.reading.items() if name != "region"})
+
+
+def are_regions(cases: Any) -> bool:
+    """Whether this is what `read_regions` returns."""
+    regions = list(cases.values()) if isinstance(cases, Mapping) else []
+    return bool(regions) and all(isinstance(region, Cases | InputError) for region in regions)
+
+
+def data_notes(cases: Cases) -> list[str]:
+    """What to tell of the data before a long job starts."""
+    return [*cases.notes, *summarize(cases.oddities)]
+
+
+def _with_drifts(scenario: Scenario, drift: Any) -> Scenario:
+    """`drift` is `"beta"`, `"beta=0.2"`, a list of those, or names with an sd or None."""
+    if isinstance(drift, Mapping):
+        drift = [name if sd is None else f"{name}={sd}" for name, sd in drift.items()]
+    model = scenario.model
+    for text in drift if isinstance(drift, list | tuple) else [drift]:
+        name, equals, sd = (part.strip() for part in str(text).partition("="))
+        try:
+            model = with_drift(model, name, **({"sd": constant(sd)} if equals else {}))
+        except InputError as error:
+            raise InputError(f"--drift {text}: {error}") from None
+    return replace(scenario, model=model)
+
+
+def _with_data(plan: Plan, cases: Any, reading: dict[str, Any]) -> Plan:
+    """The plan with the user's data, or with its own read as the user says."""
+    if cases is not None and "data" in reading:
+        raise InputError("The data are given twice. Leave out data=.")
+    if isinstance(cases, Mapping) and not cases:
+        raise InputError("There are no regions to fit.")
+    if "country" in reading and "region" not in reading:
+        reading["region"] = reading.pop("country")
+    to_read = sorted(set(reading) - _CUTTING)
+    if not (isinstance(cases, Cases) or are_regions(cases)):
+        if cases is None and plan.cases is not None and not to_read:
+            return replace(plan, cases=_cut(plan.cases, reading))
+        given = {} if cases is None else {"data": cases}
+        return replace(plan, reading=plan.reading | reading | given, cases=None)
+    if to_read:
+        raise InputError(f"These data are already read. Give {to_read[0]}= where you read them.")
+    if isinstance(cases, Cases):
+        return replace(plan, cases=_cut(cases, reading))
+    regions = {}
+    for name, region in cases.items():
+        try:
+            regions[name] = _cut(region, reading) if isinstance(region, Cases) else region
+        except InputError as error:
+            regions[name] = error
+    return replace(plan, cases=None, regions=regions)
+
+
+def _cut(cases: Cases, reading: Mapping[str, Any]) -> Cases:
+    cases = cases.window(reading.get("start"), reading.get("end"))
+    if "population" not in reading:
+        return cases
+    people = Parameter("population", 0, "people").checked(reading["population"])
+    return replace(cases, population=people)
 
 
 def _open(source: Any) -> Plan:
-    if isinstance(source, Cases):
+    if isinstance(source, Cases | pd.DataFrame):
         raise InputError('Give the model first and the data second, as in fit("seir", cases).')
     if isinstance(source, str) and source in models.CATALOGUE:
         # A scenario of the same name would bring its own population.
         source = models.named(source)
-    named = isinstance(source, str) and source in models.SCENARIOS
-    path = (
-        Path(source).expanduser() if isinstance(source, str | os.PathLike) and not named else None
-    )
-    if path and (path.name == "fit.json" or os.path.isdir(path)):  # noqa: PTH112
-        source = load_fit(path)
+    if names_saved_fit(source):
+        source = load_fit(source)
     if isinstance(source, Fit):
         return Plan(source.stated, source.settings, cases=source.cases)
-    scenario = open_scenario(source)[0]
+    is_file = isinstance(source, os.PathLike) or (isinstance(source, str) and is_path(source))
+    path = Path(source).expanduser() if is_file else None
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in _DATA_SUFFIXES:
+        raise InputError(
+            f"{source} looks like data. Write --data before it, or in Python give it second."
+        )
+    scenario = open_scenario(getattr(source, "scenario", source))[0]
     if not (path and os.path.isfile(path)):  # noqa: PTH113
         return Plan(scenario, Settings())
     table = read_toml(path)

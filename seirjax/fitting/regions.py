@@ -1,6 +1,5 @@
 """`fit_regions`: the same fit for every region of a file, here or on a cluster."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -8,19 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from seirjax.data.cases import Cases
-from seirjax.data.read import read_regions
 from seirjax.data.timeline import plain
-from seirjax.errors import InputError, NoResultError, SeirjaxError
 from seirjax.fitting.fit import fit_cases
-from seirjax.fitting.optimize.multistart import Progress
-from seirjax.fitting.plan import Plan, plan_for
+from seirjax.fitting.plan import plan_for, regions_for
 from seirjax.fitting.result import Fit, write_fit
 from seirjax.io.files import folder_name, staged, write_csv
 from seirjax.report.index_page import write_index
-from seirjax.runtime.cluster import run_tasks
-from seirjax.runtime.devices import select
-from seirjax.runtime.threads import run_in_threads
+from seirjax.runtime.progress import Progress, stage
+from seirjax.runtime.regions import for_each_region
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,16 +39,15 @@ class RegionFits:
     def _stacked(self, table: str) -> pd.DataFrame:
         return pd.concat({n: getattr(fit, table) for n, fit in self.fits.items()}, names=["region"])
 
-    def save(self, folder: str | Path, progress: Progress | None = None) -> None:
+    def save(self, folder: str | Path, progress: Progress = None) -> None:
         """A subfolder for each region, and tables of all of them with a `region` column."""
-        with staged(folder) as scratch:
+        with staged(folder) as scratch, stage(progress, "Writing the results") as report:
             subfolders = subfolders_of(list(self.fits))
             for done, (name, fit) in enumerate(self.fits.items(), 1):
                 own = subfolders[name]
                 (scratch / own).mkdir()
                 write_fit(fit, scratch / own, Path(folder, own), brief=True)
-                if progress:
-                    progress(done, len(self.fits))
+                report(done, len(self.fits))
             write_index(self.fits, self.reasons, subfolders, scratch)
             regions = self.regions.assign(folder=pd.Series(subfolders))
             write_csv(regions.reset_index(), scratch / "regions.csv")
@@ -102,6 +95,7 @@ def fit_regions(
     *,
     cluster: Any = None,
     device: str = "auto",
+    progress: Progress = None,
     **settings: Any,
 ) -> RegionFits:
     """Fit every region. One that cannot be fitted gets a reason, and stops no other.
@@ -109,54 +103,15 @@ def fit_regions(
     Args:
         regions: What `read_regions` returns or takes.
         cluster: A Dask scheduler's address, or a Client.
-        settings: Those of `fit`.
+        settings: The other keywords of `fit`.
     """
-    plan = plan_for(source, settings)
-    return fit_each(plan, regions_for(plan, regions), cluster, device)
-
-
-def regions_for(plan: Plan, regions: Any) -> Mapping[str, Cases | InputError]:
-    if isinstance(regions, Mapping) and all(
-        isinstance(r, Cases | InputError) for r in regions.values()
-    ):
-        if not regions:
-            raise InputError("There are no regions to fit.")
-        return regions
-    reading = {name: value for name, value in plan.reading.items() if name != "region"}
-    return read_regions(**reading | ({} if regions is None else {"data": regions}))
-
-
-def fit_each(
-    plan: Plan,
-    regions: Mapping[str, Cases | InputError],
-    cluster: Any,
-    device: str,
-    progress: Progress | None = None,
-) -> RegionFits:
-    readable = {name: cases for name, cases in regions.items() if isinstance(cases, Cases)}
-    names, one = list(readable), partial(_fit_or_reason, plan, device)
-    if cluster is None:
-        # Each fit uses every core for its descents. A second one fills the time between them.
-        at_once = range(2 if select(device)[0].platform == "cpu" else 1)
-        finished = run_in_threads(lambda cases, _: one(cases), readable.values(), at_once)
-    else:
-        finished = run_tasks(one, readable.values(), cluster)
-    results: dict[str, Any] = dict(regions)
-    for done, (index, result) in enumerate(finished, 1):
-        results[names[index]] = result
-        if progress:
-            progress(done, len(names))
-    fits = {name: result for name, result in results.items() if isinstance(result, Fit)}
-    errors = {name: result for name, result in results.items() if name not in fits}
-    if not fits:
-        name, error = next(iter(errors.items()))
-        kind = InputError if isinstance(error, InputError) else NoResultError
-        raise kind(f"No region could be fitted. For {name}: {error}")
-    return RegionFits(fits, {name: str(error) for name, error in errors.items()})
-
-
-def _fit_or_reason(plan: Plan, device: str, cases: Cases) -> Fit | SeirjaxError:
-    try:
-        return fit_cases(plan.scenario, cases, plan.settings, device)
-    except SeirjaxError as error:
-        return error
+    plan = plan_for(source, settings, regions)
+    fits, reasons = for_each_region(
+        partial(fit_cases, plan, device=device),
+        regions_for(plan),
+        "Fitting",
+        cluster=cluster,
+        device=device,
+        progress=progress,
+    )
+    return RegionFits(fits, reasons)

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from seirjax import models
 from seirjax.data.cases import Cases
 from seirjax.data.timeline import Label, parse_moment, spoken, to_days
 from seirjax.errors import InputError, NoResultError, SeirjaxError
-from seirjax.fitting.fit import cases_for
-from seirjax.fitting.optimize.multistart import Progress
 from seirjax.fitting.plan import Plan, plan_for
 from seirjax.forecasting.as_of import as_of
-from seirjax.forecasting.forecast import are_regions, check_weeks, from_cases, in_order
-from seirjax.forecasting.regions import ByRegion, for_each_region
+from seirjax.forecasting.forecast import check_weeks, from_cases, in_order
+from seirjax.forecasting.regions import ByRegion, run_job
 from seirjax.forecasting.result import Forecast, Tabled
 from seirjax.forecasting.scores import (
     covers,
@@ -27,8 +26,9 @@ from seirjax.forecasting.scores import (
 from seirjax.forecasting.state import TARGETS
 from seirjax.forecasting.weeks import labels, past_ends, weekly
 from seirjax.model.drift import WEEK
+from seirjax.runtime.progress import Progress, stage
+from seirjax.runtime.threads import stop_if_abandoned
 
-USUAL_DATES = 16
 # A forecast is first tried once reports have come for this many weeks.
 _WEEKS_BEFORE = 4
 _FEW_DATES = 8
@@ -88,9 +88,12 @@ def backtest(
     source: Any = None,
     cases: Any = None,
     *,
-    dates: Any = USUAL_DATES,
+    dates: Any = 16,
     weeks: int = 4,
+    all_regions: bool = False,
+    cluster: Any = None,
     device: str = "auto",
+    progress: Progress = None,
     **settings: Any,
 ) -> Backtest | ByRegion:
     """Fit and forecast at past dates, each time on the reports up to that date alone.
@@ -103,26 +106,35 @@ def backtest(
         cases: What `read_cases` returns or takes, or what `read_regions` returns.
         dates: How many Saturdays to spread over the data, or a list of dates. Each is the last day
             whose reports its forecast sees.
-        settings: Those of `fit`.
+        all_regions: Do so for every region in the data.
+        cluster: A Dask scheduler's address, or a Client, to share the regions out to.
+        settings: The other keywords of `fit`.
     """
     check_weeks(weeks)
     source, cases = in_order(source, cases)
-    plan = plan_for(source, settings)
-    one = partial(backtest_cases, plan, dates=dates, weeks=weeks, device=device)
-    return for_each_region(one, cases) if are_regions(cases) else one(cases_for(plan, cases))
+    return run_job(
+        partial(_backtest_cases, dates=dates, weeks=weeks),
+        plan_for(source, settings, cases, models.DEFAULT_FOR_FORECASTS),
+        "Forecasting from past dates for",
+        all_regions=all_regions,
+        cluster=cluster,
+        device=device,
+        progress=progress,
+    )
 
 
-def backtest_cases(
-    plan: Plan, cases: Cases, dates: Any, weeks: int, device: str, progress: Progress | None = None
+def _backtest_cases(
+    plan: Plan, cases: Cases, dates: Any, weeks: int, device: str, progress: Progress
 ) -> Backtest:
     chosen, forecasts, errors = _dates(cases, dates, weeks), {}, {}
-    for done, date in enumerate(chosen, 1):
-        try:
-            forecasts[date] = from_cases(plan, as_of(cases, date), weeks, None, device)
-        except SeirjaxError as error:
-            errors[date] = error
-        if progress:
-            progress(done, len(chosen))
+    with stage(progress, "Forecasting from past dates") as report:
+        for done, date in enumerate(chosen, 1):
+            stop_if_abandoned()
+            try:
+                forecasts[date] = from_cases(plan, as_of(cases, date), weeks, None, device)
+            except SeirjaxError as error:
+                errors[date] = error
+            report(done, len(chosen))
     if not forecasts:
         kind = InputError if isinstance(errors[chosen[-1]], InputError) else NoResultError
         raise kind(f"No date gave a forecast. For {spoken(chosen[-1])}: {errors[chosen[-1]]}")

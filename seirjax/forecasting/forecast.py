@@ -13,21 +13,22 @@ from seirjax import models
 from seirjax.data.cases import Cases
 from seirjax.data.timeline import spoken
 from seirjax.errors import InputError
-from seirjax.fitting.estimate import Stages, silently
-from seirjax.fitting.fit import cases_for, computing_on, fit_cases
-from seirjax.fitting.optimize.multistart import Progress
-from seirjax.fitting.plan import Plan, plan_for
+from seirjax.fitting.fit import computing_on, fit_cases
+from seirjax.fitting.plan import Plan, are_regions, plan_for
 from seirjax.fitting.regions import RegionFits
 from seirjax.fitting.result import Fit, load_fit
 from seirjax.fitting.settings import Settings
 from seirjax.forecasting.quantiles import forecast_quantiles
-from seirjax.forecasting.regions import ByRegion, for_each_region
+from seirjax.forecasting.regions import ByRegion, run_job
 from seirjax.forecasting.result import Forecast
 from seirjax.forecasting.state import footing_of
+from seirjax.io.scenario_file import names_saved_fit
 from seirjax.model.changes import with_scalings
 from seirjax.model.drift import drifts
 from seirjax.model.model import Variation, days_per_unit
 from seirjax.model.schedules import Step
+from seirjax.runtime.progress import Progress, stage
+from seirjax.runtime.regions import for_each_region, refuse_cluster
 
 _MOST_WEEKS = 52
 _WEEKS_TESTED = 4
@@ -40,7 +41,10 @@ def forecast(
     weeks: int = 4,
     scale: Any = None,
     seed: int | None = None,
+    all_regions: bool = False,
+    cluster: Any = None,
     device: str = "auto",
+    progress: Progress = None,
     **settings: Any,
 ) -> Forecast | ByRegion:
     """Forecast the weeks, Sunday to Saturday, that follow the last complete one.
@@ -56,17 +60,27 @@ def forecast(
         scale: What if, as in `simulate`: `"beta=0.8"`, or `"beta=0.8@2021-03-29"`. It never
             applies before the last report.
         seed: Decides the draws (0).
-        settings: Those of `fit`.
+        all_regions: Do so for every region in the data.
+        cluster: A Dask scheduler's address, or a Client, to share the regions out to.
+        settings: The other keywords of `fit`.
     """
     check_weeks(weeks)
     Settings().overridden({"seed": seed})
     source, cases = in_order(source, cases)
-    how = {"weeks": weeks, "scale": scale, "seed": seed, "device": device}
-    if cases is None and not settings and (fits := saved_fits(source)):
-        return from_fits(fits, **how)
-    plan = plan_for(source, settings | {"seed": seed})
-    one = partial(from_cases, plan, weeks=weeks, scale=scale, device=device)
-    return for_each_region(one, cases) if are_regions(cases) else one(cases_for(plan, cases))
+    running: Any = {"cluster": cluster, "device": device, "progress": progress}
+    refits = cases is not None or any(value is not None for value in settings.values())
+    if refits or not (fits := _saved_fits(source)):
+        plan = plan_for(source, settings | {"seed": seed}, cases, models.DEFAULT_FOR_FORECASTS)
+        job = partial(from_cases, weeks=weeks, scale=scale)
+        return run_job(job, plan, "Forecasting for", all_regions=all_regions, **running)
+    project = partial(from_fit, weeks=weeks, scale=scale, seed=seed, device=device)
+    if not isinstance(fits, Fit):
+        return ByRegion(*for_each_region(project, fits, "Projecting", **running))
+    if all_regions:
+        raise InputError(f"{fits.title} is one region's fit. Leave out --all-regions.")
+    refuse_cluster(cluster)
+    with stage(progress, "Projecting"):
+        return project(fits)
 
 
 def check_weeks(weeks: Any) -> None:
@@ -74,47 +88,33 @@ def check_weeks(weeks: Any) -> None:
         raise InputError(f"weeks must be a whole number from 1 to {_MOST_WEEKS}, not {weeks!r}.")
 
 
-def are_regions(cases: Any) -> bool:
-    regions = list(cases.values()) if isinstance(cases, Mapping) else []
-    return bool(regions) and all(isinstance(region, Cases | InputError) for region in regions)
-
-
 def in_order(source: Any, cases: Any) -> tuple[Any, Any]:
     """The source and the cases, when the cases may have come first and alone."""
     if cases is None and (isinstance(source, Cases | pd.DataFrame) or are_regions(source)):
-        source, cases = None, source
-    return models.DEFAULT_FOR_FORECASTS if source is None else source, cases
+        return None, source
+    return source, cases
 
 
-def saved_fits(source: Any) -> Fit | Mapping[str, Any] | None:
+def _saved_fits(source: Any) -> Fit | Mapping[str, Any] | None:
     """The fit that a source is, or for several regions each one's fit or folder, or else None."""
     if isinstance(source, Fit):
         return source
     if isinstance(source, RegionFits):
         return {**source.fits, **{n: InputError(why) for n, why in source.reasons.items()}}
-    named = isinstance(source, str) and source in {*models.CATALOGUE, *models.SCENARIOS}
-    if named or not isinstance(source, str | os.PathLike):
+    if not names_saved_fit(source):
         return None
     path = Path(source).expanduser()
     if os.path.isfile(path / "regions.csv") and not (path / "fit.json").is_file():  # noqa: PTH113
         fits = [load_fit(saved) for saved in sorted(path.glob("*/fit.json"))]
         return {fit.cases.region or fit.title: fit for fit in fits} or load_fit(path)
-    return load_fit(path) if path.name == "fit.json" or os.path.isdir(path) else None  # noqa: PTH112
-
-
-def from_fits(
-    fits: Fit | Mapping[str, Any], progress: Progress | None = None, **how: Any
-) -> Forecast | ByRegion:
-    one: Any = partial(from_fit, **how)
-    return one(fits) if isinstance(fits, Fit) else for_each_region(one, fits, progress)
+    return load_fit(path)
 
 
 def from_cases(
-    plan: Plan, cases: Cases, weeks: int, scale: Any, device: str, stages: Stages = silently
+    plan: Plan, cases: Cases, weeks: int, scale: Any, device: str, progress: Progress = None
 ) -> Forecast:
-    # The first wave, which a fit would choose, is no footing for what comes next.
-    whole = replace(cases, windowed=True)
-    fit = fit_cases(plan.scenario, whole, plan.settings, device, stages)
+    # A forecast needs the latest reports, where a fit would choose the first wave.
+    fit = fit_cases(plan, replace(cases, windowed=True), device, progress)
     return from_fit(fit, weeks, scale, plan.settings.seed, device)
 
 

@@ -2,24 +2,27 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from seirjax.errors import InputError, NoResultError, SeirjaxError, unknown
-from seirjax.fitting.optimize.multistart import Progress
+from seirjax.errors import InputError, unknown
+from seirjax.fitting.plan import Plan, cases_for, data_notes, regions_for
 from seirjax.fitting.regions import subfolders_of
 from seirjax.forecasting.result import Tabled
 from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
+from seirjax.runtime.progress import Progress, announce
+from seirjax.runtime.regions import for_each_region, refuse_cluster
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ByRegion(Shown):
     """`result["Italy"]` is one region's. `reasons` says why any other region has none."""
 
-    results: dict[str, Tabled]
+    results: Mapping[str, Tabled]
     reasons: dict[str, str]
     notes: tuple[str, ...] = ()
 
@@ -63,22 +66,23 @@ class ByRegion(Shown):
             write_csv(table, folder / f"{name}.csv")
 
 
-def for_each_region(
-    job: Callable[[Any], Tabled], regions: Mapping[str, Any], progress: Progress | None = None
-) -> ByRegion:
-    """A region that is an error, or that raises one, gets its reason and stops no other."""
-    results, errors = {}, {}
-    for done, (name, region) in enumerate(regions.items(), 1):
-        try:
-            if isinstance(region, SeirjaxError):
-                raise region
-            results[name] = job(region)
-        except SeirjaxError as error:
-            errors[name] = error
-        if progress:
-            progress(done, len(regions))
-    if not results:
-        name, first = next(iter(errors.items()))
-        kind = InputError if isinstance(first, InputError) else NoResultError
-        raise kind(f"No region gave a result. For {name}: {first}")
-    return ByRegion(results, {name: str(error) for name, error in errors.items()})
+def run_job(
+    job: Callable[..., Tabled],
+    plan: Plan,
+    label: str,
+    *,
+    all_regions: bool,
+    cluster: Any,
+    device: str,
+    progress: Progress,
+) -> Any:
+    """`job(plan, cases, device, progress)` on the plan's one region, or on each as a `ByRegion`."""
+    if all_regions or plan.regions is not None:
+        one, regions = partial(job, plan, device=device, progress=None), regions_for(plan)
+        return ByRegion(
+            *for_each_region(one, regions, label, cluster=cluster, device=device, progress=progress)
+        )
+    refuse_cluster(cluster)
+    cases = cases_for(plan)
+    announce(progress, data_notes(cases))
+    return job(plan, cases, device=device, progress=progress)
