@@ -86,7 +86,9 @@ def scenario_from(arguments: argparse.Namespace, **more: Any) -> "Scenario":
     """The scenario that the flags describe. `more` goes to `as_scenario`."""
     from seirjax.simulation.sources import as_scenario
 
-    parameters = assignments("--set", arguments.set, str)
-    return as_scenario(
-        arguments.source, parameters, scale=arguments.scale, days=arguments.days, **more
-    )
+    return as_scenario(**scenario_keywords(arguments), **more)
+
+
+def scenario_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    plain = {name: getattr(arguments, name) for name in ("source", "scale", "days")}
+    return plain | {"parameters": assignments("--set", arguments.set, str)}

@@ -1,14 +1,17 @@
-"""Run a scenario: once, beside others, or many times with chance."""
+"""Run a scenario: once, beside others, or many times stochastically."""
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import Any
 
-from seirjax.cli.console import progress, show_notes, show_table
-from seirjax.cli.options import add_common, add_scenario_arguments, assignments, scenario_from
+from seirjax.cli.console import progress, show_notes, show_table, show_warnings
+from seirjax.cli.options import (
+    add_common,
+    add_scenario_arguments,
+    assignments,
+    scenario_from,
+    scenario_keywords,
+)
 from seirjax.errors import InputError
-
-if TYPE_CHECKING:
-    from seirjax.model.scenario import Scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also run another SOURCE, or this one with changes: initial.E=10, beta=1/2@45, or "
         "several in quotes; may repeat",
     )
-    either.add_argument("--runs", type=int, metavar="N", help="so many runs with chance")
+    either.add_argument("--runs", type=int, metavar="N", help="so many stochastic runs")
     kinds.add_argument(
         "--outbreak-size",
         type=float,
@@ -42,29 +45,34 @@ def run(arguments: argparse.Namespace) -> None:
     from seirjax.simulation.stochastic import simulate_stochastic
 
     scenario = scenario_from(arguments, start=arguments.start)
+    keywords = scenario_keywords(arguments) | {"start": arguments.start}
     others = {text: _other(arguments, text) for text in arguments.compare or ()}
     if arguments.outbreak_size is not None and arguments.runs is None:
-        raise InputError("--outbreak-size is about runs with chance. Add --runs 1000.")
+        raise InputError("--outbreak-size is about stochastic runs. Add --runs 1000.")
     check_folder(arguments.out)
 
     results: list[Shown]
     if arguments.runs is not None:
         if arguments.device == "gpu":
-            raise InputError("Runs with chance are drawn on the CPU. Leave out --device gpu.")
+            raise InputError("Stochastic runs are drawn on the CPU. Leave out --device gpu.")
         with progress(f"Running {arguments.runs:,} times", arguments.quiet) as report:
             runs = simulate_stochastic(
-                scenario,
+                **keywords,
                 runs=arguments.runs,
                 seed=arguments.seed or 0,
                 outbreak_size=arguments.outbreak_size,
                 progress=report,
             )
         results, shown = [runs], [runs.simulation, runs]
+        simulations = [runs.simulation]
     else:
-        first = simulate(scenario, device=arguments.device)
-        results = [first]
+        first = simulate(**keywords, device=arguments.device)
+        results, simulations = [first], [first]
         if others:
-            rest = {text: simulate(each, device=arguments.device) for text, each in others.items()}
+            rest = {
+                text: simulate(**each, device=arguments.device) for text, each in others.items()
+            }
+            simulations += rest.values()
             results.append(compare({scenario.name or arguments.source: first} | rest))
         shown = results[-1:]
 
@@ -75,11 +83,12 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"{result.title}\n")
         show_table(result.headlines().astype(float).reset_index(names=""))
         print(end="\n" * (result is not shown[-1]))
+    show_warnings(dict.fromkeys(line for each in simulations for line in each.warnings))
     show_notes([*shown[-1].notes, f"The results are in {arguments.out}"], arguments.quiet)
 
 
-def _other(arguments: argparse.Namespace, text: str) -> "Scenario":
-    """What one --compare stands for. The other flags hold for it too, unless it says otherwise."""
+def _other(arguments: argparse.Namespace, text: str) -> dict[str, Any]:
+    """The keywords of one --compare. The other flags hold for it too, unless it says otherwise."""
     changes = [word for word in text.split() if "=" in word and ":" not in word]
     source = " ".join(word for word in text.split() if word not in changes) or arguments.source
     own = [word for word in changes if "@" not in word]
@@ -92,6 +101,7 @@ def _other(arguments: argparse.Namespace, text: str) -> "Scenario":
         days=arguments.days,
     )
     try:
-        return scenario_from(flags, start=arguments.start)
+        scenario_from(flags, start=arguments.start)
     except InputError as error:
         raise InputError(f"--compare {text}: {error}") from None
+    return scenario_keywords(flags) | {"start": arguments.start}

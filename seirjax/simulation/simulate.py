@@ -1,6 +1,7 @@
 """`simulate`: run a scenario, and sum it up."""
 
 import datetime
+import html
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +12,10 @@ import pandas as pd
 
 from seirjax.errors import unknown
 from seirjax.io.files import write_csv, write_json
-from seirjax.io.scenario_file import FORMAT_VERSION, scenario_to_table
+from seirjax.io.scenario_file import FORMAT_VERSION, names_saved_fit, scenario_to_table
 from seirjax.io.shown import Shown
 from seirjax.model.scenario import Scenario
+from seirjax.model.units import rates_like_durations
 from seirjax.model.values import checked, flatten
 from seirjax.plots import simulation as figures
 from seirjax.plots.style import new_figure, styled, write_figure
@@ -52,7 +54,12 @@ def simulate(
     with jax.default_device(select("cpu" if device == "auto" else device)[0]):
         solved = trajectory.run(scenario)
     notes = (*solved.notes, *cautions(scenario, solved))
-    return Simulation(scenario, solved.table, summarize(scenario, solved), notes, solved.needs)
+    # A fit's estimates are no slip of the user's.
+    fitted = names_saved_fit(source) or hasattr(source, "settings")
+    own = {n: x for n, x in scenario.parameters.items() if not fitted or n in (parameters or {})}
+    warnings = tuple(rates_like_durations(scenario.model, own))
+    summary = summarize(scenario, solved)
+    return Simulation(scenario, solved.table, summary, notes, warnings, solved.needs)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -64,12 +71,14 @@ class Simulation(Shown):
             `new_infections`, `effective_r`, and any parameter that varies in time.
         summary: `R0`, `growth_rate`, `doubling_time`, `herd_immunity`, `attack_rate`, and
             `peak.X`, `peak_day.X` and `final.X` for each column X. What does not exist is None.
+        warnings: Values that look like a slip, such as a duration given for a rate.
     """
 
     scenario: Scenario
     table: pd.DataFrame
     summary: Summary
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
     _needs: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -112,6 +121,13 @@ class Simulation(Shown):
         ]
         found = {name: self.summary[name] for name in names if self.summary.get(name) is not None}
         return pd.Series(found, dtype=object).to_frame("value")
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *(f"warning: {line}" for line in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        warnings = (f"<p>Warning: {html.escape(line)}</p>" for line in self.warnings)
+        return "".join([super()._repr_html_(), *warnings])
 
     def curves(self, names: Iterable[str]) -> pd.DataFrame:
         """These columns, against dates if there are any."""
@@ -161,6 +177,7 @@ class Simulation(Shown):
             "format_version": FORMAT_VERSION,
             **self.summary,
             "notes": list(self.notes),
+            "warnings": list(self.warnings),
             "parameters": self.parameters.to_dict(),
             "scenario": scenario_to_table(self.scenario),
         }

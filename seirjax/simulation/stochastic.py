@@ -1,4 +1,4 @@
-"""`simulate_stochastic`: many runs with chance, and how often the outbreak dies out."""
+"""`simulate_stochastic`: many stochastic runs, and how often the outbreak dies out."""
 
 import datetime
 import math
@@ -51,7 +51,7 @@ def simulate_stochastic(
     start: datetime.date | str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> "Runs":
-    """Run a scenario many times with chance, in whole people. It takes what `simulate` takes.
+    """Simulate a scenario stochastically, in whole people. It takes what `simulate` takes.
 
         simulate_stochastic("pullman", runs=1000).summary["extinction"]  # near 1 / R0
 
@@ -62,7 +62,7 @@ def simulate_stochastic(
     scenario = as_scenario(source, parameters, scale=scale, days=days, start=start)
     model = scenario.model
     if not model.flows:
-        raise InputError(f"Runs with chance need flows, and {model.name} is a bare vector field.")
+        raise InputError(f"Stochastic runs need flows, and {model.name} is a bare vector field.")
     for name, given, least in (("runs", runs, 1), ("seed", seed, 0)):
         if isinstance(given, bool) or not isinstance(given, int | np.integer) or given < least:
             raise InputError(f"{name} must be a whole number, {least} or more, not {given!r}.")
@@ -79,7 +79,7 @@ def simulate_stochastic(
             "for fewer runs or days, or repeat with other seeds."
         )
 
-    smooth = simulate(scenario)
+    deterministic = simulate(source, parameters, scale=scale, days=days, start=start)
     with jax.enable_x64(True), jax.default_device(select("cpu")[0]):
         generator = np.random.default_rng(seed)
         states = sample(model, values, scenario.days, runs, generator, counted, progress)
@@ -104,7 +104,7 @@ def simulate_stochastic(
                 f"{undecided:.0%} of runs have neither died out nor reached {size:,.0f} "
                 "infections, so extinction is understated. Run for more days."
             )
-    return Runs(smooth, table, summary, (*smooth.notes, *notes), series)
+    return Runs(deterministic, table, summary, (*deterministic.notes, *notes), series)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -153,10 +153,10 @@ def _rounding(model: Model, values: Values) -> list[str]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Runs(Shown):
-    """Many runs with chance. `runs["I"]` is a table of days by runs.
+    """Many stochastic runs. `runs["I"]` is a table of days by runs.
 
     Attributes:
-        simulation: The same scenario without chance.
+        simulation: The same scenario, solved deterministically.
         table: A row a run: `extinct`, and `peak.X`, `peak_day.X` and `final.X` for each series X.
         summary: `extinction`, the share of runs that died out early, with its 95% interval.
     """
@@ -175,7 +175,7 @@ class Runs(Shown):
 
     @property
     def title(self) -> str:
-        return f"{self.simulation.title}, {len(self.table):,} runs with chance"
+        return f"{self.simulation.title}, {len(self.table):,} stochastic runs"
 
     @property
     def quantiles(self) -> pd.DataFrame:
@@ -205,12 +205,15 @@ class Runs(Shown):
 
     @styled()
     def plot(self, series: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw one series: some runs, the spread of all, and the run without chance."""
-        smooth = self.simulation
-        series = series or smooth.main_series
-        runs, curve = self[series].set_axis(smooth.times), smooth.curves([series])[series]
+        """Draw one series: some runs, the quantiles of all, and the deterministic run."""
+        deterministic = self.simulation
+        series = series or deterministic.main_series
+        runs, curve = (
+            self[series].set_axis(deterministic.times),
+            deterministic.curves([series])[series],
+        )
         axes = ax or new_figure(shown=True).add_subplot()
-        return figures.plot_runs(runs, curve, smooth.scenario.model, axes)
+        return figures.plot_runs(runs, curve, deterministic.scenario.model, axes)
 
     @styled()
     def figure(self) -> "Figure":

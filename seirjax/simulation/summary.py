@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from seirjax.model.model import days_per_unit
 from seirjax.model.populations import past_infection, populations, susceptible
 from seirjax.model.scenario import Scenario
 from seirjax.model.values import checked
@@ -62,11 +63,16 @@ def cautions(scenario: Scenario, trajectory: Trajectory) -> Iterator[str]:
             f"R0 and the attack rate go by N. Set N and initial.{model.compartments[0]} together."
         )
     for target, prefix, schedule in model.variations:
-        begins = max(values.get(f"{prefix}.{name}", 0) for name in ("at", "start"))
+        at, start, until = (values.get(f"{prefix}.{name}") for name in ("at", "start", "until"))
+        begins = days_per_unit(model) * next(time for time in (at, start, 0) if time is not None)
         if schedule.replaces and target in scenario.parameters:
             yield f"{target} has no effect of its own, since {prefix} replaces it."
         elif begins >= scenario.days:
             yield f"{prefix} comes after the last day, so it has no effect. Run for more days."
+        elif until is not None and until <= 0:
+            yield f"{prefix} is over by day 0, so it has no effect. Check its days or dates."
+        elif begins < 0:
+            yield f"{prefix} comes before day 0, so it acts from the start, and R0 includes it."
     if not model.infected:
         yield "The model lists no `infected` compartments, so it has no R0 or growth rate."
         return

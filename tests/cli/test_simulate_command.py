@@ -26,7 +26,7 @@ def test_compare_changes_only_what_it_names(command, tmp_path):
     assert (tmp_path / "out/comparison.png").exists()
 
 
-def test_runs_with_chance(command, tmp_path):
+def test_stochastic_runs(command, tmp_path):
     outcome = command("simulate", "sir", "--set", "N=200", "--runs", "50", "--seed", "3")
     assert outcome.code == 0
     runs = pd.read_csv(tmp_path / "out/runs.csv")
@@ -36,6 +36,21 @@ def test_runs_with_chance(command, tmp_path):
     assert paths.groupby("run")["I"].max().tolist() == runs["peak.I"].tolist()
     quantiles = pd.read_csv(tmp_path / "out/run_quantiles.csv")
     assert quantiles.groupby("day")["R"].is_monotonic_increasing.all()
+
+
+def test_a_duration_given_for_a_rate_is_warned_of_even_when_quiet(command):
+    outcome = command("simulate", "sir", "--set", "gamma=7", "--quiet")
+    assert outcome.code == 0
+    assert "3.4 hours" in outcome.err
+    assert "gamma=1/7" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("when", "note"), [("2019-04-01", "comes before day 0"), ("-9..-2", "is over by day 0")]
+)
+def test_a_step_before_day_0_gets_a_note(command, when, note):
+    words = ("--start", "2020-03-01", "--scale", f"beta=0.5@{when}")
+    assert f"beta.step {note}" in command("simulate", "sir", *words).err
 
 
 @pytest.mark.parametrize(
