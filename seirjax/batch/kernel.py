@@ -12,10 +12,12 @@ from typing import NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float
 
 from seirjax.batch.outputs import Summary
 from seirjax.batch.split_field import SplitField, split_field
-from seirjax.model.arrays import Numeric, Values
+from seirjax.model.arrays import Array, Curve, Index, PerStratum, Scalar, Value, Values
 from seirjax.model.dynamics import State, counted_flows, initial_state, read, vector_field
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model
@@ -52,13 +54,13 @@ class Kernel:
 class Block(NamedTuple):
     """Results with the runs along the last axis."""
 
-    summaries: Numeric
-    curves: Numeric
-    excess: Numeric
-    negative: Numeric
+    summaries: Float[Array, "*blocks summaries runs"]
+    curves: Float[Array, "*blocks curves days runs"]
+    excess: Float[Array, "*blocks runs"]
+    negative: Bool[Array, "*blocks runs"]
 
 
-def row_values(model: Model, settings: Values, row: Values) -> dict[str, Numeric]:
+def row_values(model: Model, settings: Values, row: Values) -> dict[str, Value]:
     """Every parameter's value in one run."""
     values = jax.tree.map(jnp.asarray, resolve(model, {**settings, **row}))
     # What remains of N may be negative by rounding.
@@ -72,15 +74,15 @@ def fixed_steps(
     on_cpu: bool,
     settings: Values,
     columns: Values,
-    steps: Numeric,
-    blocks: Numeric,
+    steps: Index,
+    blocks: Index,
 ) -> Block:
     """Solve the first `blocks` rows of `columns`, each of which holds a block of runs.
 
     The runs of a block advance together in the vector units, and its state stays in the cache.
     """
 
-    def run(settings: Values, row: Values, steps: Numeric) -> Block:
+    def run(settings: Values, row: Values, steps: Index) -> Block:
         values = row_values(kernel.model, settings, row)
         values = jax.tree.map(lambda value: value.astype(precision), values)
         found = doubled_run(
@@ -93,14 +95,14 @@ def fixed_steps(
             found.negative,
         )
 
-    def solve(settings: Values, columns: Values, steps: Numeric, blocks: Numeric) -> Block:
+    def solve(settings: Values, columns: Values, steps: Index, blocks: Index) -> Block:
         # Traced once, since it is needed for its shapes and then in the loop.
         together = jax.jit(jax.vmap(run, in_axes=(None, 0, None), out_axes=-1))
 
-        def block(index: Numeric) -> Block:
+        def block(index: Index) -> Block:
             return together(settings, {name: rows[index] for name, rows in columns.items()}, steps)
 
-        def add(index: Numeric, done: Block) -> Block:
+        def add(index: Index, done: Block) -> Block:
             put = jax.lax.dynamic_update_index_in_dim
             return jax.tree.map(lambda old, new: put(old, new, index, 0), done, block(index))
 
@@ -112,11 +114,11 @@ def fixed_steps(
     return (one_kernel(solve) if on_cpu else solve)(settings, columns, steps, blocks)
 
 
-def adaptive_steps(kernel: Kernel, settings: Values, columns: Values) -> tuple[Numeric, ...]:
+def adaptive_steps(kernel: Kernel, settings: Values, columns: Values) -> tuple[Array, ...]:
     """By the implicit method: the curves of `kernel.formulas`, whether solved, whether negative."""
     model, method = kernel.model, AdaptiveSteps(rtol=1e-7, atol=1e-10, stiff=True)
 
-    def run(row: Values) -> tuple[Numeric, ...]:
+    def run(row: Values) -> tuple[Array, ...]:
         values, times = row_values(model, settings, row), jnp.arange(kernel.days + 1.0)
         states = march(model, values, times, method, counted_flows(kernel.formulas))
         found = read_along(model, kernel.formulas, times, states, values)
@@ -140,16 +142,16 @@ _SMALLEST_SHARE = 1e-6
 class Run(NamedTuple):
     """`excess` is the error as a multiple of what is allowed: over 1 or NaN, solve again."""
 
-    summaries: list[Numeric]
-    curves: list[Numeric]
-    excess: Numeric
-    negative: Numeric
+    summaries: list[Scalar]
+    curves: list[Curve]
+    excess: Scalar
+    negative: Bool[Array, ""]
 
 
 class _StepPair(NamedTuple):
     fine: State
     coarse: State
-    roughness: Numeric
+    roughness: Scalar
 
 
 def doubled_run(
@@ -158,7 +160,7 @@ def doubled_run(
     summaries: Sequence[Summary],
     curves: Sequence[Formula],
     values: Values,
-    steps: Numeric,
+    steps: Index,
 ) -> Run:
     """Solve with `steps` and with twice `steps` a day, keeping only what is asked for."""
     formulas = list(dict.fromkeys([*(summary.formula for summary in summaries), *curves]))
@@ -167,13 +169,13 @@ def doubled_run(
     start = initial_state(model, values, counted_flows(formulas))
     floor = _floor(sum(map(jnp.sum, start.values())))
 
-    def readings(t: Numeric, state: State) -> dict[Formula, Numeric]:
+    def readings(t: Scalar, state: State) -> dict[Formula, Scalar]:
         return dict(zip(formulas, read(model, formulas, t, state, values), strict=True))
 
     first = readings(times[0], start)
     tallied = list(dict.fromkeys(summary.tallied_as for summary in summaries))
 
-    def advance(carry: tuple, interval: Interval) -> tuple[tuple, list[Numeric]]:
+    def advance(carry: tuple, interval: Interval) -> tuple[tuple, list[Scalar]]:
         solves, gap, least, tallies = carry
         solves = _cross(model, values, steps, solves, interval)
         for slot, fine in solves.fine.items():
@@ -205,28 +207,30 @@ def doubled_run(
     return Run(results, kept, jnp.max(gap) / allowed + spoiled, is_overdrawn(model, least, values))
 
 
-def is_overdrawn(model: Model, people: Numeric, values: Values) -> Numeric:
+def is_overdrawn(
+    model: Model, people: Float[Array, "slots ..."], values: Values
+) -> Bool[Array, ""]:
     """Whether a flow has taken people out of an empty compartment."""
     rounding = _floor(values["N"]) + 1e-9 * values["N"]
     return (jnp.min(people) < -rounding) & bool(model.flows)
 
 
-def _floor(population: Numeric) -> Numeric:
+def _floor(population: Scalar) -> Scalar:
     return jnp.clip(_SMALLEST_SHARE * abs(population), 1e-30, _FEWEST_PEOPLE)
 
 
-def _larger(old: Numeric, new: Numeric) -> Numeric:
+def _larger(old: PerStratum, new: PerStratum) -> PerStratum:
     # One instruction, where `maximum` takes three to pass a NaN on.
     return jnp.where(new > old, new, old)
 
 
-def _extrapolated(fine: Numeric, coarse: Numeric) -> Numeric:
+def _extrapolated(fine: PerStratum, coarse: PerStratum) -> PerStratum:
     # Far under the floor the two solves may differ wholly, and a correction could change the sign.
     return jnp.where(abs(fine - coarse) < abs(fine), fine + (fine - coarse) / 15, fine)
 
 
 def _cross(
-    model: Model, values: Values, steps: Numeric, solves: _StepPair, span: Interval
+    model: Model, values: Values, steps: Index, solves: _StepPair, span: Interval
 ) -> _StepPair:
     field = partial(vector_field, model, values=values, pieces=span.pieces)
     split = split_field(field, span.start, solves.fine)
@@ -236,7 +240,7 @@ def _cross(
     # Rates are read just inside the interval, so a user's own switch on a whole day is exact.
     inside = float(jnp.finfo(dtype).eps) * span.end
 
-    def pair(index: Numeric, solves: _StepPair) -> _StepPair:
+    def pair(index: Index, solves: _StepPair) -> _StepPair:
         t = span.start + jnp.asarray(index, dtype) * length
         offsets = (inside, length / 4, length / 2, 3 * length / 4, length - inside)
         terms = split.terms([t + offset for offset in offsets], length / 4)
@@ -251,13 +255,15 @@ def _cross(
     return solves if split.rational else solves._replace(roughness=jnp.ones((), dtype))
 
 
-def _roughness(dtype: Numeric, *samples: Numeric) -> Numeric:
+def _roughness(dtype: DTypeLike, *samples: Float[Array, "..."]) -> Scalar:
     """Over 0 if five evenly spaced samples of a term do not lie on a smooth curve."""
     a, b, c, d, e = (jnp.asarray(sample, dtype) for sample in samples)
     return jnp.max(abs(a + e - 4 * (b + d) + 6 * c) - _ROUGHNESS * (abs(a) + abs(e)))
 
 
-def _step(split: SplitField, terms: Sequence[list[Numeric]], length: Numeric, y: State) -> State:
+def _step(
+    split: SplitField, terms: Sequence[list[Float[Array, "..."]]], length: Scalar, y: State
+) -> State:
     """One step, given the terms of time at its start, middle and end."""
     start, middle, end = terms
     stages = iter((start, middle, middle, end))

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from seirjax.errors import InputError
-from seirjax.model.arrays import Numeric, Values, namespace
+from seirjax.model.arrays import Array, Curve, Scalar, Values, namespace
 from seirjax.model.changes import dates_as_times
 from seirjax.model.dynamics import initial_state, read
 from seirjax.model.formula import Formula
@@ -29,8 +30,8 @@ KINDS = ("peak", "peak_day", "final")
 class Tally(NamedTuple):
     """What a summary needs of the days so far."""
 
-    value: Numeric
-    day: Numeric
+    value: Scalar
+    day: Scalar
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Summary:
     formula: Formula
     day: int = 0
 
-    def of(self, curve: Numeric) -> Numeric:
+    def of(self, curve: Curve) -> Scalar:
         xp = namespace(curve)
         if self.kind in ("final", "day"):
             return curve[-1 if self.kind == "final" else self.day]
@@ -55,11 +56,11 @@ class Summary:
             return peak
         return xp.where(_is_top(curve, peak, curve[0]), xp.arange(curve.size), 0).max()
 
-    def start(self, first: Numeric) -> Tally:
+    def start(self, first: Scalar) -> Tally:
         peaked = self.kind in ("peak", "peak_day")
         return Tally(_lowest_for_nan(first) if peaked else first, jnp.zeros_like(first))
 
-    def update(self, tally: Tally, day: Numeric, value: Numeric, first: Numeric) -> Tally:
+    def update(self, tally: Tally, day: Scalar, value: Scalar, first: Scalar) -> Tally:
         """Take in one more value. `day` is NaN at a time between two days."""
         if self.kind == "final":
             return tally._replace(value=value)
@@ -76,15 +77,15 @@ class Summary:
         """A peak and its day share one tally."""
         return Summary("peak", self.formula) if self.kind == "peak_day" else self
 
-    def result(self, tally: Tally) -> Numeric:
+    def result(self, tally: Tally) -> Scalar:
         return tally.day if self.kind == "peak_day" else tally.value
 
 
-def _lowest_for_nan(values: Numeric) -> Numeric:
+def _lowest_for_nan(values: Float[Array, "*days"]) -> Float[Array, "*days"]:
     return namespace(values).where(values == values, values, -float("inf"))
 
 
-def _is_top(value: Numeric, peak: Numeric, first: Numeric) -> Numeric:
+def _is_top(value: Float[Array, "*days"], peak: Scalar, first: Scalar) -> Bool[Array, "*days"]:
     rounding = 16 * float(jnp.finfo(value.dtype).eps)
     return (value + rounding * abs(value) >= peak) & (value > first)
 
@@ -98,7 +99,7 @@ class AtStart:
 
     name: str
 
-    def of(self, model: Model, values: Values) -> Numeric:
+    def of(self, model: Model, values: Values) -> Scalar:
         return AT_START[self.name](model, values)
 
 
@@ -106,9 +107,9 @@ class AtStart:
 class OfSolution:
     """A user's function, from what `solve` returns to one number."""
 
-    function: Callable[[Solution], Numeric]
+    function: Callable[[Solution], Scalar]
 
-    def of(self, model: Model, curves: dict[str, Numeric]) -> Numeric:
+    def of(self, model: Model, curves: dict[str, Curve]) -> Scalar:
         """`curves` holds each of `solution_series(model)` by name."""
         series = {name: curves[name] for name in model.outputs}
         for name in model.compartments:

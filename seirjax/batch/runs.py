@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from seirjax.batch.kernel import Kernel, row_values
 from seirjax.batch.outputs import Accrued, AtStart, OfSolution, Output, Summary, solution_series
 from seirjax.batch.refinement import Columns, for_each_row, solve_batch
-from seirjax.model.arrays import Numeric, Values
+from seirjax.model.arrays import Array, Scalar, Value, Values
 from seirjax.model.dynamics import breaks, parameters_at
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model
@@ -166,7 +167,7 @@ def _screened(
     return columns, np.array([*faults, unreached])
 
 
-def _requirements(model: Model, values: Values) -> dict[str, Numeric]:
+def _requirements(model: Model, values: Values) -> dict[str, Value]:
     """For each demand on several values at once, its message and a margin that must be over 0."""
     first = values[f"initial.{model.compartments[0]}"]
     return {
@@ -176,8 +177,10 @@ def _requirements(model: Model, values: Values) -> dict[str, Numeric]:
     }
 
 
-def _unmet(model: Model, days: int, settings: Values, columns: Values) -> Numeric:
-    def one(row: Values) -> Numeric:
+def _unmet(
+    model: Model, days: int, settings: Values, columns: Values
+) -> Bool[Array, "runs requirements"]:
+    def one(row: Values) -> Bool[Array, " requirements"]:
         values = jax.tree.map(jnp.asarray, resolve(model, {**settings, **row}))
         unmet = [~jnp.all(margin > 0) for margin in _requirements(model, values).values()]
         return jnp.array([*unmet, _strays(model, days, values)])
@@ -185,7 +188,7 @@ def _unmet(model: Model, days: int, settings: Values, columns: Values) -> Numeri
     return jax.vmap(one)(columns)
 
 
-def _strays(model: Model, days: int, values: Values) -> Numeric:
+def _strays(model: Model, days: int, values: Values) -> Bool[Array, ""]:
     """Whether a schedule takes a share past 1, or breaks a constraint, on a day or at a switch."""
     shares = [
         each.target for each in model.variations if model.parameter(each.target).kind == "share"
@@ -193,7 +196,7 @@ def _strays(model: Model, days: int, values: Values) -> Numeric:
     if not (shares or (model.variations and model.constraints)):
         return False
 
-    def at(t: Numeric) -> Numeric:
+    def at(t: Scalar) -> Bool[Array, " margins"]:
         now = parameters_at(model, t, values)
         found = [*margins(model, {**values, **now}).values(), *(1 - now[name] for name in shares)]
         return jnp.array([jnp.any(margin < -_ROUNDING) for margin in found])
@@ -202,13 +205,13 @@ def _strays(model: Model, days: int, values: Values) -> Numeric:
     return jax.vmap(at)(times).any()
 
 
-def _factor_for_r0(model: Model, settings: Values, columns: Values) -> Numeric:
+def _factor_for_r0(model: Model, settings: Values, columns: Values) -> Float[Array, " runs"]:
     """What to multiply transmission by. NaN unless R0 turns out to be linear in it."""
 
-    def one(row: Values) -> Numeric:
+    def one(row: Values) -> Scalar:
         values = row_values(model, settings, {name: row[name] for name in row if name != R0})
 
-        def r0_at(factor: Numeric) -> Numeric:
+        def r0_at(factor: Scalar) -> Scalar:
             scaled = {name: factor * values[name] for name in model.transmission}
             return r0_of(model, values | scaled)
 
@@ -220,9 +223,13 @@ def _factor_for_r0(model: Model, settings: Values, columns: Values) -> Numeric:
     return jax.vmap(one)(columns)
 
 
-def _at_start(output: AtStart, model: Model, settings: Values, columns: Values) -> Numeric:
+def _at_start(
+    output: AtStart, model: Model, settings: Values, columns: Values
+) -> Float[Array, " runs"]:
     return jax.vmap(lambda row: output.of(model, row_values(model, settings, row)))(columns)
 
 
-def _of_solution(output: OfSolution, model: Model, _: None, curves: Values) -> Numeric:
+def _of_solution(
+    output: OfSolution, model: Model, _: None, curves: Values
+) -> Float[Array, " runs"]:
     return jax.vmap(lambda one: output.of(model, one))(curves)

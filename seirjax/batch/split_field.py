@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Var, jaxprs_in_params
+from jaxtyping import Float
 
-from seirjax.model.arrays import Numeric
+from seirjax.model.arrays import Array, Scalar
 from seirjax.model.dynamics import State
 from seirjax.solvers.methods import Field
 
@@ -34,12 +35,12 @@ class SplitField(NamedTuple):
     time, `change(terms, y)` is the field. If `rational`, the state meets only arithmetic.
     """
 
-    terms: Callable[[Sequence[Numeric], Numeric], list[list[Numeric]]]
-    change: Callable[[list[Numeric], State], State]
+    terms: Callable[[Sequence[Scalar], Scalar], list[list[Float[Array, "..."]]]]
+    change: Callable[[list[Float[Array, "..."]], State], State]
     rational: bool
 
 
-def split_field(field: Field, t: Numeric, state: State) -> SplitField:
+def split_field(field: Field, t: Scalar, state: State) -> SplitField:
     """Trace `field` once, at arguments like `t` and `state`, and sort its operations."""
     traced, shapes = jax.make_jaxpr(field, return_shape=True)(t, state)
     jaxpr = traced.jaxpr
@@ -64,7 +65,7 @@ def split_field(field: Field, t: Numeric, state: State) -> SplitField:
     early = jaxpr.replace(invars=given, outvars=handed_over, eqns=fixed + linear + others)
     late = jaxpr.replace(invars=[*handed_over, *leaves], eqns=fixed + moving)
 
-    def terms(times: Sequence[Numeric], spacing: Numeric) -> list[list[Numeric]]:
+    def terms(times: Sequence[Scalar], spacing: Scalar) -> list[list[Float[Array, "..."]]]:
         exponents_at = partial(jax.core.eval_jaxpr, exponents, traced.consts)
         _, rises = jax.jvp(exponents_at, (jnp.zeros_like(spacing),), (spacing,))
         # The choice comes last, or XLA would rewrite exp(a) exp(b) as exp(a + b) again.
@@ -75,7 +76,7 @@ def split_field(field: Field, t: Numeric, state: State) -> SplitField:
             exponentials = list(map(mul, exponentials, factors))
         return found
 
-    def change(terms: list[Numeric], y: State) -> State:
+    def change(terms: list[Float[Array, "..."]], y: State) -> State:
         slopes = jax.core.eval_jaxpr(late, traced.consts, *terms, *jax.tree.leaves(y))
         return jax.tree.unflatten(jax.tree.structure(shapes), slopes)
 

@@ -7,20 +7,31 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 # A float, a NumPy array or a JAX array: the core runs on all three.
 Numeric: TypeAlias = Any
 # The same, for a type that says its shape: `Float[Array, "rows steps"]`.
 Array: TypeAlias = Any
-Values: TypeAlias = Mapping[str, Numeric]
+Scalar: TypeAlias = Float[Array, ""]
+# A number, or in a stratified model a vector with a number for each stratum.
+PerStratum: TypeAlias = Float[Array, "*strata"]
+# A parameter's value: a number, or a vector with a number for each of its labels.
+Value: TypeAlias = Float[Array, "*labels"]
+Values: TypeAlias = Mapping[str, Value]
+Times: TypeAlias = Float[Array, " times"]
+Curve: TypeAlias = Float[Array, " times"]
+Index: TypeAlias = Int[Array, ""]
 
 
-def namespace(*arrays: Numeric) -> ModuleType:
+def namespace(*arrays: Float[Array, "..."]) -> ModuleType:
     """NumPy for plain numbers, since each eager JAX operation would compile a program."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def ratio(numerator: Numeric, denominator: Numeric) -> Numeric:
+def ratio(
+    numerator: Float[Array, "*#shape"], denominator: Float[Array, "*#shape"]
+) -> Float[Array, "*shape"]:
     """A quotient that is zero, with a finite gradient, where the denominator is zero."""
     empty = denominator == 0
     return jnp.where(empty, 0.0, numerator / jnp.where(empty, 1.0, denominator))

@@ -17,16 +17,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from seirjax.errors import InputError
-from seirjax.model.arrays import Numeric, Values, ratio
+from seirjax.model.arrays import Array, Index, PerStratum, Scalar, Values, ratio
 from seirjax.model.flow import Flow
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model, days_per_unit
 from seirjax.model.scope import Scope
 
-State = dict[str, Numeric]
-Pieces = Sequence[Numeric]
+State = dict[str, PerStratum]
+Pieces = Sequence[Index]
 
 
 class Transition(NamedTuple):
@@ -35,7 +36,7 @@ class Transition(NamedTuple):
     flow: Flow | None
     source: str | None
     target: str | None
-    rate: Numeric
+    rate: PerStratum
 
 
 def slots(model: Model, compartment: str) -> list[str]:
@@ -73,16 +74,16 @@ def _own(values: Values, prefix: str) -> Values:
     return {name[len(start) :]: value for name, value in values.items() if name.startswith(start)}
 
 
-def _model_time(model: Model, t: Numeric) -> Numeric:
+def _model_time(model: Model, t: Scalar) -> Scalar:
     """Day `t` as the model's formulas see it."""
     return t if model.time_unit == "day" else t / days_per_unit(model)
 
 
-def _per_day(model: Model, rate: Numeric) -> Numeric:
+def _per_day(model: Model, rate: PerStratum) -> PerStratum:
     return rate if model.time_unit == "day" else rate / days_per_unit(model)
 
 
-def breaks(model: Model, values: Values) -> list[Numeric]:
+def breaks(model: Model, values: Values) -> list[Float[Array, " breaks"]]:
     """For each schedule, a vector of the days on which it jumps or bends."""
     none, found = jnp.zeros(0, values["N"].dtype), []
     for _, prefix, schedule in model.variations:
@@ -92,12 +93,12 @@ def breaks(model: Model, values: Values) -> list[Numeric]:
     return found
 
 
-def pieces_at(model: Model, t: Numeric, values: Values) -> Pieces:
+def pieces_at(model: Model, t: Scalar, values: Values) -> Pieces:
     """A switch holds from its own time on."""
     return [jnp.sum(times <= t) for times in breaks(model, values)]
 
 
-def parameters_at(model: Model, t: Numeric, values: Values, pieces: Pieces | None = None) -> State:
+def parameters_at(model: Model, t: Scalar, values: Values, pieces: Pieces | None = None) -> State:
     """The model's own parameters at time `t`, with their schedules applied."""
     now = {parameter.name: values[parameter.name] for parameter in model.parameters}
     pieces = pieces_at(model, t, values) if pieces is None else pieces
@@ -114,7 +115,7 @@ def parameters_at(model: Model, t: Numeric, values: Values, pieces: Pieces | Non
     return now
 
 
-def _scope(model: Model, t: Numeric, y: Scope, now: Values, population: Numeric) -> Scope:
+def _scope(model: Model, t: Scalar, y: Scope, now: Values, population: Scalar) -> Scope:
     lazy: dict = {}
     time = _model_time(model, t)
     p = Scope("parameter", now, lazy=lazy, totals={"N": population})
@@ -122,7 +123,7 @@ def _scope(model: Model, t: Numeric, y: Scope, now: Values, population: Numeric)
     return p
 
 
-def _call(function: Callable[..., Numeric], what: str, *arguments: Any) -> Numeric:
+def _call(function: Callable[..., PerStratum], what: str, *arguments: Any) -> PerStratum:
     """Call a user's function, and say in plain words why JAX could not trace it."""
     try:
         result = function(*arguments)
@@ -137,7 +138,7 @@ def _call(function: Callable[..., Numeric], what: str, *arguments: Any) -> Numer
 
 
 def transitions(
-    model: Model, t: Numeric, state: State, values: Values, pieces: Pieces | None = None
+    model: Model, t: Scalar, state: State, values: Values, pieces: Pieces | None = None
 ) -> list[Transition]:
     """Every movement of people at time `t`, each with the shape of a leaf of the state."""
     if not model.flows:
@@ -150,13 +151,13 @@ def transitions(
     if model.strata:
         within = whole | {"N": whole["N"] * jnp.asarray(model.strata.shares, like.dtype)}
 
-    def evaluate(flow: Flow, seen: State, now: Values) -> Numeric:
+    def evaluate(flow: Flow, seen: State, now: Values) -> PerStratum:
         y = Scope("compartment", seen, totals=totals)
         p = _scope(model, t, y, now, whole["N"])
         rate = _call(flow.rate, f"The rate of flow {flow.name}", _model_time(model, t), y, p)
         return jnp.broadcast_to(_per_day(model, jnp.asarray(rate, like.dtype)), like.shape)
 
-    def out_of(flow: Flow, slot: str | None) -> Numeric:
+    def out_of(flow: Flow, slot: str | None) -> PerStratum:
         if flow.source is None or slot is None:
             return evaluate(flow, people, within)
         if model.strata and model.is_infection(flow):
@@ -183,7 +184,7 @@ def transitions(
 
 def net_change(state: State, moves: Iterable[Transition]) -> State:
     """What the transitions add to each leaf of the state, the running totals included."""
-    terms: dict[str, list[Numeric]] = {slot: [] for slot in state}
+    terms: dict[str, list[PerStratum]] = {slot: [] for slot in state}
     for flow, source, target, rate in moves:
         if source:
             terms[source].append(-rate)
@@ -198,7 +199,7 @@ def net_change(state: State, moves: Iterable[Transition]) -> State:
 
 
 def vector_field(
-    model: Model, t: Numeric, state: State, values: Values, pieces: Pieces | None = None
+    model: Model, t: Scalar, state: State, values: Values, pieces: Pieces | None = None
 ) -> State:
     if model.vector_field is None:
         return net_change(state, transitions(model, t, state, values, pieces))
@@ -222,8 +223,8 @@ def vector_field(
 
 
 def read(
-    model: Model, formulas: Sequence[Formula], t: Numeric, state: State, values: Values
-) -> list[Numeric]:
+    model: Model, formulas: Sequence[Formula], t: Scalar, state: State, values: Values
+) -> list[Scalar]:
     """Outputs at one time. A compartment's name is its sum over strata, and `S_high` is a part."""
     people = compartments(model, state)
     now = parameters_at(model, t, values)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from seirjax.errors import InputError
-from seirjax.model.arrays import Numeric
+from seirjax.model.arrays import PerStratum, Scalar
 from seirjax.model.formula import Formula
 from seirjax.model.scope import Scope
 
-Rate: TypeAlias = Callable[[Numeric, Scope, Scope], Numeric]
+Rate: TypeAlias = Callable[[Scalar, Scope, Scope], PerStratum]
 
 
-def _takes_three(function: Callable[..., Numeric]) -> bool:
+def _takes_three(function: Callable[..., PerStratum]) -> bool:
     try:
         inspect.signature(function).bind("t", "y", "p")
     except TypeError:

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from seirjax.errors import InputError, unknown
-from seirjax.model.arrays import Numeric, namespace
+from seirjax.model.arrays import PerStratum, Scalar, namespace
 from seirjax.model.scope import Scope
 
-_OPERATORS: dict[type, Callable[..., Numeric]] = {
+_OPERATORS: dict[type, Callable[..., PerStratum]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -25,7 +25,7 @@ _OPERATORS: dict[type, Callable[..., Numeric]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS: dict[str, Callable[..., Numeric]] = {
+_FUNCTIONS: dict[str, Callable[..., PerStratum]] = {
     "exp": lambda xp, x: xp.exp(x),
     "log": lambda xp, x: xp.log(x),
     "sqrt": lambda xp, x: xp.sqrt(x),
@@ -47,10 +47,10 @@ _DEEPEST = 100
 # Names are prefixed before parsing, so that `lambda` and `in` are names like any other.
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
-Evaluate = Callable[[Numeric, Scope, Scope], Numeric]
+Evaluate = Callable[[Scalar, Scope, Scope], PerStratum]
 
 
-def _is_small_whole(power: Numeric) -> bool:
+def _is_small_whole(power: PerStratum) -> bool:
     return type(power) is float and power.is_integer() and abs(power) <= 16
 
 
@@ -72,7 +72,7 @@ class Formula:
         object.__setattr__(self, "unsummed", frozenset(parser.names))
         object.__setattr__(self, "counted", frozenset(parser.counted))
 
-    def __call__(self, t: Numeric, y: Scope, p: Scope) -> Numeric:
+    def __call__(self, t: Scalar, y: Scope, p: Scope) -> PerStratum:
         return self._evaluate(t, y, p)
 
     def __str__(self) -> str:
@@ -176,7 +176,7 @@ class _Parser:
         return self.apply(lambda *xs: implementation(namespace(*xs), *xs), arguments, depth)
 
     def apply(
-        self, operation: Callable[..., Numeric], nodes: list[ast.expr], depth: int
+        self, operation: Callable[..., PerStratum], nodes: list[ast.expr], depth: int
     ) -> float | Evaluate:
         parts = [self.build(node, depth + 1) for node in nodes]
         if not any(map(callable, parts)):
@@ -184,7 +184,7 @@ class _Parser:
         operands = [_as_function(part) for part in parts]
         return lambda t, y, p: operation(*(operand(t, y, p) for operand in operands))
 
-    def fold(self, operation: Callable[..., Numeric], constants: list[Any]) -> float:
+    def fold(self, operation: Callable[..., PerStratum], constants: list[Any]) -> float:
         try:
             with namespace().errstate(all="ignore"):
                 value = float(operation(*constants))

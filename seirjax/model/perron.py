@@ -6,11 +6,12 @@ matrices need none.
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from seirjax.model.arrays import Numeric
+from seirjax.model.arrays import Array, Scalar
 
 
-def leading_eigenvalue(matrix: Numeric) -> Numeric:
+def leading_eigenvalue(matrix: Float[Array, "n n"]) -> Scalar:
     """By Gelfand's formula, ρ(B) = lim ‖Bⁿ‖^(1/n), with n doubled until only rounding is left.
 
     B is the matrix shifted to be non-negative. It needs no gap between eigenvalues, so cycles,
@@ -23,7 +24,7 @@ def leading_eigenvalue(matrix: Numeric) -> Numeric:
     scale = jnp.where(scale > 0, scale, 1.0)
     shift = 2.0
 
-    def square(power: Numeric, weight: Numeric) -> tuple[Numeric, Numeric]:
+    def square(power: Float[Array, "n n"], weight: Scalar) -> tuple[Float[Array, "n n"], Scalar]:
         norm = power.sum()
         norm = jnp.where(norm == 0, 1.0, norm)
         power = power / norm

@@ -13,9 +13,10 @@ from itertools import pairwise
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from seirjax.errors import InputError, unknown
-from seirjax.model.arrays import Numeric, Values, ratio
+from seirjax.model.arrays import Array, Index, Scalar, Value, Values, ratio
 from seirjax.model.parameter import Parameter
 
 
@@ -34,12 +35,12 @@ class Schedule(ABC):
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         """Its numbers, under short names."""
 
-    def breaks(self, own: Values) -> list[Numeric]:
+    def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
         """The times at which it jumps or bends."""
         return []
 
     @abstractmethod
-    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+    def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
         """The parameter's value at `t`, once `piece` of the breaks have passed."""
 
 
@@ -66,10 +67,10 @@ class Step(Schedule):
         end = () if self.until is None else (_day("until", self.until, "when the step ends"),)
         return (_day("at", self.at, "when the step comes"), _factor(self.factor), *end)
 
-    def breaks(self, own: Values) -> list[Numeric]:
+    def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
         return [own[name] for name in ("at", "until") if name in own]
 
-    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+    def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
         return base * jnp.where(piece == 1, own["factor"], 1.0)
 
 
@@ -91,10 +92,10 @@ class Ramp(Schedule):
             _factor(self.factor),
         )
 
-    def breaks(self, own: Values) -> list[Numeric]:
+    def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
         return [own["start"], own["end"]]
 
-    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+    def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
         first = jnp.minimum(own["start"], own["end"])
         along = ratio(t - first, jnp.abs(own["end"] - own["start"]))
         done = jnp.where(piece == 0, 0.0, jnp.where(piece == 1, along, 1.0))
@@ -118,10 +119,10 @@ class Decay(Schedule):
             Parameter("floor", self.floor, "factor", fit=False, description="the share that stays"),
         )
 
-    def breaks(self, own: Values) -> list[Numeric]:
+    def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
         return [own["start"]]
 
-    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+    def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
         elapsed = jnp.where(piece == 0, 0.0, t - own["start"])
         return base * (own["floor"] + (1 - own["floor"]) * jnp.exp(-own["rate"] * elapsed))
 
@@ -150,7 +151,7 @@ class Seasonal(Schedule):
             Parameter("period", self.period, "duration", fit=False, description="one cycle"),
         )
 
-    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+    def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
         phase = 2 * jnp.pi * (t - own["peak"]) / own["period"]
         return base * (1 + own["amplitude"] * jnp.cos(phase))
 
@@ -205,10 +206,10 @@ class Table(Schedule):
         )
         return (on_days,)
 
-    def breaks(self, own: Values) -> list[Numeric]:
+    def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
         return [jnp.asarray(self.days, own["day"].dtype)]
 
-    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+    def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
         values = jnp.asarray(own["day"])
         before, after = jnp.maximum(piece - 1, 0), jnp.minimum(piece, len(self.days) - 1)
         if self.between == "hold":

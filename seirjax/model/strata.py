@@ -6,9 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from seirjax.errors import InputError
-from seirjax.model.arrays import Numeric
+from seirjax.model.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Strata:
     def shares(self) -> np.ndarray:
         return np.array(self.sizes) / sum(self.sizes)
 
-    def met(self, people: Numeric) -> Numeric:
+    def met(self, people: Float[Array, " strata"]) -> Float[Array, " strata"]:
         """How many of `people` each stratum meets, scaled so that N stands for one contact.
 
         `beta * S * I / N` with this for I is beta S_i Σ_j C_ij I_j / N_j. With no contact

@@ -1,9 +1,10 @@
 """From the values that a user sets to a value for every parameter."""
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from seirjax.errors import InputError
-from seirjax.model.arrays import Numeric, Values, namespace
+from seirjax.model.arrays import Scalar, Value, Values, namespace
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model
 from seirjax.model.parameter import Parameter
@@ -13,7 +14,7 @@ from seirjax.model.scope import Scope
 _ROUNDING = 1e-12
 
 
-def resolve(model: Model, settings: Values, dtype: Numeric = np.float64) -> dict[str, Numeric]:
+def resolve(model: Model, settings: Values, dtype: DTypeLike = np.float64) -> dict[str, Value]:
     """Every parameter's value: the defaults, with `settings` laid over them. Pure, so traceable.
 
     A vector is set whole (`mu`) or by element (`mu_high`). One number for a stratified initial
@@ -24,7 +25,7 @@ def resolve(model: Model, settings: Values, dtype: Numeric = np.float64) -> dict
         model.parameter(name)
     xp = namespace(*settings.values())
 
-    def settled(parameter: Parameter, default: Numeric) -> Numeric:
+    def settled(parameter: Parameter, default: Value) -> Value:
         value = xp.asarray(settings.get(parameter.name, default), dtype)
         size = len(parameter.labels)
         if value.shape not in ((), (size,) if size else ()):
@@ -51,7 +52,7 @@ def resolve(model: Model, settings: Values, dtype: Numeric = np.float64) -> dict
     return values
 
 
-def flatten(model: Model, values: Values) -> dict[str, Numeric]:
+def flatten(model: Model, values: Values) -> dict[str, Scalar]:
     """Resolved values as single numbers, with a vector's elements named as in `mu_high`."""
     return {
         name: values[parameter.name] if index is None else values[parameter.name][index]
@@ -59,7 +60,7 @@ def flatten(model: Model, values: Values) -> dict[str, Numeric]:
     }
 
 
-def checked(model: Model, settings: Values) -> dict[str, Numeric]:
+def checked(model: Model, settings: Values) -> dict[str, Value]:
     """`resolve` for plain numbers, refusing by name any that the model cannot take."""
     if not isinstance(model, Model):
         raise InputError(f"This takes a model, such as seirjax.models.sir(), not {model!r}.")
@@ -85,7 +86,7 @@ def checked(model: Model, settings: Values) -> dict[str, Numeric]:
     return values
 
 
-def margins(model: Model, values: Values) -> dict[str, Numeric]:
+def margins(model: Model, values: Values) -> dict[str, Value]:
     """For each constraint, its message and a number that is negative when it is broken."""
     nobody, known = Scope("compartment", {}), Scope("parameter", values)
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError, NoResultError
-from seirjax.model.arrays import Numeric, Values
+from seirjax.model.arrays import Curve, Scalar, Times, Values
 from seirjax.model.dynamics import (
     State,
     breaks,
@@ -55,8 +55,8 @@ class _Days(NamedTuple):
     totals: State
     rates: State
     outputs: State
-    needs: dict[str, list[Numeric]]
-    effective_r: Numeric
+    needs: dict[str, list[Curve]]
+    effective_r: Curve
 
 
 def run(scenario: Scenario) -> Trajectory:
@@ -109,7 +109,7 @@ def ever_infected(model: Model, columns: Values, totals: Values, population: flo
     Infected people who come on top of N have arrived from outside, and are not counted.
     """
 
-    def at_first(names: Iterable[str]) -> Numeric:
+    def at_first(names: Iterable[str]) -> Scalar:
         return sum(columns[name][0] for name in names)
 
     arrived = np.clip(at_first(model.compartments) - population, 0, at_first(model.infected))
@@ -122,11 +122,13 @@ def _once(function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
     return jax.device_get(program(function, static, arguments, hot=False)(*arguments))
 
 
-def _solve(model: Model, stiff: bool, values: Values, times: Numeric) -> tuple[_Days, Numeric]:
+def _solve(
+    model: Model, stiff: bool, values: Values, times: Times
+) -> tuple[_Days, tuple[Scalar, Scalar]]:
     flows = [flow.name for flow in model.flows]
     has_r = bool(flows and model.infected)
 
-    def on_day(t: Numeric, state: State) -> _Days:
+    def on_day(t: Scalar, state: State) -> _Days:
         clipped = jax.tree.map(lambda count: jnp.maximum(count, 0.0), state)
         moves = transitions(model, t, clipped, values) if flows else []
         outputs = read(model, list(model.outputs.values()), t, clipped if flows else state, values)
@@ -150,7 +152,7 @@ def _solve(model: Model, stiff: bool, values: Values, times: Numeric) -> tuple[_
     return jax.vmap(on_day)(times, states), start
 
 
-def _scheduled(model: Model, values: Values, times: Numeric) -> tuple[Numeric, State]:
+def _scheduled(model: Model, values: Values, times: Times) -> tuple[Times, State]:
     """The parameters on each day, and then at each break, which may lie between two days."""
     times = jnp.hstack([times, *breaks(model, values)]).clip(times[0], times[-1])
     return times, jax.vmap(lambda t: parameters_at(model, t, values))(times)

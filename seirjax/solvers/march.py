@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import jax
 import jax.numpy as jnp
 
-from seirjax.model.arrays import Numeric, Values
+from seirjax.model.arrays import Curve, Scalar, Times, Values
 from seirjax.model.dynamics import State, counted_flows, initial_state, read, vector_field
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model
@@ -16,7 +16,7 @@ from seirjax.solvers.timeline import Interval, timeline
 def cross(model: Model, values: Values, method: Method, state: State, interval: Interval) -> State:
     """The state at the end of one interval."""
 
-    def derivative(t: Numeric, y: State) -> State:
+    def derivative(t: Scalar, y: State) -> State:
         return vector_field(model, t, y, values, interval.pieces)
 
     return method.advance(derivative, interval.start, interval.end, state)
@@ -25,7 +25,7 @@ def cross(model: Model, values: Values, method: Method, state: State, interval: 
 def march(
     model: Model,
     values: Values,
-    times: Numeric,
+    times: Times,
     method: Method,
     counted: Collection[str] = (),
     first: State | None = None,
@@ -44,15 +44,15 @@ def march(
 
 
 def read_along(
-    model: Model, formulas: Sequence[Formula], times: Numeric, states: State, values: Values
-) -> list[Numeric]:
+    model: Model, formulas: Sequence[Formula], times: Times, states: State, values: Values
+) -> list[Curve]:
     """Each formula's curve along solved states."""
     return jax.vmap(lambda t, state: read(model, formulas, t, state, values))(times, states)
 
 
 def curves(
-    model: Model, formulas: Sequence[Formula], values: Values, times: Numeric, method: Method
-) -> list[Numeric]:
+    model: Model, formulas: Sequence[Formula], values: Values, times: Times, method: Method
+) -> list[Curve]:
     """Solve, and return only the curves of `formulas`."""
     states = march(model, values, times, method, counted_flows(formulas))
     return read_along(model, formulas, times, states, values)

@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from seirjax.errors import InputError, unknown
-from seirjax.model.arrays import Numeric, Values, namespace
+from seirjax.model.arrays import Array, Curve, Times, Values, namespace
 from seirjax.model.dynamics import State, compartments, counted_flows
 from seirjax.model.model import Model
 from seirjax.model.reproduction import effective_r_of
@@ -20,7 +21,7 @@ from seirjax.solvers.derivatives import through_jacobian
 from seirjax.solvers.march import march, read_along
 from seirjax.solvers.methods import AdaptiveSteps, FixedSteps, Method
 
-Reader: TypeAlias = Callable[[Model, Numeric, State, Values], Any]
+Reader: TypeAlias = Callable[[Model, Times, State, Values], Any]
 
 
 @jax.tree_util.register_dataclass
@@ -31,11 +32,11 @@ class Solution:
     In `series`, a stratified compartment has a last axis over the strata.
     """
 
-    times: Numeric
-    series: dict[str, Numeric]
+    times: Times
+    series: dict[str, Float[Array, "times ..."]]
     model: Model = field(metadata={"static": True})
 
-    def __getitem__(self, name: str) -> Numeric:
+    def __getitem__(self, name: str) -> Curve:
         model = self.model
         if model.strata and name in model.compartments:
             return self.series[name].sum(axis=-1)
@@ -47,7 +48,7 @@ class Solution:
         return self.series[name]
 
     @property
-    def ok(self) -> Numeric:
+    def ok(self) -> Bool[Array, "*runs"]:
         """Whether the solve succeeded. One that failed is NaN from where it did."""
         xp, runs = namespace(self.times), self.times.shape[:-1]
         curves = [curve.reshape(*runs, -1) for curve in self.series.values()]
@@ -57,7 +58,7 @@ class Solution:
 def solve(
     model: Model,
     parameters: Values | None = None,
-    days: Numeric = 100,
+    days: int | Times = 100,
     *,
     method: Method | None = None,
     precision: str = "float64",
@@ -83,7 +84,7 @@ def solve_and_read(
     reader: Reader,
     model: Model,
     parameters: Values | None,
-    days: Numeric,
+    days: int | Times,
     method: Method | None,
     precision: str,
 ) -> Any:
@@ -99,7 +100,7 @@ def solve_and_read(
     return call_in_precision(partial(_solve, reader, model, method), (parameters, times), precision)
 
 
-def _times(days: Numeric) -> Numeric:
+def _times(days: int | Times) -> Times:
     if isinstance(days, int | np.integer):
         days = np.arange(days + 1.0)
     times = days if is_traced(days) else np.asarray(days, float)
@@ -111,15 +112,15 @@ def _times(days: Numeric) -> Numeric:
     return times
 
 
-def _solution(model: Model, times: Numeric, states: State, values: Values) -> Solution:
+def _solution(model: Model, times: Times, states: State, values: Values) -> Solution:
     derived = read_along(model, list(model.outputs.values()), times, states, values)
     series = compartments(model, states) | dict(zip(model.outputs, derived, strict=True))
     return Solution(times, series, model)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _solve(reader: Reader, model: Model, method: Method, inputs: tuple[Values, Numeric]) -> Any:
-    def run(inputs: tuple[Values, Numeric]) -> Any:
+def _solve(reader: Reader, model: Model, method: Method, inputs: tuple[Values, Times]) -> Any:
+    def run(inputs: tuple[Values, Times]) -> Any:
         parameters, times = inputs
         values = jax.tree.map(jnp.asarray, resolve(model, parameters, times.dtype))
         states = march(model, values, times, method, counted_flows(model.outputs.values()))
@@ -131,14 +132,14 @@ def _solve(reader: Reader, model: Model, method: Method, inputs: tuple[Values, N
 def effective_r(
     model: Model,
     parameters: Values | None = None,
-    days: Numeric = 100,
+    days: int | Times = 100,
     *,
     method: Method | None = None,
     precision: str = "float64",
-) -> Numeric:
+) -> Curve:
     """On each day, how many one case would infect if that day's people and rates were to last."""
     return solve_and_read(_effective_r_curve, model, parameters, days, method, precision)
 
 
-def _effective_r_curve(model: Model, times: Numeric, states: State, values: Values) -> Numeric:
+def _effective_r_curve(model: Model, times: Times, states: State, values: Values) -> Curve:
     return jax.vmap(lambda t, state: effective_r_of(model, t, state, values))(times, states)

@@ -1,4 +1,4 @@
-"""Runs with chance, in whole people, from the same flows as the differential equations.
+"""Stochastic simulation, in whole people, from the same flows as the differential equations.
 
 Each run has its own clock. While events are few it takes them one at a time, which is exact
 (Gillespie 1977). When they are many it leaps: the people in a slot split multinomially among its
@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from seirjax.errors import InputError, NoResultError
-from seirjax.model.arrays import Numeric, Values
+from seirjax.model.arrays import Array, PerStratum, Scalar, Values
 from seirjax.model.dynamics import State, Transition, breaks, counter, slots, transitions
 from seirjax.model.model import Model
 from seirjax.runtime.programs import program
@@ -46,7 +47,7 @@ class _Network:
         keys += map(counter, counted)
         moves: list[Transition] = []
 
-        def note_moves(count: Numeric) -> None:
+        def note_moves(count: PerStratum) -> None:
             moves.extend(transitions(model, 0.0, dict.fromkeys(keys, count), values))
 
         jax.eval_shape(note_moves, values[f"initial.{model.compartments[0]}"])
@@ -68,8 +69,15 @@ class _Network:
         return takes, adds
 
 
-def _rates(network: _Network, values: Values, times: Numeric, counts: Numeric) -> Numeric:
-    def of_run(t: Numeric, counts: Numeric) -> Numeric:
+def _rates(
+    network: _Network,
+    values: Values,
+    times: Float[Array, " runs"],
+    counts: Float[Array, "slots strata runs"],
+) -> Float[Array, "transitions strata runs"]:
+    def of_run(
+        t: Scalar, counts: Float[Array, "slots strata"]
+    ) -> Float[Array, "transitions strata"]:
         leaves = counts if network.model.strata else counts[:, 0]
         state = dict(zip(network.keys, leaves, strict=True))
         moves = transitions(network.model, t, state, values)
@@ -79,7 +87,7 @@ def _rates(network: _Network, values: Values, times: Numeric, counts: Numeric) -
     return jax.vmap(of_run, -1, -1)(times, counts)
 
 
-def whole_people(people: Numeric) -> np.ndarray:
+def whole_people(people: PerStratum) -> np.ndarray:
     """Round a count, or counts by stratum so that their sum is rounded too."""
     people = np.atleast_1d(people)
     whole = np.floor(people)
@@ -153,7 +161,7 @@ def sample(
         if steps.max() > _MOST_STEPS_A_PART or counts.max() > 2**53:
             raise NoResultError(
                 f"Near day {clock[steps.argmax()]:.0f} the rates of {model.name} are too fast for "
-                "runs with chance. Merge compartments that people pass through within minutes."
+                "stochastic runs. Merge compartments that people pass through within minutes."
             )
         if progress and on_a_day.any():
             progress(int(clock.min()), days)
@@ -208,8 +216,8 @@ def _leap(
         if source is None:
             moved[index] = generator.poisson(mean)
             continue
-        chance = mean / np.maximum(expected_to_stay[source], np.maximum(mean, 1e-300))
-        moved[index] = leaving = generator.binomial(staying[source], chance)
+        probability = mean / np.maximum(expected_to_stay[source], np.maximum(mean, 1e-300))
+        moved[index] = leaving = generator.binomial(staying[source], probability)
         staying[source] -= leaving
         expected_to_stay[source] -= mean
     return moved

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
-from seirjax.model.arrays import Numeric, Values
+from seirjax.model.arrays import Array, Times, Values
 from seirjax.model.dynamics import Pieces, breaks
 from seirjax.model.model import Model
 
@@ -12,12 +13,14 @@ from seirjax.model.model import Model
 class Interval(NamedTuple):
     """A stretch of time over which every rate is smooth. Stacked, all of a solve's stretches."""
 
-    start: Numeric
-    end: Numeric
+    start: Float[Array, "*intervals"]
+    end: Float[Array, "*intervals"]
     pieces: Pieces
 
 
-def timeline(model: Model, values: Values, times: Numeric) -> tuple[Interval, Numeric | None]:
+def timeline(
+    model: Model, values: Values, times: Times
+) -> tuple[Interval, Int[Array, " times"] | None]:
     """Merge the model's breaks into the increasing `times`.
 
     Returns the intervals, and where each of `times` stands among the merged points (None if there
