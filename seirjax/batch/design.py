@@ -97,7 +97,7 @@ class Marginal:
         return cls(low, high, distribution, text, is_cut)
 
     def at(self, shares: np.ndarray) -> np.ndarray:
-        """The values below which these shares of it lie."""
+        """The quantile function."""
         along = self.low + shares * (self.high - self.low)
         return along if self.distribution is None else self.distribution.ppf(along)
 
@@ -138,7 +138,7 @@ def whole_number(name: str, given: Any, least: int) -> int:
 
 
 def check_names(scenario: Scenario, names: Iterable[str]) -> None:
-    """Refuse to vary what would be overruled."""
+    """Refuse to vary a parameter whose value a schedule or another column would replace."""
     model, names = scenario.model, list(names)
     wholes = {parameter_of(model, name).name for name in names}
     for target, prefix, schedule in model.variations:

@@ -1,4 +1,4 @@
-"""What a batch is made from, in a form that outlasts a new release of seirjax or JAX."""
+"""What identifies a batch to its checkpoint, whatever the release of seirjax or JAX."""
 
 import hashlib
 import itertools
@@ -28,7 +28,7 @@ _PROBES = 1024
 
 
 def digest(work: Work, columns: Columns) -> str:
-    """Of every input that can be written down."""
+    """A SHA-256 of every input but Python functions."""
     scenario, model = work.scenario, work.scenario.model
     flows = [(f.name, f.source, f.target, getattr(f.rate, "text", None)) for f in model.flows]
     definitions = [getattr(rate, "text", None) for rate in model.definitions.values()]

@@ -31,7 +31,7 @@ from seirjax.solvers.timeline import Interval, timeline
 
 @dataclass(frozen=True)
 class Kernel:
-    """What to solve and what to keep of each run: all that a program depends on but numbers."""
+    """The static arguments of a batch's program: what to solve, and what to keep of each run."""
 
     model: Model
     days: int

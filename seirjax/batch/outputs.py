@@ -28,7 +28,7 @@ KINDS = ("peak", "peak_day", "final")
 
 
 class Tally(NamedTuple):
-    """What a summary needs of the days so far."""
+    """A summary's running value, and the day of that value."""
 
     value: Scalar
     day: Scalar
@@ -131,7 +131,7 @@ class OfSolution:
 
 @dataclass(frozen=True)
 class Accrued:
-    """What there was on day 0, plus a summary of what has come since."""
+    """A cumulative output: its value on day 0, plus a summary of the incidence since."""
 
     before: Summary
     since: Summary

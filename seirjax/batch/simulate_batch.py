@@ -130,7 +130,7 @@ def run_checked(work: Work, columns: Columns, resources: Resources) -> tuple[Run
 
 
 def _against_float32(work: Work) -> str | None:
-    """Why seven digits would not be enough."""
+    """The reason why float32 is too coarse for this batch, if there is one."""
     if work.scenario.days > MOST_FLOAT32_STEPS:
         return "float32's rounding would build up over so many days"
     if any(isinstance(output, OfSolution) for output in work.outputs):

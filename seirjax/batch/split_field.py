@@ -77,8 +77,8 @@ def split_field(field: Field, t: Scalar, state: State) -> SplitField:
         return found
 
     def change(terms: list[Float[Array, "..."]], y: State) -> State:
-        slopes = jax.core.eval_jaxpr(late, traced.consts, *terms, *jax.tree.leaves(y))
-        return jax.tree.unflatten(jax.tree.structure(shapes), slopes)
+        derivatives = jax.core.eval_jaxpr(late, traced.consts, *terms, *jax.tree.leaves(y))
+        return jax.tree.unflatten(jax.tree.structure(shapes), derivatives)
 
     return SplitField(terms, change, all(map(_is_arithmetic, moving)))
 

@@ -1,4 +1,4 @@
-"""Changing a scenario as users say it: values by name, a given R0, scalings, dates."""
+"""Changing a scenario: values by name, a given R0, scalings, and the date of day 0."""
 
 import datetime
 import math

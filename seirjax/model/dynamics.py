@@ -84,7 +84,7 @@ def _per_day(model: Model, rate: PerStratum) -> PerStratum:
 
 
 def breaks(model: Model, values: Values) -> list[Float[Array, " breaks"]]:
-    """For each schedule, a vector of the days on which it jumps or bends."""
+    """For each schedule, a vector of the days on which it has a jump or a kink."""
     none, found = jnp.zeros(0, values["N"].dtype), []
     for _, prefix, schedule in model.variations:
         times = jnp.hstack([none, *schedule.breaks(_own(values, prefix))])

@@ -36,7 +36,7 @@ class Schedule(ABC):
         """Its numbers, under short names."""
 
     def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
-        """The times at which it jumps or bends."""
+        """The times at which it has a jump or a kink."""
         return []
 
     @abstractmethod

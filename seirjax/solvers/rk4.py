@@ -32,8 +32,8 @@ class RK4(diffrax.AbstractSolver):
         h = terms.contr(t0, t1)
         middle = (t0 + t1) / 2
 
-        def ahead(length: Any, slope: Any) -> Any:
-            return jax.tree.map(lambda y, k: y + length * k, y0, slope)
+        def ahead(length: Any, stage: Any) -> Any:
+            return jax.tree.map(lambda y, k: y + length * k, y0, stage)
 
         k1 = terms.vf(t0, y0, args)
         k2 = terms.vf(middle, ahead(h / 2, k1), args)

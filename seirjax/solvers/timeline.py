@@ -1,4 +1,4 @@
-"""The times that a solve lands on: every output time, and every jump or bend of a rate."""
+"""The times that a solve lands on: every output time, and every jump or kink of a rate."""
 
 from typing import NamedTuple
 
