@@ -33,6 +33,11 @@ def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
     return InputError(message)
 
 
+def check_choice(kind: str, choice: object, choices: Iterable[str]) -> None:
+    if not isinstance(choice, str) or choice not in choices:
+        raise unknown(kind, str(choice), choices)
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:

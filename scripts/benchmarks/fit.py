@@ -13,8 +13,8 @@ from best_fits import BENCHMARK_FIT, TIMED, reference, windows
 
 import seirjax as sj
 from seirjax.fitting.fit import computing_on
+from seirjax.fitting.optimize.multistart import choose_starts
 from seirjax.fitting.optimize.search import search
-from seirjax.fitting.optimize.starts import choose_starts
 from seirjax.fitting.settings import Settings
 from seirjax.fitting.setup import prepare
 
@@ -27,14 +27,14 @@ _LOOSE = 3e-4
 def _optimum(cases: sj.Cases, device: str, settings: Settings = SETTINGS) -> float:
     """What the peers do: from counts to the best loss. Ours also checks its steps."""
     with computing_on(device) as on_cpu:
-        task = prepare(SCENARIO, cases, settings, on_cpu)
-        return float(search(task, settings).outcome.loss)
+        setup = prepare(SCENARIO, cases, settings, on_cpu)
+        return float(search(setup, settings).outcome.loss)
 
 
 def _job(cases: sj.Cases) -> tuple[np.ndarray, float, np.ndarray]:
     observed = cases.with_active().table[["active", "recovered", "deaths"]].to_numpy()
-    task = prepare(SCENARIO, cases, SETTINGS)
-    return observed, float(cases.population), choose_starts(task, SETTINGS.starts, SETTINGS.seed)
+    setup = prepare(SCENARIO, cases, SETTINGS)
+    return observed, float(cases.population), choose_starts(setup, SETTINGS.starts, SETTINGS.seed)
 
 
 def _theirs(pool: Any, kind: str, jobs: list[Any], polish: bool = False) -> list[float]:

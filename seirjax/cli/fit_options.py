@@ -6,13 +6,19 @@ from typing import Any
 from seirjax.cli.data_options import data_keywords
 from seirjax.cli.options import assignments, interval, number
 
+# Those of `observation.noise`, which `--help` would otherwise have to import JAX for.
+LIKELIHOODS = (
+    *("negbin", "negbin-linear", "poisson", "binomial", "beta-binomial"),
+    *("normal", "lognormal", "student-t", "sqrt"),
+)
+
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("fitting")
     group.add_argument(
         "--likelihood",
-        choices=["auto", "negbin", "negbin-linear", "poisson", "normal", "sqrt"],
-        help="default: auto, a negative binomial on new counts",
+        choices=["auto", *LIKELIHOODS],
+        help="for each series that it suits (default: auto, a negative binomial on new counts)",
     )
     for flag, metavar, text in (
         ("--fix", "NAME=VALUE", "hold a parameter at a value"),
@@ -20,6 +26,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
         ("--bounds", "NAME=LOW:HIGH", "where to look for a parameter"),
         ("--prior", "NAME=DISTRIBUTION", 'such as "gamma=lognormal(0.2, 0.3)"'),
         ("--observe", "SERIES[=FORMULA]", "fit only these series, and say what each observes"),
+        ("--noise", "SERIES=LIKELIHOOD", "the likelihood of one series"),
     ):
         group.add_argument(flag, action="append", metavar=metavar, help=f"{text}; may repeat")
     group.add_argument("--no-priors", action="store_true", help="drop the default priors")
@@ -28,7 +35,15 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
         "--complete-rows", action="store_true", help="use only rows that report every fitted series"
     )
     group.add_argument("--optimizer", choices=["gauss-newton", "lbfgs", "adam"])
-    group.add_argument("--starts", type=int, metavar="N", help="descents to run (default: 64)")
+    group.add_argument(
+        "--solver", metavar="NAME", help="differentiate through diffeqsolve with tsit5, kvaerno5..."
+    )
+    group.add_argument(
+        "--starts",
+        type=int,
+        metavar="N",
+        help="descents to run (64; 8 with --solver, 1 with a drift)",
+    )
     return group
 
 
@@ -49,10 +64,13 @@ def fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `seirjax.fit` that the flags give, and no others."""
     plain = ("likelihood", "free", "origin", "optimizer", "starts", "seed", "intervals", "draws")
     observed = (text.partition("=") for text in arguments.observe or ())
-    choices = {name: getattr(arguments, name, None) for name in (*plain, "model", "drift")} | {
+    choices = {
+        name: getattr(arguments, name, None) for name in (*plain, "solver", "model", "drift")
+    } | {
         "fix": assignments("--fix", arguments.fix, number),
         "bounds": assignments("--bounds", arguments.bounds, interval),
         "priors": assignments("--prior", arguments.prior, str),
+        "noise": assignments("--noise", arguments.noise, str),
         "observe": {series.strip(): of.strip() or {} for series, _, of in observed} or None,
         "complete_rows": arguments.complete_rows or None,
         "default_priors": False if arguments.no_priors else None,

@@ -1,83 +1,95 @@
 """A fit's reports, and what any run of its model would expect them to be."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
+from jaxtyping import Float
 
-from seirjax.fitting.parameter_space import observation_parameters
-from seirjax.fitting.problem import LEAD
+from seirjax.fitting.parameter_space import ParameterSpace
+from seirjax.fitting.problem import LEAD, Problem, Segment, Structure, evaluate
+from seirjax.fitting.replay import recorded_setup
 from seirjax.fitting.result import Fit
-from seirjax.model.formula import Formula
+from seirjax.fitting.setup import report_parameters
+from seirjax.model.arrays import Array
+from seirjax.model.dynamics import counted_flows
 from seirjax.model.parameter import Parameter
 from seirjax.model.scenario import Scenario
-from seirjax.observation.observation import Channel, reported
-from seirjax.observation.reports import lay_out
+from seirjax.model.values import checked
+from seirjax.observation.grid import Grid
+from seirjax.observation.reports import Intervals, intervals_of, lay_out
+from seirjax.solvers.methods import AdaptiveSteps
 
-_REPORTING = ("reporting.", "delay.", "weekday.")
+
+def _expected(problem: Problem) -> Float[Array, "segments rows steps"]:
+    none = problem.space.low
+    return problem.step(problem.init(none), problem.segment(0), none).means[None]
+
+
+def _going_on(own: Intervals, last: float) -> Intervals:
+    """Past the last report, reports go on at their last spacing."""
+    if not own.end.size:
+        return own
+    step = own.end[-1] - own.start[-1] or 1.0
+    ends = np.arange(own.end[-1] + step, last + 1e-9, step)
+    later = Intervals(ends - step, ends, np.nan * ends, 1 + 0 * ends, ends > last)
+    return Intervals(*map(np.concatenate, zip(own, later, strict=True)))
 
 
 class Overlay:
     """Reports are counted as the fit counted them, so at its estimates the curves are the fit's."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, estimates = fit, fit.parameters["estimate"]
-        self.channels = tuple(
-            Channel(series, Formula(how["of"]), how["counts"], how["likelihood"])
-            for series, how in fit.observed.items()
+        self.fit, estimates, self._setup = fit, fit.parameters["estimate"], recorded_setup(fit)
+        self.observations = self._setup.observations
+        self._lead = float(estimates.get(LEAD, 0.0))
+        known, of_noise = report_parameters(self.observations, fit.cases, estimates["N"])
+        self._effects = [
+            (name, about, float(estimates[name]))
+            for about in known
+            for name in about.elements
+            if name in estimates and name not in of_noise
+        ]
+        self._intervals, _ = intervals_of(
+            self.observations, fit.cases, self._lead, fit.settings.complete_rows, True
         )
-        self.values = estimates[estimates.index.str.startswith(_REPORTING)].to_dict()
-        self.lead = float(estimates.get(LEAD, 0.0))
-        # Where the first report stands in a grid of whole days that reaches back to day 0.
-        self.first = math.ceil(self.lead)
-        # The fit may have chosen other series than its settings name.
-        settings = replace(fit.settings, observe=fit.observed)
-        self.reports, _ = lay_out(self.channels, fit.cases, self.first, settings)
 
     def parameters(self) -> Iterator[tuple[str, Parameter, float]]:
         """Those of the reporting that the fit used."""
-        for about in observation_parameters(self.channels, self.fit.cases):
-            yield from ((n, about, self.values[n]) for n in about.elements if n in self.values)
-
-    def observing(self, scenario: Scenario) -> Scenario:
-        """The scenario with an output for each series, and days enough for every report."""
-        outputs = {_output(channel): channel.formula.text for channel in self.channels}
-        model = replace(scenario.model, outputs={**scenario.model.outputs, **outputs})
-        days = max(scenario.days, self.first + int(self.fit.cases.days[-1]))
-        return replace(scenario, model=model, days=days)
-
-    def _on_model_days(self, values: np.ndarray, places: np.ndarray) -> pd.Series:
-        return pd.Series(values, places - self.first + round(self.lead))
+        yield from self._effects
 
     def observed(self, row: int) -> pd.Series:
-        places = np.flatnonzero(self.reports.used[row])
-        return self._on_model_days(self.reports.observed[row, places], places)
+        """By the model's days."""
+        own = self._intervals[row]
+        return pd.Series(own.value[own.fair], own.end[own.fair] + round(self._lead))
 
-    def expected(self, row: int, table: pd.DataFrame, values: Mapping[str, float]) -> pd.Series:
-        """Past the last report, reports go on at their last spacing."""
-        channel, reports = self.channels[row], self.reports
-        places = np.arange(len(table))
-        times = np.maximum(places - self.first + self.lead, 0)
-        curve = table.reindex(columns=[_output(channel)]).to_numpy()[:, 0]
-        if self.lead != self.first and np.isfinite(curve).all():
-            curve = CubicSpline(places, curve)(times)
-        weekday = self.fit.cases.table.index[0].weekday() if self.fit.cases.dated else 0
-        weekdays = (places - self.first + weekday) % 7
-        curve = np.asarray(reported(channel, curve, dict(values), weekdays, self.first > 0))
-        used = np.flatnonzero(reports.used[row])
-        since = reports.since[row, used]
-        if channel.counts == "new":
-            step = used[-1] - since[-1]
-            later = places[used[-1] + step :: step]
-            places = np.r_[used, later]
-            curve = curve[places] - curve[np.r_[since, later - step]]
-        elif channel.counts == "total" and not self.first:
-            curve = curve - curve[since[0]] + reports.base[row, used[0]]
-        return self._on_model_days(np.maximum(curve, 0), places)
-
-
-def _output(channel: Channel) -> str:
-    return f"explored_{channel.series}"
+    def expected(self, scenario: Scenario, effects: Mapping[str, float]) -> list[pd.Series]:
+        """For each observation, with these values of the reporting's parameters changed."""
+        cases, last = (
+            self.fit.cases,
+            max(scenario.days - round(self._lead), self.fit.cases.days[-1]),
+        )
+        intervals = [_going_on(own, last) for own in self._intervals]
+        days = np.concatenate([[last], *(part for own in intervals for part in own[:2])])
+        grid = Grid.over(days, self._lead, 1, ())
+        _, gathering = lay_out(self.observations, intervals, cases, grid)
+        values = {name: value for name, _, value in self._effects} | {LEAD: self._lead}
+        counted = tuple(counted_flows(each.formula for each in self.observations))
+        problem = replace(
+            self._setup.problem,
+            structure=Structure(scenario.model, self.observations, counted),
+            space=ParameterSpace.of(
+                [], checked(scenario.model, scenario.parameters) | values | dict(effects)
+            ),
+            segments=Segment.along(grid, gathering),
+            stepping=AdaptiveSteps(rtol=1e-7, stiff=scenario.model.stiff),
+            from_origin=np.asarray(self._lead > 0),
+        )
+        found = []
+        for each, own, means in zip(
+            self.observations, intervals, grid.joined(evaluate(_expected, problem)), strict=True
+        ):
+            points = grid.at(own.end) if each.counts == "new" else slice(None)
+            found.append(pd.Series(means[points], grid.days[points] + round(self._lead)))
+        return found

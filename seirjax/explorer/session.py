@@ -30,9 +30,7 @@ class Explorer:
         self._cautions = (f"At the fit's estimates: {' '.join(opening(fit))}",) if fit else ()
         varying = dict.fromkeys(each.target for each in scenario.model.variations)
         self._varying = list(varying)[:_MOST_VARYING]
-        self.scenario, self.controls = with_controls(
-            self.overlay.observing(scenario) if self.overlay else scenario
-        )
+        self.scenario, self.controls = with_controls(scenario)
         self._reporting = {}
         for name, about, value in self.overlay.parameters() if self.overlay else ():
             self._reporting[name] = about
@@ -55,14 +53,14 @@ class Explorer:
 
     def _over_data(self, run: Simulation, reporting: Mapping[str, float]) -> Iterator[Panel]:
         if overlay := self.overlay:
-            for row, channel in enumerate(overlay.channels):
-                expected = overlay.expected(row, run.table, overlay.values | dict(reporting))
+            for row, expected in enumerate(overlay.expected(run.scenario, reporting)):
+                channel = overlay.observations[row]
                 curves = [
                     Curve("Model", expected),
                     Curve("Reported", overlay.observed(row), "dots"),
                 ]
                 unit = "People in each report" if channel.counts == "new" else "People"
-                yield Panel(heading(overlay.fit, channel.series), unit, curves)
+                yield Panel(heading(overlay.fit, channel.column), unit, curves)
 
     def _panels(self, run: Simulation) -> Iterator[Panel]:
         model, table = run.scenario.model, run.table

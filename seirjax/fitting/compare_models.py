@@ -14,10 +14,10 @@ from seirjax.fitting.misfit import describes_data, missed_series
 from seirjax.fitting.optimize.search import search
 from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
 from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import Task, prepare
+from seirjax.fitting.setup import Setup, prepare
 from seirjax.model.drift import drifts
 from seirjax.model.model import Model
-from seirjax.observation.reports import choose_channels
+from seirjax.observation.observation import choose_observations
 from seirjax.runtime.progress import Progress, announce, stage
 
 _HELD_OUT_SHARE = 0.2
@@ -67,23 +67,23 @@ def compare_models(
     rows = {}
     with computing_on(device) as on_cpu:
         equal = _on_equal_terms(plans, cases)
-        tasks = [prepare(p.scenario, cases, s, on_cpu) for p, s in zip(plans, equal, strict=True)]
-        _check_same_reports(names, tasks)
-        for name, task, own in zip(names, tasks, equal, strict=True):
+        setups = [prepare(p.scenario, cases, s, on_cpu) for p, s in zip(plans, equal, strict=True)]
+        _check_same_reports(names, setups)
+        for name, setup, own in zip(names, setups, equal, strict=True):
             with stage(progress, f"Fitting {name}") as report:
-                score, error = held_out_scores(task, own, holdout)
-                optimum = search(task, own, report)
-            loss, count = float(optimum.outcome.loss), len(task.unknowns)
+                score, error = held_out_scores(setup, own, holdout)
+                mode = search(setup, own, report)
+            loss, count = float(mode.outcome.loss), len(setup.free)
             rows[name] = {
-                "series": " ".join(channel.name for channel in task.problem.channels),
+                "series": " ".join(observation.name for observation in setup.observations),
                 "parameters": count,
                 "loss": loss,
                 "aic": 2 * loss + 2 * count,
                 "holdout_days": holdout,
                 "holdout_score": score,
                 "holdout_error": error,
-                "converged": optimum.converged,
-                "describes_data": describes_data(optimum, missed_series(optimum)),
+                "converged": mode.converged,
+                "describes_data": describes_data(mode, missed_series(mode)),
             }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("aic")
     table.insert(4, "delta_aic", table["aic"] - table["aic"].min())
@@ -93,13 +93,16 @@ def compare_models(
 def _on_equal_terms(plans: list[Plan], cases: Cases) -> list[Settings]:
     """Each plan's settings, cut to the series that all explain and to its own parameters."""
     models = [plan.scenario.model for plan in plans]
-    channels = [choose_channels(p.scenario.model, cases, p.settings) for p in plans]
-    if any(channel.likelihood == "sqrt" for own in channels for channel in own):
+    observations = [
+        choose_observations(p.scenario.model, cases, p.settings.observe, p.settings.likelihood)
+        for p in plans
+    ]
+    if any(not observation.noise.is_likelihood for own in observations for observation in own):
         raise InputError("sqrt is a loss and no likelihood, so it has no AIC. Choose another.")
     shared = [
-        c.series
-        for c in channels[0]
-        if all(c.series in {o.series for o in own} for own in channels)
+        c.series.name
+        for c in observations[0]
+        if all(c.series.name in {o.series.name for o in own} for own in observations)
     ]
     if not shared:
         raise InputError("These models explain no series in common. Name one with --observe.")
@@ -121,12 +124,12 @@ def _on_equal_terms(plans: list[Plan], cases: Cases) -> list[Settings]:
     return equal
 
 
-def _check_same_reports(names: list[str], tasks: list[Task]) -> None:
-    def compared(task: Task) -> list[float]:
-        return task.inputs.reports.observed[task.inputs.reports.used].tolist()
+def _check_same_reports(names: list[str], setups: list[Setup]) -> None:
+    def compared(setup: Setup) -> list[float]:
+        return setup.reports.observed[setup.reports.used].tolist()
 
-    for name, task in zip(names, tasks, strict=True):
-        if compared(task) != compared(tasks[0]):
+    for name, setup in zip(names, setups, strict=True):
+        if compared(setup) != compared(setups[0]):
             raise InputError(
                 f"{names[0]} and {name} would be fitted to different reports, so their likelihoods "
                 "cannot be compared. Give them the same way of counting and the same origin."

@@ -9,45 +9,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from seirjax.data.roles import CUMULATIVE
 from seirjax.fitting.misfit import straying
-from seirjax.fitting.optimize.search import Optimum
+from seirjax.fitting.optimize.mode import Mode
 from seirjax.fitting.residuals import scatter
 from seirjax.fitting.settings import Settings
+from seirjax.observation import case_counts
 
 _STRAYS = 0.15
 # Past this dispersion the likeliest report is zero whatever the mean, which is to say lumps.
 _LUMPY = 1.0
 
 
-def second_try(optimum: Optimum, settings: Settings) -> Settings | None:
+def second_try(mode: Mode, settings: Settings) -> Settings | None:
     """Settings that should follow the data better, if the totals stray and noise is not why."""
-    channels = optimum.task.problem.channels
-    usual = np.array([channel.likelihood == "negbin" for channel in channels])
-    if settings.likelihood != "auto" or not usual.any():
+    observations = mode.setup.observations
+    usual = np.array([each.likelihood == "negbin" for each in observations])
+    if settings.likelihood != "auto" or not usual.any() or mode.descent:
         return None
     # What a user says of a dispersion is meant for the usual variance.
-    named = (*settings.fix, *settings.bounds, *settings.priors)
-    lumpy = (optimum.outcome.log_spreads[usual] > np.log(_LUMPY)).any()
-    in_runs = any(run > 1 for _, run in scatter(optimum))
-    errors = straying(optimum)
-    if any(name.startswith("dispersion.") for name in named):
+    if any(name.startswith("dispersion.") for name in (*settings.fix, *settings.asked)):
         return None
+    lumpy = (mode.outcome.log_noise[usual, 0] > np.log(_LUMPY)).any()
+    in_runs = any(run > 1 for _, run in scatter(mode))
+    errors = straying(mode)
     if max(errors.values()) <= _STRAYS or not (lumpy or in_runs):
         return None
     observe = settings.observe
-    if not observe and {channel.series for channel in channels} == set(CUMULATIVE):
+    if not observe and {each.column for each in observations} == case_counts.TOTALS:
         observe = {series: {} for series in errors}
     return replace(settings, likelihood="negbin-linear", observe=observe)
 
 
-def follows_better(second: Optimum, first: Optimum) -> bool:
+def follows_better(second: Mode, first: Mode) -> bool:
     return sum(straying(second).values()) < sum(straying(first).values())
 
 
-def explanation(second: Optimum, first: Optimum) -> str:
+def explanation(second: Mode, first: Mode) -> str:
     series, error = max(straying(first).items(), key=lambda pair: pair[1])
-    more = len(second.task.problem.channels) > len(first.task.problem.channels)
+    more = len(second.setup.observations) > len(first.setup.observations)
     return (
         f"With the usual negative binomial, the fit of {series} strayed by {error:.0%} of its "
         "peak. This fit uses a variance that is linear in the mean (negbin-linear)"

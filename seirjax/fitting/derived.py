@@ -1,101 +1,151 @@
-"""What a fit implies beyond its parameters: R0, growth and peaks, each with an interval."""
+"""What a fit implies beyond its parameters: R, growth and peaks, each with an interval."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from seirjax.data.roles import CUMULATIVE, LEVELS
-from seirjax.fitting.identifiability import DETERMINED, PRIOR, UNDETERMINED, is_loose
-from seirjax.fitting.optimize.search import Optimum
+from seirjax.fitting.identifiability import DETERMINED, FIXED, is_loose, loose_status
 from seirjax.fitting.outcome import Outcome, curve_names
-from seirjax.fitting.posterior.laplace import TAILS, Laplace
-from seirjax.fitting.posterior.uncertainty import Pick, Sampled, Spread
-from seirjax.fitting.problem import LEAD
+from seirjax.fitting.posterior.laplace import TAILS
+from seirjax.fitting.posterior.methods import Posterior
+from seirjax.fitting.posterior.uncertainty import Pick, Sampled
+from seirjax.fitting.problem import AT_START, LEAD
+from seirjax.model.arrays import Array
+from seirjax.observation import case_counts
 
-_NUMBERS = ("estimate", "lower", "upper")
+Row = tuple[Any, ...]
 # Stands in for the prior's width of a logarithm, to judge how far the data have narrowed it.
 _USUAL_WIDTH = 1.5
 
 
-def derived_table(optimum: Optimum, normal: Laplace, spread: Spread) -> pd.DataFrame:
-    return quantity_table([*_growth(optimum, normal, spread), *_peaks(optimum, normal, spread)])
-
-
-def quantity_table(rows: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
-    """From rows of a name, an estimate, both ends and a status. An infinite end is left open."""
-    rows = [row for row in rows if np.isfinite(row[1])]
+def derived_table(posterior: Posterior) -> pd.DataFrame:
+    """An infinite end is left open."""
+    rows = [row for row in (*_reproduction(posterior), *_peaks(posterior)) if np.isfinite(row[1])]
     numbers = np.array([row[1:4] for row in rows], float).reshape(-1, 3)
-    columns = dict(zip(_NUMBERS, np.where(np.isfinite(numbers), numbers, np.nan).T, strict=True))
+    numbers = np.where(np.isfinite(numbers), numbers, np.nan)
     index = pd.Index([row[0] for row in rows], dtype=str, name="quantity")
-    return pd.DataFrame(columns | {"status": [row[4] for row in rows]}, index)
+    table = pd.DataFrame(numbers, index, ["estimate", "lower", "upper"])
+    return table.assign(status=[row[4] for row in rows])
 
 
-def _status(optimum: Optimum, normal: Laplace, pick: Pick) -> str:
-    slopes = pick(optimum.slopes) / max(abs(float(pick(optimum.outcome))), 1e-300)
-    log_sd = normal.sd_of(slopes)
+def _status(posterior: Posterior, pick: Pick) -> str:
+    mode, normal = posterior.mode, posterior.normal
+    gradient = pick(mode.derivatives) / max(abs(float(pick(mode.outcome))), 1e-300)
+    log_sd = normal.sd_of(gradient)
     if np.isfinite(log_sd) and not is_loose(
-        normal.owed_to_priors(slopes), log_sd / _USUAL_WIDTH, log_sd
+        normal.owed_to_priors(gradient), log_sd / _USUAL_WIDTH, log_sd
     ):
         return DETERMINED
-    return PRIOR if any(unknown.prior for unknown in optimum.task.unknowns) else UNDETERMINED
+    return loose_status(mode)
 
 
-def _growth(optimum: Optimum, normal: Laplace, spread: Spread) -> Iterator[tuple[Any, ...]]:
-    if not optimum.outcome.reproduction.size:
+def _row(posterior: Posterior, name: str, pick: Pick, log: bool = True) -> Row:
+    ends = posterior.uncertainty.interval(pick, log)
+    return name, float(pick(posterior.mode.outcome)), *ends, _status(posterior, pick)
+
+
+def _at_start(name: str, outcome: Outcome) -> Float[Array, ""]:
+    return outcome.at_start[list(AT_START).index(name)]
+
+
+def _reproduction(posterior: Posterior) -> Iterator[Row]:
+    if not posterior.mode.outcome.reproduction.size:
         return
-
-    def r0(outcome: Outcome) -> np.ndarray:
-        return outcome.reproduction[0]
-
-    def growth(outcome: Outcome) -> np.ndarray:
-        return outcome.growth_rate[0]
-
-    yield "R0", r0(optimum.outcome), *spread.interval(r0), _status(optimum, normal, r0)
-    rate, status = growth(optimum.outcome), _status(optimum, normal, growth)
-    slowest, fastest = spread.interval(growth, log=False)
-    yield "growth_rate", rate, slowest, fastest, status
-    if rate > 0:
-        longest = np.log(2) / slowest if slowest > 0 else np.nan
-        yield "doubling_time", np.log(2) / rate, np.log(2) / fastest, longest, status
+    for name in AT_START:
+        row = _row(posterior, name, partial(_at_start, name), log=name != "growth_rate")
+        if name in posterior.mode.setup.fixed_derived:
+            row = (name, posterior.mode.setup.fixed_derived[name], np.nan, np.nan, FIXED)
+        yield row
+        if name == "growth_rate" and row[1] > 0:
+            _, rate, slowest, fastest, status = row
+            longest = np.log(2) / slowest if slowest > 0 else np.nan
+            yield "doubling_time", np.log(2) / rate, np.log(2) / fastest, longest, status
+    yield _row(posterior, "final.Rt", lambda outcome: outcome.reproduction[0, -1])
+    yield from _crossing(posterior)
 
 
-def _peaks(optimum: Optimum, normal: Laplace, spread: Spread) -> Iterator[tuple[Any, ...]]:
-    """Those that fall inside the window, since a curve that still rises has not shown its peak."""
-    task, model = optimum.task, optimum.task.problem.model
+def _model_days(posterior: Posterior) -> Float[Array, " window"]:
+    setup = posterior.mode.setup
+    return setup.grid.days[setup.window] + setup.values(posterior.mode.w).get(LEAD, 0.0)
+
+
+def _crossing(posterior: Posterior) -> Iterator[Row]:
+    """The last time that R passed through 1, and the days around it on which it may have."""
+    window, days = posterior.mode.setup.window, _model_days(posterior)
+    r = posterior.mode.outcome.reproduction[0, window]
+    for before in np.flatnonzero((r[:-1] > 1) != (r[1:] > 1))[-1:]:
+        lower, upper = posterior.uncertainty.interval(
+            lambda outcome: outcome.reproduction[0, window]
+        )
+        sure = np.flatnonzero((lower > 1) | (upper < 1))
+        earlier, later = sure[sure <= before], sure[sure > before]
+        ends = [
+            days[earlier[-1]] if earlier.size else np.nan,
+            days[later[0]] if later.size else np.nan,
+        ]
+        share = (1 - r[before]) / (r[before + 1] - r[before])
+        day = days[before] + share * (days[before + 1] - days[before])
+        yield (
+            "crossing_day.Rt",
+            day,
+            *ends,
+            DETERMINED if np.isfinite(ends).all() else loose_status(posterior.mode),
+        )
+
+
+def _curves_with_peaks(posterior: Posterior) -> Iterator[tuple[str, bool, Pick]]:
+    """Each curve's name, whether its rises are meant, and those rises a day or else its level."""
+    setup, model = posterior.mode.setup, posterior.mode.setup.model
+    first = setup.window.start
+    lengths = np.diff(setup.grid.days[first:])
+
+    def per_day(rises: Array) -> Array:
+        return (rises.T / lengths).T
+
     emptied = {flow.source for flow in model.flows} if model.flows else set(model.compartments)
-    same_as_compartment = {n for n, f in model.outputs.items() if f.text in model.compartments}
-    lead = task.values(optimum.w).get(LEAD, 0.0)
-    for row, name in enumerate(curve_names(model)):
-        new = name in CUMULATIVE
-        if not (new or name in emptied or name in set(LEVELS) - same_as_compartment):
-            continue
-        curve = partial(_curve, row, task.window, new)
-        values = curve(optimum.outcome)
+    observed = {each.column: each for each in setup.observations}
+    names = curve_names(model)
+    for row, name in enumerate(names):
+        formula, series = (
+            model.outputs.get(name),
+            observed[name].series if name in observed else None,
+        )
+        if formula and (series.accumulates if series else name in case_counts.TOTALS):
+            yield name, True, lambda o, r=row: per_day(np.diff(o.curves[r, first:], axis=0))  # type: ignore[misc]
+        elif name in emptied or (
+            formula
+            and formula.text not in model.compartments
+            and (series or name in case_counts.REPORTED)
+        ):
+            yield name, False, lambda o, r=row: o.curves[r, first:]  # type: ignore[misc]
+    for row, each in enumerate(setup.observations):
+        if each.column not in model.outputs and each.column not in emptied and not each.strata:
+            if each.counts == "level":
+                yield each.column, False, lambda o, r=row: o.amounts[r, first:]  # type: ignore[misc]
+            else:
+                yield each.column, True, lambda o, r=row: per_day(o.amounts[r, first + 1 :])  # type: ignore[misc]
+
+
+def _peaks(posterior: Posterior) -> Iterator[Row]:
+    """Those that fall inside the window, since a curve that still rises has not shown its peak."""
+    uncertainty = posterior.uncertainty
+    for name, new, curve in _curves_with_peaks(posterior):
+        values, days = curve(posterior.mode.outcome), _model_days(posterior)[int(new) :]
         top = int(np.argmax(values))
         if not 0 < top < len(values) - 1:
             continue
-        height = partial(_height, curve, top)
-        draws, status = spread.draws(curve), _status(optimum, normal, height)
-        ends = np.quantile(draws.max(axis=1), TAILS) if isinstance(spread, Sampled) else None
-        label, first_day = f"new_{name}" if new else name, lead + new
-        yield (
-            f"peak.{label}",
-            values[top],
-            *(spread.interval(height) if ends is None else ends),
-            status,
-        )
-        days = np.quantile(draws.argmax(axis=1), TAILS, method="inverted_cdf")
-        days = np.array([min(days[0], top), max(days[1], top)])
-        yield f"peak_day.{label}", *(first_day + day for day in (top, *days)), status
+        label, draws = f"new_{name}" if new else name, uncertainty.draws(curve)
+        _, height, *ends, status = _row(posterior, label, partial(_height, curve, top))
+        if isinstance(uncertainty, Sampled):
+            ends = list(np.quantile(draws.max(axis=1), TAILS))
+        yield f"peak.{label}", height, *ends, status
+        first, last = np.quantile(draws.argmax(axis=1), TAILS, method="inverted_cdf").astype(int)
+        yield f"peak_day.{label}", *days[[top, min(first, top), max(last, top)]], status
 
 
-def _curve(row: int, window: slice, new: bool, outcome: Outcome) -> np.ndarray:
-    curve = outcome.curves[row, window]
-    return np.diff(curve, axis=0) if new else curve
-
-
-def _height(curve: Pick, day: int, outcome: Outcome) -> np.ndarray:
-    return curve(outcome)[day]
+def _height(curve: Pick, point: int, outcome: Outcome) -> Float[Array, ""]:
+    return curve(outcome)[point]

@@ -1,49 +1,51 @@
 """One whole fit, from a scenario, data and settings to tables."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from seirjax.data.cases import Cases
+from seirjax.data.timeline import spoken
 from seirjax.errors import InputError, NoResultError
 from seirjax.fitting import default_likelihood, tables
+from seirjax.fitting.confounding import confounded
 from seirjax.fitting.derived import derived_table
 from seirjax.fitting.identifiability import findings, listed
-from seirjax.fitting.misfit import describes_data, misfit_warning, missed_series
-from seirjax.fitting.optimize.multistart import Progress
-from seirjax.fitting.optimize.search import Optimum, search
+from seirjax.fitting.misfit import describes_data, falling_totals, misfit_warning, missed_series
+from seirjax.fitting.optimize.mode import Mode
+from seirjax.fitting.optimize.search import search, start_count
 from seirjax.fitting.posterior import nuts
-from seirjax.fitting.posterior.laplace import TAILS, Laplace, laplace
-from seirjax.fitting.posterior.other_modes import find_rivals, rival_warning, widened
-from seirjax.fitting.posterior.profiles import profile
-from seirjax.fitting.posterior.uncertainty import Linearized, Sampled, Spread
+from seirjax.fitting.posterior.methods import METHODS, Posterior, Stages, silently
 from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
+from seirjax.fitting.setup import Setup, prepare
+from seirjax.model.drift import drifts
 from seirjax.model.scenario import Scenario
 from seirjax.model.values import checked
-from seirjax.solvers.methods import FixedSteps
+from seirjax.observation.observation import described
+from seirjax.solvers.methods import FixedSteps, diffrax_solver
 
-# Given a stage's name, a context that yields what to report its progress to.
-Stages: TypeAlias = Callable[[str], AbstractContextManager[Progress | None]]
-_NORMAL_DRAWS = 500
-
-
-def silently(stage: str) -> AbstractContextManager[None]:
-    return nullcontext()
+# A report this many standard deviations off has next to no weight under heavy tails.
+_OUTLYING = 5.0
+# Bounds for a knot's factor that only plots of pairs consult.
+_ANY_FACTOR = [1e-300, 1e300]
+_MOST_NAMED = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate:
     """What a fit found, as plain data. `seirjax.Fit` describes each part."""
 
+    # None once reopened, if the model was written as Python functions.
+    given: Scenario | None
+    cases: Cases
+    settings: Settings
     loss: float
     converged: bool
     describes_data: bool
-    observed: dict[str, dict[str, str]]
+    observed: dict[str, dict[str, Any]]
     search: dict[str, Any]
     parameters: pd.DataFrame
     derived: pd.DataFrame
@@ -56,18 +58,28 @@ class Estimate:
     warnings: list[str] = field(default_factory=list)
 
 
+def set_up(scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool) -> Setup:
+    """`prepare`, with the constants held that a drift would mimic."""
+    setup = prepare(scenario, cases, settings, on_cpu)
+    if held := confounded(setup, settings):
+        setup = prepare(scenario, cases, replace(settings, fix={**settings.fix, **held}), on_cpu)
+    return replace(setup, held=tuple(held))
+
+
 def best_fit(
     scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool, stages: Stages = silently
-) -> tuple[Optimum, list[str]]:
-    """The optimum, and notes on how it was set up."""
-    with stages(f"Fitting from {settings.starts} starts") as progress:
-        first = search(prepare(scenario, cases, settings, on_cpu), settings, progress)
+) -> tuple[Mode, list[str]]:
+    """The mode, and notes on how it was set up."""
+    setup = set_up(scenario, cases, settings, on_cpu)
+    starts = start_count(setup, settings)
+    with stages(f"Fitting from {starts} starts" if starts > 1 else "Fitting") as progress:
+        first = search(setup, settings, progress)
     if other := default_likelihood.second_try(first, settings):
         with stages("Fitting again, since the totals stray") as progress:
-            second = search(prepare(scenario, cases, other, on_cpu), other, progress)
+            second = search(set_up(scenario, cases, other, on_cpu), other, progress)
         if default_likelihood.follows_better(second, first):
-            return second, [*second.task.notes, default_likelihood.explanation(second, first)]
-    return first, list(first.task.notes)
+            return second, [*second.setup.notes, default_likelihood.explanation(second, first)]
+    return first, list(first.setup.notes)
 
 
 def estimate(
@@ -75,106 +87,155 @@ def estimate(
 ) -> Estimate:
     if settings.intervals == "nuts":
         nuts.numpyro()
-    optimum, notes = best_fit(scenario, cases, settings, on_cpu, stages)
-    profiles, ends, posterior = None, None, None
-    if settings.intervals == "profile":
-        found = optimum.value
-        with stages("Profiling") as progress:
-            optimum, profiles, ends = profile(optimum, settings, progress)
-        if optimum.value < found:
-            notes.append(f"Profiling found a better optimum, by {found - optimum.value:.3g}.")
-    _check_possible(optimum)
-    normal, random = laplace(optimum), np.random.default_rng(settings.seed)
-    spread: Spread = Linearized(optimum, normal, normal.shifts(_NORMAL_DRAWS, random))
-    if settings.intervals == "nuts":
-        with stages(f"Sampling {nuts.CHAINS} chains") as progress:
-            posterior = nuts.sample(optimum, normal, settings.draws, settings.seed, progress)
-        spread, ends = Sampled(posterior.outcomes), np.quantile(posterior.w, TAILS, axis=(0, 1))
+    if settings.solver is not None:
+        diffrax_solver(settings.solver)
+    mode, notes = best_fit(scenario, cases, settings, on_cpu, stages)
+    settings = replace(settings, starts=start_count(mode.setup, settings))
+    _check_possible(mode)
+    posterior = METHODS[settings.intervals](mode, settings, stages)
+    mode, setup, others = posterior.mode, posterior.mode.setup, posterior.other_modes
 
-    parameters = tables.parameter_table(optimum, normal, ends)
-    derived = derived_table(optimum, normal, spread)
-    missed = missed_series(optimum)
-    warnings = [misfit_warning(optimum, missed)] if missed else []
-    warnings += _of_the_search(optimum, settings) + findings(optimum, normal)
+    missed = missed_series(mode)
+    warnings = [*falling_totals(mode), *setup.warnings]
+    if missed:
+        warnings.append(misfit_warning(mode, missed, _usual_cure(setup)))
+    warnings += [
+        *_of_drifts(mode),
+        *_of_the_search(mode, settings),
+        *findings(mode, posterior.normal),
+    ]
+    parameters, elsewhere = (
+        tables.parameter_table(posterior),
+        list(map(tables.parameter_table, others)),
+    )
+    if elsewhere:
+        warnings += tables.other_mode_warning(parameters, elsewhere[0])
+    parameters = tables.widened(parameters, elsewhere)
+    derived = tables.widened(derived_table(posterior), list(map(derived_table, others)))
     draws = None
-    if not posterior and (rivals := find_rivals(optimum, normal)):
-        others = [tables.parameter_table(*rival, None) for rival in rivals]
-        warnings += rival_warning(parameters, others[0])
-        parameters = widened(parameters, others)
-        spreads = [
-            Linearized(*rival, rival.normal.shifts(_NORMAL_DRAWS, random)) for rival in rivals
-        ]
-        derived = widened(derived, [derived_table(s.optimum, s.normal, s) for s in spreads])
-    if posterior:
-        draws = tables.draw_table(optimum, posterior)
+    if posterior.chains:
+        draws = tables.draw_table(mode, posterior.chains)
         parameters, derived = (tables.with_diagnostics(t, draws) for t in (parameters, derived))
         warnings += tables.sampling_warnings(parameters, draws)
-    task, method = optimum.task, optimum.task.inputs.method
-    names = [unknown.name for unknown in task.unknowns]
     return Estimate(
-        loss=float(optimum.outcome.loss),
-        converged=optimum.converged,
-        describes_data=describes_data(optimum, missed),
-        observed={
-            c.series: {"of": c.formula.text, "counts": c.counts, "likelihood": c.likelihood}
-            for c in task.problem.channels
-        },
-        search={
-            "objective": optimum.value,
-            "starts": settings.starts,
-            "agreed": optimum.agreeing,
-            "failed": optimum.failed,
-            "steps_a_day": int(method.steps) if isinstance(method, FixedSteps) else None,
-            "bounds": {unknown.name: [unknown.low, unknown.high] for unknown in task.unknowns},
-            "priors": {u.name: str(u.prior) for u in task.unknowns if u.prior},
-            "on_log_scale": [unknown.name for unknown in task.unknowns if unknown.log],
-        },
+        given=tables.with_its_knots(mode),
+        cases=cases,
+        settings=settings,
+        loss=mode.outcome.loss,
+        converged=mode.converged,
+        describes_data=describes_data(mode, missed),
+        observed=described(setup.observations, setup.model),
+        search=_search_record(mode, settings),
         parameters=parameters,
         derived=derived,
-        fitted=tables.fitted_table(optimum, normal, spread, random),
-        covariance=pd.DataFrame(normal.covariance, pd.Index(names, name="parameter"), names),
-        profiles=profiles,
+        fitted=tables.fitted_table(posterior),
+        covariance=tables.covariance_table(posterior),
+        final_state=tables.final_state_table(mode, posterior.normal.covariance),
+        profiles=posterior.profiles,
         draws=draws,
-        notes=notes + _of_the_scatter(optimum, normal, sampled=bool(posterior)),
+        notes=[*notes, *posterior.notes, *_on_the_method(posterior)],
         warnings=warnings,
     )
 
 
-def _check_possible(optimum: Optimum) -> None:
+def _search_record(mode: Mode, settings: Settings) -> dict[str, Any]:
+    setup, stepping, knots = mode.setup, mode.setup.problem.stepping, tables.knot_places(mode)
+    priors = {each.name: each.prior for each in setup.free if each.prior} | dict(
+        setup.derived_priors
+    )
+    return {
+        "objective": mode.value,
+        "starts": settings.starts,
+        "agreed": min(mode.agreeing, settings.starts or 1),
+        "failed": mode.failed,
+        "steps_a_day": int(stepping.steps) if isinstance(stepping, FixedSteps) else None,
+        "bounds": {each.name: [each.low, each.high] for each in setup.free}
+        | dict.fromkeys(knots, _ANY_FACTOR),
+        "priors": {
+            name: str(prior) for name, prior in priors.items() if name not in setup.fixed_derived
+        },
+        "on_log_scale": [*(each.name for each in setup.free if each.log), *knots],
+    } | ({"iterations": int(mode.descent.iterations)} if mode.descent else {})
+
+
+def _check_possible(mode: Mode) -> None:
     """Constraints are a penalty, which bounds or fixed values can leave no way to avoid."""
-    problem, values = optimum.task.problem, optimum.task.values(optimum.w)
+    problem = mode.setup.problem
     try:
-        checked(problem.model, {name: x for name, x in values.items() if problem.in_model(name)})
+        checked(problem.model, problem.model_values(mode.w))
     except InputError as error:
         raise NoResultError(f"The best fit is one that the model cannot take. {error}") from None
 
 
-def _of_the_search(optimum: Optimum, settings: Settings) -> list[str]:
-    said = []
-    if not optimum.converged:
-        said.append(
+def _usual_cure(setup: Setup) -> str:
+    if drifts(setup.model):
+        return "Look for backlogs in the figure, or let more rates drift."
+    return (
+        "If the window holds several waves or a change in reporting, shorten it, or let a rate "
+        "drift (--drift), as the model waves does."
+    )
+
+
+def _of_the_search(mode: Mode, settings: Settings) -> Iterator[str]:
+    if not mode.converged:
+        yield (
             "The optimizer stopped before it converged, so these values may not be the best. Try "
             "more --starts, the default --optimizer, or fewer free parameters."
         )
-    if optimum.agreeing == 1 and settings.starts > 1:
-        said.append(
+    if mode.agreeing == 1 and (settings.starts or 1) > 1:
+        yield (
             f"Only one of {settings.starts} starts reached this optimum, so there may be a better "
             "one. Try more --starts."
         )
-    return said
 
 
-def _of_the_scatter(optimum: Optimum, normal: Laplace, sampled: bool) -> list[str]:
-    pairs = zip(optimum.task.problem.channels, normal.scatter, strict=True)
+def _of_drifts(mode: Mode) -> Iterator[str]:
+    setup, cases = mode.setup, mode.setup.cases
+    if setup.held:
+        yield (
+            f"Counts cannot tell {listed(setup.held)} from a drift in the growth of the epidemic, "
+            f"so the defaults are kept. R depends on them: give your own, as in "
+            f"--fix {setup.held[0]}=X."
+        )
+    for each, used in zip(
+        setup.observations, setup.reports.used if mode.descent else (), strict=False
+    ):
+        days = np.append(0, setup.grid.days[used])
+        if each.series.is_count and cases.days[-1] - days[-1] > 2 * max(
+            np.median(np.diff(days[-5:], prepend=0)), 7
+        ):
+            when = spoken(cases.table.index[np.searchsorted(cases.days, days[-1])])
+            yield (
+                f"Reports of {each.words} seem to stop after {when}, so from there on they do not "
+                "hold the fit. To leave those days out, give --end."
+            )
+
+
+def _on_the_method(posterior: Posterior) -> Iterator[str]:
+    mode, setup = posterior.mode, posterior.mode.setup
+    if moving := drifts(setup.model):
+        pooled = ", and reports are pooled from knot to knot" * setup.pooled
+        yield (
+            f"A knot every {moving[0][2].every} days moves {listed([name for name, *_ in moving])}"
+            f"{pooled}. The tables give the values on day 0, and a factor for each knot."
+        )
+    for each, deviances in zip(setup.observations, mode.outcome.deviances, strict=True):
+        if setup.has_heavy_tails and (count := np.sum(deviances > _OUTLYING**2)):
+            reports = "pooled reports" if setup.pooled else "reports"
+            yield f"The fit all but ignores {count} of the {reports} of {each.words}."
+    if setup.problem.structure.solver and not isinstance(setup.problem.stepping, FixedSteps):
+        yield "That solver did not get accurate enough, so the default adaptive one was used."
     doubted = [
-        f"{channel.words} ({excess * run:.3g} times)"
-        for channel, (excess, run) in pairs
+        f"{each.words} ({excess * run:.3g} times)"
+        for each, (excess, run) in zip(setup.observations, posterior.normal.scatter, strict=True)
         if excess * run > 1
     ]
-    if not doubted:
-        return []
-    effect = "NUTS does not allow for that, so its intervals are too narrow"
-    return [
-        f"Errors are larger or more correlated than the likelihood assumes, which raises the "
-        f"variance of {listed(doubted)}. {effect if sampled else 'The intervals allow for that'}."
-    ]
+    if len(doubted) > _MOST_NAMED:
+        doubted[_MOST_NAMED - 1 :] = [f"{len(doubted) - _MOST_NAMED + 1} more"]
+    if doubted:
+        effect = "NUTS does not allow for that, so its intervals are too narrow"
+        yield (
+            "Errors are larger or more correlated than the likelihood assumes, which raises the "
+            f"variance of {listed(doubted)}. "
+            f"{effect if posterior.chains else 'The intervals allow for that'}."
+        )

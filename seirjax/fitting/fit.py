@@ -1,6 +1,6 @@
 """`fit`: estimating a model's parameters from case data."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,13 +9,11 @@ from typing import Any
 import jax
 
 from seirjax.data.cases import Cases
-from seirjax.fitting.drift.task import laid_over
-from seirjax.fitting.estimate import Estimate, estimate
+from seirjax.fitting.estimate import estimate
 from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
 from seirjax.fitting.record import versions
 from seirjax.fitting.result import Fit
 from seirjax.fitting.settings import Settings
-from seirjax.model.changes import starting_on
 from seirjax.model.drift import drifts
 from seirjax.model.scenario import Scenario
 from seirjax.runtime.devices import select
@@ -40,6 +38,8 @@ def fit(
     seed: int | None = None,
     intervals: str | None = None,
     draws: int | None = None,
+    noise: Mapping[str, str] | None = None,
+    solver: Any = None,
     model: Any = None,
     drift: Any = None,
     device: str = "auto",
@@ -56,9 +56,11 @@ def fit(
             saved fit brings its own data and settings, which the other arguments override.
         cases: What `read_cases` returns or takes. Unless they were read with a start or an end,
             their first wave is fitted, or all of them if the model has a `Drift`.
-        likelihood: `auto` (the default), `negbin`, `negbin-linear`, `poisson`, `normal` or `sqrt`.
+        likelihood: `auto` (the default), `negbin`, `negbin-linear`, `poisson`, `binomial`,
+            `beta-binomial`, `normal`, `lognormal`, `student-t` or `sqrt`. It applies to each series
+            whose kind it suits.
         observe: The series to fit. A mapping also says what each observes: a formula, or a table
-            with any of `of`, `counts` (`new`, `total` or `level`) and `likelihood`.
+            with any of `of`, `counts` (`new`, `total` or `level`), `likelihood` and `groups`.
         fix: Parameters to hold, with their values.
         free: Parameters to estimate that are fixed by default, such as `N`, `lead`,
             `reporting.cases`, `delay.deaths` or `weekday.cases`. Bounds or a prior also free one.
@@ -68,10 +70,12 @@ def fit(
         origin: The date of the model's day 0, if that is before the first report.
         complete_rows: Use only the rows that report every fitted series.
         optimizer: `gauss-newton` (the default), `lbfgs`, `adam`, or any optax optimizer.
-        starts: How many descents to run (64).
+        starts: How many descents to run (64; 8 with a `solver`, and 1 with a drift).
         seed: Decides the starts and all draws (0).
         intervals: `laplace` (the default), `profile` or `nuts`.
         draws: For NUTS, how many in each of four chains (1000).
+        noise: For a series, its own likelihood.
+        solver: Any diffrax solver, or its name. The fit then differentiates through `diffeqsolve`.
         model: Takes the place of the model of a fit file or a saved fit.
         drift: The rates that vary freely: `"beta"`, a list of names, or `{"beta": 0.2}` to say by
             about how much of its log each changes in a week.
@@ -111,23 +115,12 @@ def fit_cases(plan: Plan, cases: Cases, device: str, progress: Progress = None) 
     """One region's fit, which every job that fits goes through."""
     scenario, settings = plan.scenario, plan.settings
     cases = as_fitted(cases, scenario, settings)
-    if scenario.dated and scenario.start is None:
-        scenario = starting_on(scenario, cases.table.index[0] if cases.dated else None)
-    scenario = laid_over(scenario, cases)
     with computing_on(device) as on_cpu:
-        found = _method(scenario)(scenario, cases, settings, on_cpu, partial(stage, progress))
+        found = estimate(scenario, cases, settings, on_cpu, partial(stage, progress))
     people = found.parameters["estimate"]["N"]
     if "N" in scenario.parameters and cases.population not in (None, people):
         found.notes.append(
             f"N is {people:,.0f}, as the scenario says, though the data's population is "
             f"{cases.population:,.0f}."
         )
-    return Fit(**vars(found), given=scenario, cases=cases, settings=settings, versions=versions())
-
-
-def _method(scenario: Scenario) -> Callable[..., Estimate]:
-    if not drifts(scenario.model):
-        return estimate
-    from seirjax.fitting.drift.estimate import estimate_chain
-
-    return estimate_chain
+    return Fit(**vars(found), versions=versions())

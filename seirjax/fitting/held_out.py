@@ -2,50 +2,46 @@
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy.special import logsumexp
 
 from seirjax.errors import InputError
 from seirjax.fitting.optimize.search import search
 from seirjax.fitting.posterior.laplace import laplace
 from seirjax.fitting.posterior.uncertainty import Linearized
-from seirjax.fitting.problem import Problem, losses
+from seirjax.fitting.problem import Prediction, Problem, evaluate
 from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import Task
-from seirjax.model.arrays import Numeric
-from seirjax.observation.observation import Reports
-from seirjax.runtime.programs import program
-
-_DRAWS = 500
+from seirjax.fitting.setup import Setup
+from seirjax.model.arrays import Array
+from seirjax.observation.reports import Reports
 
 
-def _each_loss(problem: Problem, reports: Reports, means: Numeric, log_spreads: Numeric) -> Numeric:
-    return jax.vmap(lambda *draw: losses(problem, reports, *draw))(means, log_spreads)
+def _of_draws(
+    problem: Problem, draws: Prediction, reports: Reports
+) -> Float[Array, "draws rows points"]:
+    return jax.vmap(lambda prediction: problem.log_likelihood(prediction, reports)[0])(draws)
 
 
-def held_out_scores(task: Task, settings: Settings, days: int) -> tuple[float, float]:
+def held_out_scores(setup: Setup, settings: Settings, days: int) -> tuple[float, float]:
     """The mean log predictive probability of the last `days` days' reports, and their error.
 
     The error is the sum of the misses as a share of the sum of the reports.
     """
-    reports = task.inputs.reports
-    late = task.inputs.days > task.cases.days[-1] - days
+    reports, last = setup.reports, setup.cases.days[-1]
+    late = setup.grid.days > last - days
     seen, unseen = reports.used & ~late, reports.used & late
-    if not unseen.any() or not seen.any(axis=1).all() or seen.sum() <= len(task.unknowns):
+    if not unseen.any() or not seen.any(axis=1).all() or seen.sum() <= len(setup.free):
         raise InputError(
-            f"Holding out {days} of the {task.cases.days[-1] + 1} days leaves too few reports to "
-            "fit, or none to score. Choose another --holdout."
+            f"Holding out {days} of the {last + 1:g} days leaves too few reports to fit, or none "
+            "to score. Choose another --holdout."
         )
-    early = reports._replace(used=seen, observed=np.where(seen, reports.observed, 0.0))
-    optimum = search(task.with_inputs(reports=early), settings)
-    normal = laplace(optimum)
-    spread = Linearized(
-        optimum, normal, normal.shifts(_DRAWS, np.random.default_rng(settings.seed))
+    mode = search(setup.with_reports(reports._replace(used=seen)), settings)
+    normal = Linearized.around(mode, laplace(mode), settings.seed)
+    draws = Prediction(
+        normal.draws(lambda outcome: outcome.means),
+        normal.draws(lambda outcome: outcome.log_noise, log=False),
     )
-    rows = range(len(task.problem.channels))
-    means = np.stack([spread.draws(lambda outcome, r=row: outcome.means[r]) for row in rows], 1)  # type: ignore[misc]
-    log_spreads = spread.draws(lambda outcome: outcome.log_spreads, log=False)
-    arguments = (reports._replace(used=unseen), means, log_spreads)
-    each = np.asarray(program(_each_loss, (task.problem,), arguments, hot=False)(*arguments))
-    score = np.mean(logsumexp(-each[:, unseen], axis=0)) - np.log(_DRAWS)
-    misses = np.abs(optimum.outcome.means - reports.observed)[unseen]
-    return float(score), float(misses.sum() / max(reports.observed[unseen].sum(), 1.0))
+    each = evaluate(_of_draws, setup.problem, draws, reports._replace(used=unseen))
+    score = np.mean(logsumexp(each[:, unseen], axis=0)) - np.log(len(each))
+    misses = np.abs(mode.outcome.means - reports.observed)[unseen]
+    return float(score), float(misses.sum() / (np.abs(reports.observed[unseen]).sum() or 1.0))

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from seirjax.data.roles import SERIES
-from seirjax.fitting.optimize.search import Optimum
+from seirjax.fitting.optimize.mode import Mode
 from seirjax.fitting.outcome import curve_names
 from seirjax.fitting.posterior.laplace import Laplace
+from seirjax.observation.case_counts import REPORTED
 
 DETERMINED, PRIOR, UNDETERMINED, BOUND, FIXED = (
     "determined",
@@ -33,29 +33,34 @@ def is_loose(owed_to_priors: np.ndarray, narrowing: np.ndarray, log_sd: np.ndarr
     return ((owed_to_priors > 0.5) & (narrowing > _SHARP)) | (log_sd > _VAGUE)
 
 
-def _loose(optimum: Optimum, normal: Laplace) -> np.ndarray:
-    logs = np.array([unknown.log for unknown in optimum.task.unknowns])
-    owed = normal.owed_to_priors(np.eye(len(logs)))
-    return is_loose(owed, normal.sd * np.sqrt(normal.before), normal.sd * logs)
+def loose_status(mode: Mode) -> str:
+    """That of a derived quantity which the data leave open."""
+    return PRIOR if any(free.prior for free in mode.setup.free) else UNDETERMINED
 
 
-def _on_bound(optimum: Optimum, normal: Laplace) -> np.ndarray:
-    low, high = optimum.task.inputs.low, optimum.task.inputs.high
-    margin = np.minimum(optimum.w - low, high - optimum.w)
+def _loose(mode: Mode, normal: Laplace) -> np.ndarray:
+    logs = np.array([free.log for free in mode.setup.free])
+    owed = normal.owed_to_priors(np.eye(len(logs), len(normal.covariance)))
+    return is_loose(owed, normal.sd / normal.prior_sd, normal.sd * logs)
+
+
+def _on_bound(mode: Mode, normal: Laplace) -> np.ndarray:
+    low, high = mode.setup.problem.space.low, mode.setup.problem.space.high
+    margin = np.minimum(mode.w - low, high - mode.w)
     return margin < np.minimum(_AT_BOUND * (high - low), normal.sd)
 
 
-def _dragged(optimum: Optimum, normal: Laplace) -> np.ndarray:
+def _dragged(mode: Mode, normal: Laplace) -> np.ndarray:
     """Those that move in step with one on a bound, so that its limit sets their values too."""
-    on_bound = _on_bound(optimum, normal)
-    in_step = np.abs(normal.covariance) > _IN_STEP * np.outer(normal.sd, normal.sd)
+    on_bound = _on_bound(mode, normal)
+    in_step = np.abs(normal.of_constants) > _IN_STEP * np.outer(normal.sd, normal.sd)
     return in_step[on_bound].any(axis=0) & ~on_bound
 
 
-def statuses(optimum: Optimum, normal: Laplace) -> list[str]:
-    loose = _loose(optimum, normal)
-    has_prior = np.array([unknown.prior is not None for unknown in optimum.task.unknowns])
-    cases = [_on_bound(optimum, normal), loose & has_prior, loose | _dragged(optimum, normal)]
+def statuses(mode: Mode, normal: Laplace) -> list[str]:
+    loose = _loose(mode, normal)
+    has_prior = np.array([free.prior is not None for free in mode.setup.free])
+    cases = [_on_bound(mode, normal), loose & has_prior, loose | _dragged(mode, normal)]
     return np.select(cases, [BOUND, PRIOR, UNDETERMINED], DETERMINED).tolist()
 
 
@@ -63,24 +68,24 @@ def listed(names: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def findings(optimum: Optimum, normal: Laplace) -> list[str]:
+def findings(mode: Mode, normal: Laplace) -> list[str]:
     """What the data cannot tell, a sentence or two for each group of parameters."""
-    task, status = optimum.task, statuses(optimum, normal)
-    names = np.array([unknown.name for unknown in task.unknowns])
+    status = statuses(mode, normal)
+    names = np.array([free.name for free in mode.setup.free])
     # A spread near zero only says that there is little noise, which needs no remedy.
-    of_interest = ~optimum.slopes.log_spreads.any(axis=0)
-    loose = _loose(optimum, normal) & of_interest
-    correlation = normal.covariance / np.outer(normal.sd, normal.sd)
+    of_interest = np.array([not free.of_noise for free in mode.setup.free])
+    loose = _loose(mode, normal) & of_interest
+    correlation = normal.of_constants / np.outer(normal.sd, normal.sd)
     groups = list(_groups(np.abs(correlation) > _TRADING, loose))
     said = [_trade_off(names, group, normal, correlation) for group in groups if len(group) > 1]
     alone = [group[0] for group in groups if len(group) == 1 and status[group[0]] != BOUND]
-    unseen = [index for index in alone if normal.sd[index] ** 2 * normal.before[index] > 0.99]
+    unseen = [index for index in alone if normal.sd[index] > 0.995 * normal.prior_sd[index]]
     for group, little in ((unseen, "nothing"), ([i for i in alone if i not in unseen], "little")):
         if group:
-            remedy = _remedy(optimum, normal, names, group)
+            remedy = _remedy(mode, normal, names, group)
             said.append(f"The data say {little} about {listed(list(names[group]))}. {remedy}")
     if bounded := list(names[(np.array(status) == BOUND) & of_interest]):
-        dragged = list(names[_dragged(optimum, normal)])
+        dragged = list(names[_dragged(mode, normal)])
         also = f"That holds {listed(dragged)} too. " if dragged else ""
         said.append(
             f"{listed(bounded)} ended on a bound, so the limit set the value and the data did not. "
@@ -122,7 +127,7 @@ def _trade_off(
 
 def _most_telling(normal: Laplace, group: np.ndarray) -> list[int]:
     """A few of the group that, once known, leave the rest determined."""
-    left = normal.covariance * np.outer(normal.before, normal.before) ** 0.5
+    left = normal.of_constants / np.outer(normal.prior_sd, normal.prior_sd)
     chosen: list[int] = []
     while len(chosen) < len(group) - 1:
         rest = [index for index in group if index not in chosen]
@@ -134,15 +139,14 @@ def _most_telling(normal: Laplace, group: np.ndarray) -> list[int]:
     return sorted(chosen)
 
 
-def _remedy(optimum: Optimum, normal: Laplace, names: np.ndarray, alone: list[int]) -> str:
+def _remedy(mode: Mode, normal: Laplace, names: np.ndarray, alone: list[int]) -> str:
     """For parameters that are loose on their own. It names the series that would tell them."""
-    task = optimum.task
-    observed = {channel.series for channel in task.problem.channels}
+    observed = {each.series.name for each in mode.setup.observations}
     helpful = []
-    for row, series in enumerate(curve_names(task.problem.model)):
-        swing = np.abs(optimum.slopes.curves[row][:, alone]) * normal.sd[alone]
-        moved = swing.max() > 0.1 * np.abs(optimum.outcome.curves[row]).max()
-        if series in SERIES and series not in observed and moved:
+    for row, series in enumerate(curve_names(mode.setup.model)):
+        swing = np.abs(mode.derivatives.curves[row][:, alone]) * normal.sd[alone]
+        moved = swing.max() > 0.1 * np.abs(mode.outcome.curves[row]).max()
+        if series in REPORTED and series not in observed and moved:
             helpful.append(series)
     them = "them" if alone[1:] else "it"
     more = f"Add counts of {listed(helpful, 'or')}, or fix" if helpful else "Fix"

@@ -1,57 +1,80 @@
 """What the first reports say about the model's initial values."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from seirjax.data.cases import Cases
+from seirjax.fitting.problem import EarlierCases
 from seirjax.model.model import Model
 from seirjax.model.parameter import Parameter
-from seirjax.observation.observation import Channel
+from seirjax.model.populations import downstream, susceptible
+from seirjax.observation import case_counts
+from seirjax.observation.observation import Observation
 
 # The infected are sought within this factor of the size that the first reports suggest.
 _REACH = 100.0
-# People infected for each one in a series: rough, and used only to centre that search.
-_INFECTED_PER = {"active": 1, "cases": 1, "hospitalized": 10, "icu": 30, "deaths": 100}
 _DAYS_INFECTED = 10
+# People infected for each one in a series of any other name.
+_USUALLY_INFECTED_PER = 10
 
 
 def from_first_reports(
-    model: Model, cases: Cases, channels: tuple[Channel, ...]
+    model: Model, cases: Cases, observations: Sequence[Observation]
 ) -> dict[str, float]:
-    """The first row's count for each compartment that a series observes alone.
+    """The first row's count for each compartment or stratum that a series observes alone."""
+    cases = cases.with_active()
+    first = cases.table.iloc[0].dropna()
+    first = first[[cases.series[column].is_count for column in first.index]]
+    formulas = dict(model.outputs) | {each.column: each.formula for each in observations}
+    parts = {each.column: each.strata for each in observations if each.strata}
+    known = {}
+    for column, count in first.items():
+        name = formulas[column].text.strip() if column in formulas else None
+        if name in model.compartments and len(parts.get(column, ())) < 2:
+            stratum = [model.strata.names[place] for place in parts.get(column, ())]  # type: ignore[union-attr]
+            known["_".join([str(name), *stratum])] = max(float(count), 0.0)
+    return known | case_counts.rest_of_cases(model, formulas, first, known)
 
-    If cases are a sum of compartments, those not accounted for go to the first that is left.
+
+def earlier_cases(
+    model: Model, cases: Cases, observations: Sequence[Observation], settled: Collection[str]
+) -> tuple[EarlierCases | None, float]:
+    """Where those go who were cases before the window opened, and how many they are.
+
+    `settled` are the compartments whose initial values are decided in some other way. Where
+    immunity wanes, nothing tells how many of them still have it.
     """
-    first = cases.with_active().table.iloc[0].dropna()
-    formulas = dict(model.outputs) | {channel.series: channel.formula for channel in channels}
-    known = {
-        formulas[series].text.strip(): max(float(count), 0.0)
-        for series, count in first.items()
-        if series in formulas and formulas[series].text.strip() in model.compartments
-    }
-    if "cases" in first and "cases" in formulas:
-        parts = [part.strip() for part in formulas["cases"].text.split("+")]
-        left = [part for part in parts if part not in known]
-        if left and all(
-            part in model.compartments and part not in model.infected for part in parts
-        ):
-            known[left[0]] = max(first["cases"] - sum(known.get(part, 0) for part in parts), 0.0)
-    return known
+    rows = [row for row, each in enumerate(observations) if each.series.name == case_counts.CASES]
+    if not rows:
+        return None, 0.0
+    formula = observations[rows[0]].formula
+    entered = [flow.target for flow in model.flows if flow.name in formula.counted and flow.target]
+    named = [name for name in model.compartments if name in formula.names]
+    counted = downstream(model, entered or named)
+    sinks = [name for name in counted if name not in model.infected]
+    if not sinks or sinks[0] in settled or set(counted) & set(susceptible(model)):
+        return None, 0.0
+    first = cases.table[[observations[row].column for row in rows]].bfill().iloc[0].sum()
+    others = tuple(name for name in counted if name != sinks[0])
+    return EarlierCases(rows[0], sinks[0], others), float(first)
 
 
 def infected_size(model: Model, cases: Cases, known: dict[str, float]) -> float:
     """Roughly how many are infected on the first day, and at least one."""
-    active = model.outputs["active"].text.strip() if "active" in model.outputs else None
-    if active in known:
-        return max(known[active], 1.0)
-    for series, factor in _INFECTED_PER.items():
-        counts = cases.table.get(series)
-        if counts is None or counts.count() < 2:
+    active = model.outputs.get(case_counts.ACTIVE)
+    if active and active.text.strip() in known:
+        return max(known[active.text.strip()], 1.0)
+    counted = {s.name: _USUALLY_INFECTED_PER for s in cases.series.values() if s.is_count}
+    for name, factor in (case_counts.INFECTED_PER | counted | case_counts.INFECTED_PER).items():
+        parts = [series for series in cases.series.values() if series.name == name]
+        counts = cases.table[[part.column for part in parts]].sum(axis=1, min_count=1)
+        if counts.count() < 2:
             continue
         days, counts = cases.days[counts.notna()], counts.dropna().to_numpy()
         size = counts[0]
-        if series in ("cases", "deaths"):
+        if parts[0].accumulates:
             # Late in an epidemic a total says little of who is infected now, and its slope does.
             week = min(max(np.searchsorted(days, days[0] + 7), 1), len(days) - 1)
             size = min(size, _DAYS_INFECTED * (counts[week] - size) / (days[week] - days[0]))
@@ -59,8 +82,12 @@ def infected_size(model: Model, cases: Cases, known: dict[str, float]) -> float:
     return 1.0
 
 
-def sought_around(start: Parameter, size: float, model: Model, population: float) -> Parameter:
+def sought_around(
+    start: Parameter, size: float, model: Model, population: float, unknown_size: bool
+) -> Parameter:
     """An initial value, with a default of `size` people and bounds around that."""
     size = min(size, population / 10)
     default = tuple(model.strata.shares * size) if model.strata else size
-    return replace(start, default=default, bounds=(size / _REACH, min(size * _REACH, population)))
+    most = population if unknown_size else min(size * _REACH, population)
+    least = size / _REACH * (model.strata.shares.min() if model.strata else 1)
+    return replace(start, default=default, bounds=(least, most))

@@ -1,120 +1,224 @@
-"""What one set of parameters implies: its curves, its expected reports and their derivatives."""
+"""What one set of parameters implies: its curves, its expected reports, and their derivatives."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from seirjax.fitting.problem import Inputs, Problem, losses, model_values, named, predict
-from seirjax.fitting.setup import Task
-from seirjax.model.arrays import Numeric, Values
-from seirjax.model.dynamics import State, counted_flows
-from seirjax.model.formula import Formula
-from seirjax.model.linearization import disease_free
+from seirjax.fitting.final_state import as_vector
+from seirjax.fitting.optimize.paths import packed, unpacked
+from seirjax.fitting.optimize.riccati import Path
+from seirjax.fitting.problem import (
+    AT_START,
+    Free,
+    Prediction,
+    Problem,
+    Segment,
+    State,
+    compile_ahead,
+    compiled,
+    evaluate,
+)
+from seirjax.fitting.setup import Setup
+from seirjax.model.arrays import Array
+from seirjax.model.dynamics import compartments, counted_flows
 from seirjax.model.model import Model
 from seirjax.model.populations import infections
-from seirjax.model.reproduction import effective_r_of, growth_rate_of
-from seirjax.observation.observation import reported
-from seirjax.runtime.programs import prepare_program, program
+from seirjax.model.reproduction import effective_r_of
 from seirjax.solvers.derivatives import with_jacobian
-from seirjax.solvers.march import march, read_along
+from seirjax.solvers.march import read_along
 from seirjax.solvers.methods import AdaptiveSteps
 
 # Far below anything that a fit can tell, and well above the error of the adaptive solve.
 _TIGHT = 1e-9
+_SEGMENTS_AT_ONCE = 16
 
 
 class Outcome(NamedTuple):
-    """Arrays over the days of the grid, with a row for each channel or each of `curve_names`."""
+    """On the points of the grid. As derivatives, each array has a last axis over the parameters."""
 
-    means: Numeric
-    log_spreads: Numeric
-    # Each channel's curve as the data would show it, before any differences are taken.
-    reported: Numeric
-    curves: Numeric
-    # R0 and then R on each day, and the first growth rate. Empty for a model that has neither.
-    reproduction: Numeric
-    growth_rate: Numeric
-    loss: Numeric
+    means: Float[Array, "rows points"]
+    # Each row's rise or level, as it would be reported.
+    amounts: Float[Array, "rows points"]
+    curves: Float[Array, "curve_names points"]
+    # It has no row if the model has no R.
+    reproduction: Float[Array, "1 points"]
+    deviances: Float[Array, "rows points"]
+    losses: Float[Array, "rows points"]
+    # After each segment, in the order of `state_names`.
+    states: Float[Array, "segments names"]
+    log_noise: Float[Array, "rows parameters"]
+    # Those of `AT_START`, which are NaN if the model has no R.
+    at_start: Float[Array, "4"]
+
+    @property
+    def loss(self) -> float:
+        return float(self.losses.sum())
 
 
 def curve_names(model: Model) -> list[str]:
-    return list(dict.fromkeys([*model.compartments, *model.columns, *model.outputs]))
+    return [*model.compartments, *(model.columns if model.strata else ()), *model.outputs]
 
 
-def _outcome(problem: Problem, with_r: bool, w: Numeric, inputs: Inputs) -> Outcome:
-    model, count = problem.model, len(problem.channels)
-    formulas = [channel.formula for channel in problem.channels]
-    formulas += [model.outputs.get(name) or Formula(name) for name in curve_names(model)]
-    values, times = model_values(problem, w, inputs)
-    states = march(model, values, times, inputs.method, counted_flows(formulas))
-    curves = jnp.stack(read_along(model, formulas, times, states, values))
-    means, log_spreads = predict(problem, inputs, curves[:count], w)
-    everything = named(problem, w, inputs)
-    shown = [
-        reported(channel, curve, everything, inputs.weekdays, inputs.days[0] < 0)
-        for channel, curve in zip(problem.channels, curves, strict=False)
-    ]
-    loss = losses(problem, inputs.reports, means, log_spreads).sum()
-    spread = times[:0], times[:0]
+def _of_segment(
+    problem: Problem, with_r: bool, state: State, segment: Segment, changes: Array
+) -> Outcome:
+    model, solved = problem.model, problem.step(state, segment, changes)
+    times, states = solved.times[1:], jax.tree.map(lambda curve: curve[1:], solved.people)
+    people = list(compartments(model, states).values())
+    if model.strata:
+        people = [
+            *(each.sum(axis=1) for each in people),
+            *(part for each in people for part in each.T),
+        ]
+    outputs = read_along(model, list(model.outputs.values()), times, states, solved.values)
+    r = jnp.zeros((0, len(times)))
     if with_r and infections(model):
-        spread = _spread_of_infection(model, values, times, states)
-    return Outcome(means, log_spreads, jnp.stack(shown), curves[count:], *spread, loss)
+        r = jax.vmap(partial(effective_r_of, model, values=solved.values))(times, states)[None]
+    prediction = Prediction(solved.means, problem.log_noise(state.w))
+    likelihoods, deviances = problem.log_likelihood(
+        jax.lax.stop_gradient(prediction), segment.reports
+    )
+    curves, after = jnp.stack([*people, *outputs]), as_vector(problem, solved.state)
+    return Outcome(
+        solved.means,
+        solved.amounts,
+        curves,
+        r,
+        deviances,
+        -likelihoods,
+        after,
+        prediction.log_noise,
+        None,
+    )
 
 
-def _spread_of_infection(
-    model: Model, values: Values, times: Numeric, states: State
-) -> tuple[Numeric, Numeric]:
-    # R0 is R at the disease-free state, so one vectorized call gives both.
-    free = disease_free(model, values)
-    states = {
-        slot: jnp.concatenate([jnp.asarray(free.get(slot, curve[0]))[None], curve])
-        for slot, curve in states.items()
-    }
-    at = partial(effective_r_of, model, values=values)
-    return jax.vmap(at)(jnp.hstack([0.0, times]), states), growth_rate_of(model, values)[None]
+def _whole(problem: Problem, with_r: bool, w: Free) -> Outcome:
+    """For a problem of one segment. The search counted only the flows that the data observe."""
+    counted = {*problem.structure.counted, *counted_flows(problem.model.outputs.values())}
+    state = replace(
+        problem, structure=replace(problem.structure, counted=tuple(sorted(counted)))
+    ).init(w)
+    return _of_segment(problem, with_r, state, problem.segment(0), w[:0])
 
 
-def _linearized(problem: Problem, w: Numeric, inputs: Inputs) -> tuple[Outcome, Outcome]:
-    return with_jacobian(partial(_outcome, problem, True))(w, inputs)
+def _whole_linearized(problem: Problem, w: Free) -> tuple[Outcome, Outcome]:
+    return with_jacobian(partial(_whole, problem, True))(w)
 
 
-def linearized(task: Task, w: np.ndarray) -> tuple[Outcome, Outcome]:
-    """The outcome by the fit's own steps, and its derivatives in `w` along a last axis."""
-    return _run(_linearized, (task.problem,), w, task.inputs)
+def _segments_linearized(
+    problem: Problem, indices: Int[Array, " some"], starts: Float[Array, "some state+drifts"]
+) -> tuple[Outcome, Outcome]:
+    def one(start: Array, index: Array) -> Outcome:
+        state, changes = jnp.split(start, [len(start) - len(problem.drifts.sd)])
+        return _of_segment(problem, True, unpacked(problem, state), problem.segment(index), changes)
+
+    return jax.vmap(with_jacobian(one))(starts, indices)
 
 
-def stepped(task: Task, w: np.ndarray) -> Outcome:
-    """The outcome by the fit's own steps."""
-    return _run(_outcome, (task.problem, True), w, task.inputs)
+def _opening(problem: Problem, w: Free) -> tuple[Array, Array, Array]:
+    def at_start(x: Array) -> Array:
+        if not infections(problem.model):
+            return jnp.full(len(AT_START), jnp.nan) + 0 * x.sum()
+        return jnp.stack([problem.at_start(name, x[: w.size], x[w.size :]) for name in AT_START])
+
+    first = packed(problem.init(w)) if len(problem.drifts.sd) else w
+    return first, *with_jacobian(at_start)(jnp.concatenate([w, 0 * problem.drifts.sd]))
 
 
-def step_error(by_steps: Outcome, tight: Outcome) -> float:
-    """The worst error of the expected reports, as a share of each series' peak."""
-    peaks = np.maximum(tight.means.max(axis=1, keepdims=True), 1.0)
-    error = np.max(np.abs(by_steps.means - tight.means) / peaks)
-    return float(error) if np.isfinite(error) else np.inf
+class Opening(NamedTuple):
+    """Day 0: the packed state, and `AT_START` with its Jacobian in `w` and the drifts' levels."""
+
+    state: Float[Array, " state"]
+    values: Float[Array, "4"]
+    jacobian: Float[Array, "4 free+drifts"]
+
+
+def opening(setup: Setup, w: Free) -> Opening:
+    return Opening(*evaluate(_opening, setup.problem, w))
+
+
+def _joined(setup: Setup, parts: Outcome, at_start: Array) -> Outcome:
+    """From arrays with a first axis over the segments."""
+    on_points = map(setup.grid.joined, parts[:6])
+    return Outcome(*on_points, parts.states, parts.log_noise[0], at_start)  # type: ignore[call-arg]
+
+
+def _single(setup: Setup, outcome: Outcome, at_start: Array) -> Outcome:
+    return _joined(setup, jax.tree.map(lambda part: part[None], outcome), at_start)
+
+
+def linearized(setup: Setup, w: Free) -> tuple[Outcome, Outcome]:
+    """With no drift: the outcome by the fit's own steps, and its derivatives in `w`."""
+    outcome, derivatives = evaluate(_whole_linearized, setup.problem, w)
+    start = opening(setup, w)
+    return _single(setup, outcome, start.values), _single(setup, derivatives, start.jacobian)
+
+
+def linearized_along(
+    setup: Setup, path: Path, jacobians: Float[Array, "count state+drifts size"] | None = None
+) -> tuple[Outcome, Any]:
+    """With drifts: the outcome, and its derivatives given those of each segment's start."""
+    count, starts, found = setup.grid.count, np.hstack([path.states[:-1], path.changes]), []
+    batches = [
+        np.minimum(first + np.arange(_SEGMENTS_AT_ONCE), count - 1)
+        for first in range(0, count, _SEGMENTS_AT_ONCE)
+    ]
+    run = compiled(_segments_linearized, setup.problem, batches[0], starts[batches[0]], hot=True)
+    found = [run(indices, starts[indices]) for indices in batches]
+    outcome, local = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+    free = len(setup.free)
+    start = opening(setup, path.states[0, :free])
+    if jacobians is None:
+        return _joined(setup, outcome, start.values), None
+
+    def chained(part: Array) -> Array:
+        flat = part.reshape(count, part[0, ..., 0].size, part.shape[-1]) @ jacobians
+        return flat.reshape(*part.shape[:-1], jacobians.shape[-1])
+
+    # No derivative of these two is taken.
+    local = local._replace(deviances=local.deviances[:, :0], losses=local.losses[:, :0])
+    of_start = np.pad(start.jacobian[:, :free], [(0, 0), (0, jacobians.shape[-1] - free)])
+    return _joined(setup, outcome, start.values), _joined(
+        setup, jax.tree.map(chained, local), of_start
+    )
+
+
+def stepped(setup: Setup, w: Free) -> Outcome:
+    """With no drift: the outcome by the fit's own steps."""
+    return _single(
+        setup, evaluate(_whole, setup.problem, w, static=(True,)), opening(setup, w).values
+    )
 
 
 def tight_method(model: Model) -> AdaptiveSteps:
     return AdaptiveSteps(rtol=_TIGHT, stiff=model.stiff)
 
 
-def exact(task: Task, w: np.ndarray) -> Outcome:
-    """The outcome by a tight adaptive solve, without the reproduction numbers."""
-    inputs = task.inputs._replace(method=tight_method(task.problem.model))
-    return _run(_outcome, (task.problem, False), w, inputs)
+def _tight(setup: Setup) -> Problem:
+    return replace(setup.problem, stepping=tight_method(setup.model))
 
 
-def compile_ahead(task: Task, w: np.ndarray) -> None:
+def exact(setup: Setup, w: Free) -> Outcome:
+    """With no drift: the outcome by a tight adaptive solve, without the reproduction numbers."""
+    return _single(setup, evaluate(_whole, _tight(setup), w, static=(False,)), None)
+
+
+def step_error(setup: Setup, by_steps: Outcome, tight: Outcome) -> float:
+    """The worst error of the expected reports, as a share of each series' peak."""
+    used = setup.reports.used
+    least = np.array([1.0 if each.series.is_count else 1e-300 for each in setup.observations])
+    peaks = np.maximum(np.max(tight.means * used, axis=1), least)[:, None]
+    error = np.max(used * np.abs(by_steps.means - tight.means) / peaks)
+    return float(error) if np.isfinite(error) else np.inf
+
+
+def compile_checks_ahead(setup: Setup) -> None:
     """Start on the programs that check a winner, while the fit loop is compiled on another core."""
-    tight = task.inputs._replace(method=tight_method(task.problem.model))
-    prepare_program(_linearized, (task.problem,), (w, task.inputs))
-    prepare_program(_outcome, (task.problem, False), (w, tight))
-
-
-def _run(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
-    return jax.device_get(program(function, static, arguments, hot=False)(*arguments))
+    compile_ahead(_whole_linearized, setup.problem, setup.guess)
+    compile_ahead(_whole, _tight(setup), setup.guess, static=(False,))
+    compile_ahead(_opening, setup.problem, setup.guess)

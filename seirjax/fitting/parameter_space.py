@@ -1,33 +1,33 @@
-"""Which parameters a fit estimates, within what bounds and under what priors."""
+"""Which parameters a fit estimates, within what bounds and under what priors.
 
-from collections.abc import Mapping
-from dataclasses import replace
+The free ones are a vector `w` on their working scale: the logarithm of a positive one, and the
+value itself of any other. This is the only map between that vector and names.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
-from seirjax.data.cases import Cases
 from seirjax.errors import InputError, unknown
-from seirjax.fitting.problem import LEAD
 from seirjax.fitting.settings import Settings
-from seirjax.model.distributions import Distribution
-from seirjax.model.model import Model
+from seirjax.model.arrays import Array, Values, namespace
+from seirjax.model.distributions import Distribution, log_density
 from seirjax.model.parameter import KINDS, Parameter
-from seirjax.observation.noise import LIKELIHOODS
-from seirjax.observation.observation import LONGEST_DELAY, WEEKDAYS, Channel
 
 # A default prior puts 95% within a factor of about 20 of the default value.
 PRIOR_WIDTH = 1.5
 # On a log scale, a lower bound of zero stands for this share of the upper bound.
 _NEARLY_ZERO = 1e-9
-_LONGEST_LEAD = 120
-_QUARTILES = np.array([0.25, 0.75])
 # Those of a standard normal.
 _QUARTILES_APART = 1.349
 
 
-class Unknown(NamedTuple):
-    """A free parameter. `guess` is where the first start begins."""
+class FreeParameter(NamedTuple):
+    """`guess` is where the first start begins. `period` is that of a day which recurs."""
 
     name: str
     guess: float
@@ -35,6 +35,8 @@ class Unknown(NamedTuple):
     high: float
     log: bool
     prior: Distribution | None
+    of_noise: bool = False
+    period: float | None = None
 
     def working(self, value: Any) -> Any:
         return np.log(value) if self.log else value
@@ -43,41 +45,84 @@ class Unknown(NamedTuple):
         return np.exp(w) if self.log else w
 
     @property
+    def prior_mass(self) -> float:
+        """The share of its prior that lies within its bounds."""
+        ends = self.prior.cdf(np.array([self.low, self.high])) if self.prior else (0.0, 1.0)
+        return max(float(ends[1] - ends[0]), 1e-300)
+
+    @property
     def prior_precision(self) -> float:
         """That of a normal as wide as the prior within the bounds, on the working scale."""
         if self.prior is None:
             return 0.0
         if self.prior.family == "lognormal" and self.log:
             return self.prior.arguments[1] ** -2
-        prior = self.prior.in_scipy()
-        quartiles = prior.ppf(
-            prior.cdf(self.low) + np.ptp(prior.cdf([self.low, self.high])) * _QUARTILES
+        grid = np.linspace(self.working(self.low), self.working(self.high), 20_001)
+        below = self.prior.cdf(self.natural(grid))
+        width = np.ptp(np.interp(below[0] + np.ptp(below) * np.array([0.25, 0.75]), below, grid))
+        return float((_QUARTILES_APART / width) ** 2) if width > 0 and np.ptp(below) > 0 else 0.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ParameterSpace:
+    """A pytree, in which bounds, priors' arguments and fixed values are numbers.
+
+    The noises' parameters come last, and `solved` counts those before them.
+    """
+
+    names: tuple[str, ...] = field(metadata={"static": True})
+    logs: tuple[bool, ...] = field(metadata={"static": True})
+    families: tuple[str | None, ...] = field(metadata={"static": True})
+    solved: int = field(metadata={"static": True})
+    fixed: Values
+    low: Float[Array, " free"]
+    high: Float[Array, " free"]
+    prior_arguments: Float[Array, "free 2"]
+    log_mass: Float[Array, ""]
+
+    @classmethod
+    def of(cls, free: Sequence[FreeParameter], fixed: Values) -> "ParameterSpace":
+        return cls(
+            tuple(each.name for each in free),
+            tuple(each.log for each in free),
+            tuple(each.prior and each.prior.family for each in free),  # type: ignore[misc]
+            sum(not each.of_noise for each in free),
+            {name: np.asarray(value, float) for name, value in fixed.items()},
+            np.array([each.working(each.low) for each in free], float),
+            np.array([each.working(each.high) for each in free], float),
+            padded_arguments([each.prior for each in free]),
+            np.log([each.prior_mass for each in free]).sum(),
         )
-        width = np.ptp(self.working(quartiles)) / _QUARTILES_APART
-        return float(width**-2) if np.isfinite(width) and width > 0 else 0.0
+
+    def named(self, w: Float[Array, " free"]) -> dict[str, Array]:
+        """The fixed values, and the first `len(w)` free ones on their natural scale."""
+        xp, free = namespace(w), zip(self.names, self.logs, w, strict=False)
+        return {**self.fixed, **{name: xp.exp(x) if log else x for name, log, x in free}}
+
+    def log_prior(self, w: Float[Array, " free"]) -> Float[Array, ""]:
+        """The density of `w`, each prior normalised within its bounds. With none, it is flat."""
+        total = 0 * w.sum() - self.log_mass
+        for index, (family, log) in enumerate(zip(self.families, self.logs, strict=True)):
+            if family:
+                total += working_density(family, w[index], self.prior_arguments[index], log)
+        return total
 
 
-def observation_parameters(channels: tuple[Channel, ...], cases: Cases) -> list[Parameter]:
-    """Those of the reporting. All but the spreads take part only when a user names them."""
-    found = [Parameter(LEAD, 14.0, "day", bounds=(0, _LONGEST_LEAD), fit=False)]
-    for channel in channels:
-        series = channel.series
-        spread = LIKELIHOODS[channel.likelihood].spread
-        if spread == "sd":
-            largest = max(float(cases.with_active().table[series].max()), 1.0)
-            found.append(Parameter(f"sd.{series}", largest / 10, "people", bounds=(1e-3, largest)))
-        elif spread:
-            linear = channel.likelihood == "negbin-linear"
-            guess, bounds = (10.0, (1e-2, 1e7)) if linear else (0.3, (1e-5, 1e3))
-            found.append(Parameter(f"dispersion.{series}", guess, "factor", bounds=bounds))
-        found += [
-            Parameter(
-                f"reporting.{series}", 0.5, "share", bounds=(1e-3, 1), prior="beta(1, 2)", fit=False
-            ),
-            Parameter(f"delay.{series}", 5.0, "duration", bounds=(0.1, LONGEST_DELAY), fit=False),
-            Parameter(f"weekday.{series}", 1.0, "factor", fit=False, labels=WEEKDAYS[1:]),
-        ]
-    return found
+def padded_arguments(priors: Sequence[Distribution | None]) -> Float[Array, "priors 2"]:
+    padded = [(*(prior.arguments if prior else ()), 0.0, 0.0)[:2] for prior in priors]
+    return np.reshape(padded, (-1, 2))
+
+
+def working_density(
+    family: str, w: Float[Array, "*values"], arguments: Any, log: bool
+) -> Float[Array, "*values"]:
+    """A prior's log density on the working scale."""
+    return (
+        log_density(family, namespace(w).exp(w), arguments) + w
+        if log
+        else log_density(family, w, arguments)
+    )
 
 
 def _by_element(known: Mapping[str, Parameter], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -92,36 +137,35 @@ def _by_element(known: Mapping[str, Parameter], given: Mapping[str, Any]) -> dic
     return spread | {name: value for name, value in given.items() if name in elements}
 
 
-def choose_unknowns(
-    model: Model, parameters: list[Parameter], settings: Settings
-) -> tuple[list[Unknown], dict[str, float]]:
+def choose_free(
+    parameters: Sequence[Parameter],
+    settings: Settings,
+    of_model: Collection[str],
+    of_noise: Collection[str],
+    no_default_prior: Collection[str],
+) -> tuple[list[FreeParameter], dict[str, float]]:
     """The free ones of `parameters`, and the fixed values of those that are not the model's."""
     known = {parameter.name: parameter for parameter in parameters}
     fix, bounds, priors = (
         _by_element(known, given) for given in (settings.fix, settings.bounds, settings.priors)
     )
     asked = {*_by_element(known, dict.fromkeys(settings.free)), *bounds, *priors}
-    for name in {*settings.free, *settings.bounds, *settings.priors} & set(settings.fix):
-        raise InputError(f"{name} is fixed, so it cannot also be free or have bounds or a prior.")
-    replaced = {target for target, _, schedule in model.variations if schedule.replaces}
-
-    unknowns, fixed = [], {}
+    free, fixed = [], {}
     for parameter in parameters:
-        own = parameter.name in model.all_parameters
         named = any(name in asked or name in fix for name in parameter.elements)
         for name, default in zip(parameter.elements, np.ravel(parameter.default), strict=True):
-            usual = parameter.fit and parameter.name not in replaced
-            if name not in fix and (usual or name in asked):
+            if name not in fix and (parameter.fit or name in asked):
                 single = replace(parameter, name=name, default=float(default), labels=())
-                wide = settings.default_priors and not name.startswith(("dispersion.", "sd."))
+                wide = settings.default_priors and name not in no_default_prior
                 prior = priors.get(name) or (single.prior if settings.default_priors else None)
-                unknowns.append(_unknown(single, bounds.get(name), prior, wide))
-            elif named and not own:
+                found = _free(single, bounds.get(name), prior, wide and name not in of_noise)
+                free.append(found._replace(of_noise=name in of_noise))
+            elif named and parameter.name not in of_model:
                 fixed[name] = parameter.checked(fix.get(name, default), name)
-    return unknowns, fixed
+    return sorted(free, key=lambda each: each.of_noise), fixed
 
 
-def _unknown(parameter: Parameter, bounds: Any, prior: str | None, wide: bool) -> Unknown:
+def _free(parameter: Parameter, bounds: Any, prior: str | None, wide: bool) -> FreeParameter:
     name, guess = parameter.name, float(np.ravel(parameter.default)[0])
     kind = KINDS[parameter.kind]
     log = kind.limits[0] >= 0
@@ -155,4 +199,4 @@ def _unknown(parameter: Parameter, bounds: Any, prior: str | None, wide: bool) -
         guess = float(np.sqrt(max(low, high / 1000) * high)) if log else (low + high) / 2
     if distribution is None and log and wide:
         distribution = Distribution("lognormal", (guess, PRIOR_WIDTH))
-    return Unknown(name, guess, low, high, log, distribution)
+    return FreeParameter(name, guess, low, high, log, distribution)

@@ -163,7 +163,7 @@ def _open(source: Any) -> Plan:
     if names_saved_fit(source):
         source = load_fit(source)
     if isinstance(source, Fit):
-        return Plan(source.stated, source.settings, cases=source.cases)
+        return Plan(source.stated, source._chosen, cases=source.cases)
     is_file = isinstance(source, os.PathLike) or (isinstance(source, str) and is_path(source))
     path = Path(source).expanduser() if is_file else None
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in _DATA_SUFFIXES:

@@ -2,6 +2,7 @@
 
 import datetime
 import html
+import math
 import platform
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -11,13 +12,13 @@ from pathlib import Path
 import pandas as pd
 
 from seirjax import __version__
-from seirjax.data.cases import Cases
 from seirjax.errors import InputError
 from seirjax.fitting.estimate import Estimate
 from seirjax.fitting.identifiability import DETERMINED, FIXED
 from seirjax.fitting.problem import LEAD
 from seirjax.fitting.settings import Settings
 from seirjax.io.readable import readable
+from seirjax.model.changes import starting_on
 from seirjax.model.scenario import Scenario
 
 
@@ -31,10 +32,6 @@ def versions() -> dict[str, str]:
 class FitRecord(Estimate):
     """`seirjax.Fit` describes each part."""
 
-    # None once reopened, if the model was written as Python functions.
-    given: Scenario | None
-    cases: Cases
-    settings: Settings
     versions: dict[str, str]
     model_name: str = ""
 
@@ -53,6 +50,12 @@ class FitRecord(Estimate):
             )
         return self.given
 
+    @property
+    def _chosen(self) -> Settings:
+        """The settings to run it again with. A number of starts that was the default stays so."""
+        usual = self.search["starts"] == self.settings.usual_starts(self.stated.model)
+        return replace(self.settings, starts=None if usual else self.search["starts"])
+
     @cached_property
     def scenario(self) -> Scenario:
         """The model at the estimates, from its day 0 to the last report."""
@@ -64,11 +67,11 @@ class FitRecord(Estimate):
         names = {first.name, *first.elements}
         if not names & {*stated.parameters, *self.settings.fix, *self.covariance.index}:
             values = {name: value for name, value in values.items() if name not in names}
-        start = None
-        if self.cases.dated:
-            start = self.cases.table.index[0].date() - datetime.timedelta(days=lead)
-        days = lead + int(self.cases.days[-1])
-        return replace(stated, parameters=values, days=days, start=start, name=self.title)
+        days = lead + math.ceil(self.cases.days[-1])
+        scenario = replace(stated, parameters=values, days=days, name=self.title)
+        if not self.cases.dated:
+            return replace(scenario, start=None, dated=())
+        return starting_on(scenario, self.cases.table.index[0] - datetime.timedelta(days=lead))
 
     @property
     def title(self) -> str:

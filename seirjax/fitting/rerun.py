@@ -42,7 +42,7 @@ def reruns(fit: FitRecord, folder: Path, check: bool) -> list[tuple[str, str]]:
     out = ["--out", "rerun-2" if folder.name == "rerun" else "rerun"]
     words = "From the data, model and settings that are kept in this report's folder:"
     found = [(words, shlex.join(["seirjax", "fit", here, *out]))]
-    name, settings = _built_in_name(fit.stated), _setting_flags(fit.settings)
+    name, settings = _built_in_name(fit.stated), _setting_flags(fit._chosen)
     same = _reads_the_same(fit.cases, check) if name and settings is not None else False
     if name and settings is not None and same is not False:
         flags = [("model", name), *_data_flags(fit.cases, fit.stated), *settings]
@@ -93,6 +93,8 @@ def _setting_flags(settings: Settings) -> list[tuple[str, Any]] | None:
             flags.append((flag, str(value).removesuffix(" 00:00:00")))
         elif name == "free":
             flags += [(name, each) for each in value]
+        elif name == "noise":
+            flags += [(name, f"{series}={noise}") for series, noise in value.items()]
         elif name == "priors":
             flags += [("prior", f"{each}={prior}") for each, prior in value.items()]
         elif name == "bounds":

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from seirjax.fitting.optimize.search import Optimum
-from seirjax.observation.noise import LIKELIHOODS
+from seirjax.fitting.optimize.mode import Mode
+from seirjax.model.arrays import Array
+from seirjax.observation.noise import Noise
+from seirjax.observation.observation import by_noise
 
 # In standard errors. A sound model should hardly ever have its intervals widened by chance.
 _SIGNIFICANT = 3.0
@@ -15,61 +18,68 @@ _WEEK = 7
 
 
 class Scatter(NamedTuple):
-    """How a channel's reports differ from independent ones with the likelihood's variance."""
+    """How a column's reports differ from independent ones with the noise's variance."""
 
-    # Their variance over the likelihood's.
+    # Their variance over the noise's.
     excess: float
     # How many reports in a row are worth one independent report.
     run: float
 
 
-def variances(optimum: Optimum) -> np.ndarray:
-    outcome = optimum.outcome
-    rows = zip(optimum.task.problem.channels, outcome.means, outcome.log_spreads, strict=True)
-    return np.stack([LIKELIHOODS[c.likelihood].variance(mean, np.exp(s)) for c, mean, s in rows])
+def pearson(mode: Mode) -> Float[Array, "rows points"]:
+    """Each report's residual in standard deviations, and NaN where there is none."""
+    reports, outcome = mode.setup.reports, mode.outcome
+
+    def residuals(noise: Noise, observed: Array, mean: Array, *rest: Array) -> Array:
+        sd = np.sqrt(noise.variance(mean, *rest))
+        if noise.transform is None:
+            return (observed - mean) / sd
+        # A complex step gives the derivative exactly.
+        slope = noise.transform(mean + 1e-30j).imag * 1e30
+        return (noise.transform(observed) - noise.transform(mean)) / (slope * sd)
+
+    arrays = reports.observed, np.where(reports.used, outcome.means, 0.5), reports.trials
+    found = by_noise(mode.setup.observations, residuals, outcome.log_noise, *arrays)
+    return np.where(reports.used, found, np.nan)
 
 
-def pearson(optimum: Optimum) -> np.ndarray:
-    """Each report's residual in standard deviations, and NaN on a day with none."""
-    reports, means = optimum.task.inputs.reports, optimum.outcome.means
-    residuals = (reports.observed - means) / np.sqrt(variances(optimum))
-    for row, channel in enumerate(optimum.task.problem.channels):
-        if channel.likelihood == "sqrt":
-            residuals[row] = np.sqrt(reports.observed[row] + 1) - np.sqrt(means[row] + 1)
-    return np.where(reports.used, residuals, np.nan)
+def spread_places(mode: Mode) -> list[int | None]:
+    """For each row, the place among the free parameters of its noise's spread, if that is free."""
+    space = mode.setup.problem.space
+    names = (each.spread_name({*space.names, *space.fixed}) for each in mode.setup.observations)
+    return [space.names.index(name) if name in space.names else None for name in names]
 
 
-def scatter(optimum: Optimum) -> list[Scatter]:
-    task = optimum.task
-    free = {unknown.name for unknown in task.unknowns}
-    spent = len(free) / task.inputs.reports.used.sum()
-    found = []
-    rows = zip(task.problem.channels, pearson(optimum), optimum.outcome.means, strict=True)
-    for channel, row, means in rows:
-        residuals = row[~np.isnan(row)]
+def scatter(mode: Mode) -> list[Scatter]:
+    setup, found = mode.setup, []
+    spent = len(setup.free) / setup.reports.used.sum()
+    rows = zip(
+        setup.observations, pearson(mode), mode.outcome.means, spread_places(mode), strict=True
+    )
+    for each, row, means, place in rows:
         # One case where the model expects almost none is no measure of the usual scatter.
-        usual = row[~np.isnan(row) & (means >= 1)]
+        usual = row[~np.isnan(row) & (means >= each.series.is_count)]
         freedom = max(len(usual) * (1 - spent), 1.0)
         excess = float(usual @ usual / freedom)
-        fitted = f"{LIKELIHOODS[channel.likelihood].spread}.{channel.series}" in free
-        if channel.likelihood == "sqrt":
+        if not each.noise.is_likelihood:
             excess = max(excess, _LEAST_SCATTER_OF_ROOTS)
-        elif fitted or excess < 1 + _SIGNIFICANT * np.sqrt(2 / freedom):
+        elif place is not None or excess < 1 + _SIGNIFICANT * np.sqrt(2 / freedom):
             excess = 1.0
-        found.append(Scatter(excess, run_length(residuals)))
+        # Pooled reports have a knot each, which takes up any run.
+        found.append(Scatter(excess, 1.0 if setup.pooled else run_length(row[~np.isnan(row)])))
     return found
 
 
-def run_length(residuals: np.ndarray) -> float:
+def run_length(residuals: Float[Array, " reports"]) -> float:
     """The integrated autocorrelation time, or 1 unless the correlation is plain."""
     count = len(residuals)
     if count < 8:
         return 1.0
     # About zero and not about their mean, since residuals all of one sign are the longest run.
-    tame = np.clip(residuals, *np.quantile(np.abs(residuals), 0.95) * np.array([-1, 1]))
-    if not tame.any():
+    clipped = np.clip(residuals, *np.quantile(np.abs(residuals), 0.95) * np.array([-1, 1]))
+    if not clipped.any():
         return 1.0
-    correlation = np.correlate(tame, tame, "full")[count - 1 :] / (tame @ tame)
+    correlation = np.correlate(clipped, clipped, "full")[count - 1 :] / (clipped @ clipped)
     lags = min(_WEEK, count // 8)
     if max(correlation[1], correlation[1 : lags + 1].sum() / lags**0.5) < _SIGNIFICANT / count**0.5:
         return 1.0

@@ -4,10 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from seirjax.errors import InputError, unknown
+from seirjax.errors import InputError, check_choice
 from seirjax.fitting.optimize.optimizers import OPTIMIZERS
+from seirjax.model.drift import drifts
 from seirjax.model.entries import numbers
-from seirjax.observation.noise import LIKELIHOODS
+from seirjax.model.model import Model
+from seirjax.observation.noise import NOISES
 
 INTERVALS = ("laplace", "profile", "nuts")
 _MOST_STARTS = 100_000
@@ -27,10 +29,12 @@ class Settings:
     origin: Any = None
     complete_rows: bool = False
     optimizer: Any = "gauss-newton"
-    starts: int = 64
+    starts: int | None = None
     seed: int = 0
     intervals: str = "laplace"
     draws: int = 1000
+    noise: Mapping[str, str] = field(default_factory=dict)
+    solver: Any = None
 
     def __post_init__(self) -> None:
         for name in ("observe", "free"):
@@ -38,7 +42,7 @@ class Settings:
                 object.__setattr__(self, name, [getattr(self, name)])
         if isinstance(self.observe, list | tuple):
             object.__setattr__(self, "observe", {str(series): {} for series in self.observe})
-        for name in ("observe", "fix", "bounds", "priors"):
+        for name in ("observe", "fix", "bounds", "priors", "noise"):
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(f"{name} takes names with values, not {getattr(self, name)!r}.")
         if not isinstance(self.free, list | tuple) or not all(type(n) is str for n in self.free):
@@ -46,7 +50,9 @@ class Settings:
         for name in ("default_priors", "complete_rows"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} is true or false, not {getattr(self, name)!r}.")
-        check_choice("likelihood", self.likelihood, ["auto", *LIKELIHOODS])
+        check_choice("likelihood", self.likelihood, ["auto", *NOISES])
+        for likelihood in self.noise.values():
+            check_choice("likelihood", likelihood, NOISES)
         check_choice("kind of intervals", self.intervals, INTERVALS)
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             check_choice("optimizer", self.optimizer, list(OPTIMIZERS))
@@ -56,6 +62,8 @@ class Settings:
             ("draws", 20, 10**6),
         ):
             value = getattr(self, name)
+            if name == "starts" and value is None:
+                continue
             if (
                 isinstance(value, bool)
                 or not hasattr(value, "__index__")
@@ -65,6 +73,15 @@ class Settings:
                     f"{name} must be a whole number from {low} to {high:,}, not {value!r}."
                 )
             object.__setattr__(self, name, int(value))
+
+    @property
+    def asked(self) -> set[str]:
+        """The parameters that the user has freed, outright or with bounds or a prior."""
+        return {*self.free, *self.bounds, *self.priors}
+
+    def usual_starts(self, model: Model) -> int:
+        """A drift can follow the data from any start, and a step through `diffeqsolve` is slow."""
+        return 1 if drifts(model) else 64 if self.solver is None else 8
 
     @classmethod
     def names(cls) -> list[str]:
@@ -86,6 +103,7 @@ class Settings:
             "free": tuple(dict.fromkeys([*(n for n in self.free if n not in fix), *new.free])),
             "bounds": {n: v for n, v in self.bounds.items() if n not in fix}
             | numbers(bounds, "bounds"),
+            "noise": {**self.noise, **new.noise},
             "priors": {n: v for n, v in self.priors.items() if n not in fix} | priors,
         }
         return replace(self, **given | merged)
@@ -98,8 +116,3 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
             yield from _flat(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
-
-
-def check_choice(kind: str, choice: object, choices: Sequence[str]) -> None:
-    if not isinstance(choice, str) or choice not in choices:
-        raise unknown(kind, str(choice), choices)

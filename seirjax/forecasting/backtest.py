@@ -23,7 +23,6 @@ from seirjax.forecasting.scores import (
     interval_ends,
     weighted_interval_score,
 )
-from seirjax.forecasting.state import TARGETS
 from seirjax.forecasting.weeks import labels, past_ends, weekly
 from seirjax.model.drift import WEEK
 from seirjax.runtime.progress import Progress, stage
@@ -53,7 +52,11 @@ class Backtest(Tabled):
 
     @property
     def series(self) -> list[str]:
-        return [name for name, target in TARGETS.items() if target in set(self.scores["target"])]
+        scored = set(self.scores["target"])
+        names = (
+            n for one in self.forecasts.values() for n in one.series if one._target(n) in scored
+        )
+        return list(dict.fromkeys(names))
 
     @property
     def title(self) -> str:
@@ -193,7 +196,7 @@ def _scored(cases: Cases, date: Label, one: Forecast, plan: Plan) -> Iterator[pd
         yield pd.DataFrame(
             {
                 "date": date,
-                "target": TARGETS[series],
+                "target": one._target(series),
                 "horizon": np.arange(1, len(ends) + 1),
                 "target_end_date": ends,
                 "observed": observed,

@@ -21,7 +21,7 @@ from seirjax.fitting.settings import Settings
 from seirjax.forecasting.quantiles import forecast_quantiles
 from seirjax.forecasting.regions import ByRegion, run_job
 from seirjax.forecasting.result import Forecast
-from seirjax.forecasting.state import footing_of
+from seirjax.forecasting.state import forecast_state
 from seirjax.io.scenario_file import names_saved_fit
 from seirjax.model.changes import with_scalings
 from seirjax.model.drift import drifts
@@ -121,8 +121,8 @@ def from_cases(
 def from_fit(fit: Fit, weeks: int, scale: Any, seed: int | None, device: str) -> Forecast:
     scalings, notes = _scalings(fit, scale, weeks)
     with computing_on(device) as on_cpu:
-        footing = footing_of(fit, fit.stated, fit.cases, fit.settings, scalings, on_cpu)
-        quantiles = forecast_quantiles(footing, int(weeks), seed or 0)
+        state = forecast_state(fit, scalings, on_cpu)
+        quantiles = forecast_quantiles(state, int(weeks), seed or 0)
     model = fit.stated.model
     if not drifts(model):
         notes.append(

@@ -1,118 +1,80 @@
 """Solving a fitted model on from its last report, while its rates go on drifting."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from seirjax.data.roles import CUMULATIVE
-from seirjax.fitting.drift.chain import (
-    Point,
-    formulas_of,
-    on_segment,
-    segments,
-    solve_from,
-    unpacked,
-)
-from seirjax.fitting.problem import Inputs, Problem, model_values, named
-from seirjax.model.arrays import Numeric
-from seirjax.model.drift import WEEK
-from seirjax.model.dynamics import counted_flows, initial_state
+from seirjax.fitting.final_state import from_names
+from seirjax.fitting.problem import Problem, State
+from seirjax.model.arrays import Array
+from seirjax.model.drift import WEEK, on_segment
 from seirjax.model.model import Model
-from seirjax.model.populations import infections
 from seirjax.model.reproduction import effective_r_of
-from seirjax.observation.observation import Channel, reported
 from seirjax.solvers.derivatives import with_jacobian
 
-
-@dataclass(frozen=True)
-class Outlook:
-    """The structure of a projection, which decides what is compiled.
-
-    Args:
-        problem: The fit's.
-        future: Its model, with a segment on each rate that will drift, and any scalings.
-        targets: The series to project.
-    """
-
-    problem: Problem
-    future: Model
-    targets: tuple[Channel, ...]
+Changes = Float[Array, "draws weeks drifts"]
+Days = Float[Array, "*draws targets days"]
 
 
-class Habits(NamedTuple):
-    """The settings of each drift in the future model."""
+class Projection(NamedTuple):
+    """Each target's rise, or level, on each day after the last report."""
 
-    sd: Numeric
-    momentum: Numeric
-    pull: Numeric
-
-
-def _present(outlook: Outlook, inputs: Inputs, known: Numeric) -> tuple[Point, Numeric, Numeric]:
-    """The point and the model's time at the last report, and the targets' curves up to then."""
-    problem, formulas = outlook.problem, [target.formula for target in outlook.targets]
-    if segments(problem.model):
-        return unpacked(problem, inputs, known), inputs.days[-1], jnp.zeros((len(formulas), 0))
-    values, times = model_values(problem, known, inputs)
-    first = initial_state(problem.model, values, counted_flows(formulas + formulas_of(problem)))
-    states, curves = solve_from(problem.model, formulas, values, first, times, inputs.method)
-    last, none = jax.tree.map(lambda curve: curve[-1], states), jnp.zeros(0)
-    return Point(known, none, none, last, none), times[-1], curves[:, :-1]
+    draws: Days
+    # With no changes, and the derivatives of that in the final state.
+    central: Days
+    jacobian: Float[Array, "targets days names"]
 
 
 def _ahead(
-    outlook: Outlook, inputs: Inputs, habits: Habits, known: Numeric, changes: Numeric
-) -> Numeric:
-    problem, model = outlook.problem, outlook.future
-    point, now, past = _present(outlook, inputs, known)
-    values, _ = model_values(replace(problem, model=model), point.w, inputs)
-    levels, slopes = (jnp.pad(x, (0, len(habits.sd) - len(x))) for x in point[1:3])
-    log_r: Numeric = 0.0
-    if segments(problem.model) and infections(model):
+    problem: Problem, fitted: Model | None, known: dict[str, Array], pull: Array, changes: Changes
+) -> Days:
+    fixed = {name: known.get(name, value) for name, value in problem.space.fixed.items()}
+    problem = replace(problem, space=replace(problem.space, fixed=fixed))
+    first, week, drifts = from_names(problem, known), problem.segment(0), problem.drifts
+    log_r: Array = 0.0
+    if fitted:
         # R is taken before any scaling, which the pull would otherwise undo.
-        as_fitted = on_segment(problem.model, values, now, levels, slopes)
-        r = effective_r_of(problem.model, now, point.state, as_fitted)
-        log_r = jnp.log(jnp.maximum(r, 1e-3))
-    formulas = [target.formula for target in outlook.targets]
+        now = problem.times(first.w, week.days[0])
+        values = on_segment(fitted, problem.model_values(first.w), now, first.levels, first.slopes)
+        log_r = jnp.log(jnp.maximum(effective_r_of(fitted, now, first.people, values), 1e-3))
 
-    def week(carry: tuple, u: Numeric) -> tuple[tuple, Numeric]:
-        start, state, level, slope = carry
-        slope = habits.momentum * slope + habits.sd * u
-        pulled = slope - habits.pull * (log_r + level - levels)
-        own, times = on_segment(model, values, start, level, pulled), start + jnp.arange(WEEK + 1.0)
-        states, curves = solve_from(model, formulas, own, state, times, inputs.method)
-        last = jax.tree.map(lambda curve: curve[-1], states)
-        return (times[-1], last, level + pulled, slope), curves
+    def step(carry: tuple[State, Array], change: Array) -> tuple[tuple[State, Array], Array]:
+        state, days = carry
+        slopes = drifts.momentum * state.slopes + drifts.sd * change
+        pulled = slopes - pull * (log_r + state.levels - first.levels)
+        solved = problem.solve_segment(state, week._replace(days=days), pulled)
+        # The first step has no length, and gives the level that the week starts from.
+        rows = [
+            jnp.diff(row) if each.counts == "level" and each.series.accumulates else row[1:]
+            for each, row in zip(problem.observations, solved.amounts, strict=True)
+        ]
+        return (solved.state._replace(slopes=slopes), days + WEEK), jnp.stack(rows)
 
-    def one(changes: Numeric) -> Numeric:
-        _, weeks = jax.lax.scan(week, (now, point.state, levels, slopes), changes)
-        curves = jnp.hstack([past, weeks[0], *weeks[1:, :, 1:]])
-        everything, days = named(problem, point.w, inputs), WEEK * len(changes)
-        # A whole week cancels the weekdays' factors.
-        everything = {n: value for n, value in everything.items() if not n.startswith("weekday.")}
-        rows = []
-        for target, curve in zip(outlook.targets, curves, strict=True):
-            curve = reported(target, curve, everything, None, inputs.days[0] < 0)
-            rows.append((jnp.diff(curve) if target.series in CUMULATIVE else curve)[-days:])
-        return jnp.stack(rows)
-
-    return jax.vmap(one)(changes)
+    return jax.vmap(lambda weeks: jnp.hstack(jax.lax.scan(step, (first, week.days), weeks)[1]))(
+        changes
+    )
 
 
 def project(
-    outlook: Outlook, inputs: Inputs, habits: Habits, known: Numeric, changes: Numeric
-) -> tuple[Numeric, Numeric, Numeric]:
-    """Each target's rise, or level, on each day after the last report.
-
-    Args:
-        known: What the fit estimated: the last point of a chain, or else the free parameters.
-        changes: Standardized, as an array of draws by weeks by drifts.
-
-    Returns:
-        Those of each draw, those with no changes, and the derivatives of the latter in `known`.
+    problem: Problem,
+    fitted: Model | None,
+    names: tuple[str, ...],
+    estimates: Float[Array, " names"],
+    pull: Float[Array, " drifts"],
+    changes: Changes,
+) -> Projection:
     """
-    ahead = partial(_ahead, outlook, inputs, habits)
-    calm, slopes = with_jacobian(ahead)(known, jnp.zeros_like(changes[:1]))
-    return ahead(known, changes), calm[0], slopes[0]
+    Args:
+        problem: The future's. Its one segment is the first week, and it has no free constants.
+        fitted: The model whose R the drifts are pulled by, if they are.
+        names: Those of the final state, of which `estimates` are the values.
+    """
+
+    def ahead(values: Array, changes: Changes) -> Days:
+        return _ahead(problem, fitted, dict(zip(names, values, strict=True)), pull, changes)
+
+    central, jacobian = with_jacobian(ahead)(estimates, jnp.zeros_like(changes[:1]))
+    return Projection(ahead(estimates, changes), central[0], jacobian[0])

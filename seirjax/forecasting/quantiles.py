@@ -1,22 +1,17 @@
 """From a projection to the quantiles of what will be reported, week by week."""
 
-from dataclasses import dataclass
-
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from seirjax.data.cases import Cases
-from seirjax.data.roles import CUMULATIVE
 from seirjax.errors import NoResultError
-from seirjax.fitting.drift.search import CHANGE_TAILS, REPORT_TAILS
-from seirjax.fitting.problem import Inputs
-from seirjax.forecasting.projection import Habits, Outlook, project
+from seirjax.fitting.problem import HEAVY_TAILS, evaluate
+from seirjax.forecasting.projection import project
 from seirjax.forecasting.scores import LEVELS
+from seirjax.forecasting.state import ForecastState
 from seirjax.forecasting.weeks import last_complete, on_days, past_ends, share_to_come, weekly
 from seirjax.model.drift import WEEK
-from seirjax.runtime.programs import program
 
 _DRAWS = 2048
 # In standard deviations, and as a logarithm. Beyond them a draw is past the outermost quantile.
@@ -30,49 +25,37 @@ _LARGEST_ERROR = 0.5
 _MOST_FAILED = 0.005
 
 
-@dataclass(frozen=True)
-class Footing:
-    """All that a projection takes from a fit."""
-
-    outlook: Outlook
-    inputs: Inputs
-    habits: Habits
-    # For each drift, the one whose changes it shares.
-    leaders: list[int]
-    known: np.ndarray
-    covariance: np.ndarray
-    cases: Cases
-    # The fit's curve for each target, on the rows of the data.
-    fitted: pd.DataFrame
-
-
-def forecast_quantiles(footing: Footing, weeks: int, seed: int) -> dict[str, np.ndarray]:
-    """For each target's series, an array of weeks by `LEVELS`."""
-    random, cases, targets = np.random.default_rng(seed), footing.cases, footing.outlook.targets
-    changes = _student(CHANGE_TAILS, (weeks, len(footing.leaders)), random)[..., footing.leaders]
+def forecast_quantiles(state: ForecastState, weeks: int, seed: int) -> dict[str, np.ndarray]:
+    """For each target's column, an array of weeks by `LEVELS`."""
+    random, cases = np.random.default_rng(seed), state.cases.with_active()
+    changes = _student(HEAVY_TAILS, (weeks, len(state.leaders)), random)[..., state.leaders]
     changes = np.clip(changes, -_LARGEST_CHANGE, _LARGEST_CHANGE)
-    arguments = footing.inputs, footing.habits, footing.known, changes
-    run = program(project, (footing.outlook,), arguments, hot=True)
-    draws, calm, slopes = jax.device_get(run(*arguments))
+    static, known = (
+        (state.fitted_model, tuple(state.estimates.index)),
+        state.estimates.to_numpy(float),
+    )
+    draws, central, jacobian = evaluate(
+        project, state.problem, known, state.pull, changes, static=static, hot=True
+    )
 
-    found, done = {}, int(cases.days[-1]) - last_complete(cases)
+    found, done = {}, int(cases.days[-1] - last_complete(cases))
     ends = WEEK * np.arange(1, weeks + 1)[:, None] - done
     day = np.arange(1, WEEK * weeks + 1)
-    for row, series in enumerate(target.series for target in targets):
-        observed, fitted = cases.with_active().table[series], footing.fitted[series]
+    for row, series in enumerate(target.series for target in state.problem.observations):
+        observed, fitted = cases.table[series.column], state.fitted[f"{series.column}_fitted"]
         summing, so_far = 1.0 * (day == ends), np.zeros(weeks)
-        if series in CUMULATIVE:
+        if series.accumulates:
             summing = 1.0 * ((ends - WEEK < day) & (day <= ends))
             summing[0] *= share_to_come(cases, observed) / (1 - done / WEEK)
             so_far[0] = _so_far(cases, observed, fitted)
         # Parameters move the logarithm in a straight line. Solving at normal draws would leave the
         # curve along which they trade off, and give epidemics that fit nothing.
-        middle = summing @ calm[row]
-        relative = summing @ slopes[row] / np.where(middle > 0, middle, np.inf)[:, None]
-        doubt = np.sqrt(np.maximum(np.sum(relative @ footing.covariance * relative, axis=1), 0))
+        middle = summing @ central[row]
+        relative = summing @ jacobian[row] / np.where(middle > 0, middle, np.inf)[:, None]
+        doubt = np.sqrt(np.maximum(np.sum(relative @ state.covariance * relative, axis=1), 0))
         moves = doubt * ndtri(_strata((weeks,), random))
-        scatter = _scatter(cases, series, observed, fitted)
-        moves += scatter * _student(REPORT_TAILS, (weeks,), random)
+        scatter = _scatter(cases, series.column, observed, fitted)
+        moves += scatter * _student(HEAVY_TAILS, (weeks,), random)
         means = draws[:, row] @ summing.T * np.exp(np.clip(moves, -_FARTHEST, _FARTHEST))
         failed = ~np.isfinite(means)
         if failed.mean(axis=0).max() > _MOST_FAILED:
@@ -80,8 +63,12 @@ def forecast_quantiles(footing: Footing, weeks: int, seed: int) -> dict[str, np.
                 f"The model could not be solved {weeks} weeks ahead. Ask for fewer weeks, or for "
                 "a milder scaling."
             )
-        counts = random.poisson(np.clip(np.where(failed, np.inf, means), 0, 1e15))
-        found[series] = np.round(np.quantile(counts + so_far, LEVELS, axis=0).T).clip(0)
+        means = np.clip(
+            np.where(failed, np.inf, means), 0, 1 if series.kind == "proportion" else 1e15
+        )
+        values = random.poisson(means) + so_far if series.is_count else means
+        quantiles = np.quantile(values, LEVELS, axis=0).T
+        found[series.column] = np.round(quantiles).clip(0) if series.is_count else quantiles
     return found
 
 
@@ -108,6 +95,9 @@ def _so_far(cases: Cases, observed: pd.Series, fitted: pd.Series) -> float:
 
 def _scatter(cases: Cases, series: str, observed: pd.Series, fitted: pd.Series) -> float:
     """The scale of recent weeks' errors as logarithms, beyond what a Poisson count would have."""
+    if not cases.series[series].is_count:
+        errors = np.log((observed / fitted)[observed > 0].to_numpy()[-_RECENT_WEEKS:])
+        return float(np.hypot(np.sqrt(np.mean(errors**2)) if errors.size else 0.0, _LEAST_SCATTER))
     seen, expected = (weekly(cases, series, x, past_ends(cases)) for x in (observed, fitted))
     sound = (seen >= 0) & (expected >= 0)
     seen, expected = seen[sound][-_RECENT_WEEKS:] + 1, expected[sound][-_RECENT_WEEKS:] + 1

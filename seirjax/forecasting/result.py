@@ -12,7 +12,7 @@ import pandas as pd
 from seirjax.data.timeline import plain, spoken
 from seirjax.fitting.result import Fit
 from seirjax.forecasting.scores import LEVELS, interval_ends
-from seirjax.forecasting.state import TARGETS
+from seirjax.forecasting.state import target_name
 from seirjax.forecasting.weeks import labels, last_complete, past_ends, weekly
 from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
@@ -88,6 +88,9 @@ class Forecast(Tabled):
         what_if = f", if {' and '.join(map(str, scaled))}" if self.scale else ""
         return f"{self.location}: forecast by {self.fit.model_name} from {last}{what_if}"
 
+    def _target(self, series: str) -> str:
+        return target_name(self.fit.cases.with_active().series[series])
+
     def history(self, series: str) -> pd.Series:
         """What was reported in each complete week."""
         cases, ends = self.fit.cases, past_ends(self.fit.cases)
@@ -97,12 +100,24 @@ class Forecast(Tabled):
     @property
     def table(self) -> pd.DataFrame:
         """`target_end_date` is `horizon` weeks after `reference_date`, a Saturday."""
-        ends = self.ends
+        ends, known = self.ends, self.fit.cases.with_active().series
+        counts = all(known[series].is_count for series in self.quantiles)
         rows = [
-            (ends[0], TARGETS[series], week, ends[week], self.location, "quantile", level, value)
+            (
+                ends[0],
+                self._target(series),
+                week,
+                ends[week],
+                self.location,
+                "quantile",
+                level,
+                value,
+            )
             for series, weeks in self.quantiles.items()
             for week, values in enumerate(weeks, 1)
-            for level, value in zip(LEVELS, values.astype(np.int64), strict=True)
+            for level, value in zip(
+                LEVELS, values.astype(np.int64 if counts else float), strict=True
+            )
         ]
         columns = "reference_date target horizon target_end_date location output_type"
         return pd.DataFrame(rows, columns=[*columns.split(), "output_type_id", "value"])
@@ -115,5 +130,5 @@ class Forecast(Tabled):
         for series, weeks in self.quantiles.items():
             lower, upper = interval_ends(weeks, 0.95)
             columns = {"median": interval_ends(weeks, 0)[0], "lower": lower, "upper": upper}
-            parts[TARGETS[series]] = pd.DataFrame(columns, ends)
+            parts[self._target(series)] = pd.DataFrame(columns, ends)
         return pd.concat(parts, names=["target"])

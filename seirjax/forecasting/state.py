@@ -1,125 +1,130 @@
 """Setting a projection up from what a fit found."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from seirjax.data.cases import Cases
-from seirjax.errors import InputError
-from seirjax.fitting.drift.task import NO_REPORTS, prepare_chain
-from seirjax.fitting.estimate import Estimate
+from seirjax.data.series import Series
 from seirjax.fitting.outcome import tight_method
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import Task, prepare
-from seirjax.forecasting.projection import Habits, Outlook
-from seirjax.forecasting.quantiles import Footing
-from seirjax.model.drift import drifts, in_segments, with_drift, with_knots, without_knots
-from seirjax.model.model import Variation
-from seirjax.model.scenario import Scenario
+from seirjax.fitting.parameter_space import ParameterSpace, padded_arguments
+from seirjax.fitting.problem import NO_TAILS, Drifts, Problem, Segment, Structure
+from seirjax.fitting.record import FitRecord
+from seirjax.fitting.replay import final_state_of
+from seirjax.fitting.setup import without_drift_knots
+from seirjax.model.arrays import Array
+from seirjax.model.drift import WEEK, drifts, in_segments, with_drift, without_knots
+from seirjax.model.dynamics import counted_flows
+from seirjax.model.model import Model, Variation
+from seirjax.model.populations import infections
 from seirjax.model.schedules import Step
-from seirjax.observation.observation import Channel
+from seirjax.observation import case_counts
+from seirjax.observation.expected import Gathering
+from seirjax.observation.observation import Observation, choose_observations
 from seirjax.solvers.methods import FixedSteps
 
-# The hubs' two. The others are for a fit that has neither.
-_USUAL = ("cases", "deaths")
-TARGETS = {
-    "cases": "wk inc case",
-    "deaths": "wk inc death",
-    "recovered": "wk inc recovery",
-    "active": "wk end active",
-    "hospitalized": "wk end hospitalized",
-    "icu": "wk end icu",
-}
 # A projection meets faster rates than its fit did.
 _FINER = 2
 
 
-def footing_of(
-    found: Estimate,
-    given: Scenario,
-    cases: Cases,
-    settings: Settings,
-    scalings: tuple[Variation, ...],
-    on_cpu: bool,
-) -> Footing:
-    """`scalings` are further schedules, which apply after the last report."""
-    model = given.model
-    task, known, covariance = (_of_chain if drifts(model) else _of_constants)(
-        found, given, cases, settings, on_cpu
+@dataclass(frozen=True)
+class ForecastState:
+    """All that a projection takes from a fit. `project` describes the first parts."""
+
+    problem: Problem
+    fitted_model: Model | None
+    estimates: pd.Series
+    covariance: Float[Array, "names names"]
+    pull: Float[Array, " drifts"]
+    # For each drift, the one whose changes it shares.
+    leaders: list[int]
+    cases: Cases
+    fitted: pd.DataFrame
+
+
+def target_name(series: Series) -> str:
+    """In the manner of the forecast hubs: `wk inc case`, `wk end icu`, `wk inc admissions 0-4`."""
+    name = case_counts.HUB_NAMES.get(series.name, series.name)
+    return " ".join(
+        ["wk", "inc" if series.accumulates else "end", name, *filter(None, [series.group])]
     )
+
+
+def forecast_state(fit: FitRecord, scalings: tuple[Variation, ...], on_cpu: bool) -> ForecastState:
+    """`scalings` are further schedules, which apply after the last report."""
+    scenario = without_drift_knots(fit.scenario)
+    model = future = scenario.model
     # Transmission that was constant so far need not stay so.
     steady = [name for name in model.transmission if name not in [n for n, *_ in drifts(model)]]
-    future = with_knots(model, ())
     for name in steady:
         future = with_drift(future, name)
     moving = [drift for _, _, drift in drifts(future)]
-    habits = Habits(
-        *(np.array([getattr(d, name) for d in moving], float) for name in Habits._fields)
+    sd, momentum, pull = (
+        np.array([getattr(d, n) for d in moving], float) for n in ("sd", "momentum", "pull")
     )
-    leaders = np.minimum(np.arange(len(moving)), len(moving) - len(steady)).tolist()
+    estimates = fit.parameters["estimate"]
+    for index, (_, prefix, _) in enumerate(drifts(future)):
+        sd[index] = estimates.get(f"{prefix}.sd", sd[index])
     scalings, numbers = _as_numbers(scalings)
     future = in_segments(replace(future, variations=(*future.variations, *scalings)))
 
-    targets, steps = _targets(task, found.fitted), found.search["steps_a_day"]
-    method = FixedSteps(np.asarray(_FINER * steps)) if steps else tight_method(model)
-    fitted = pd.DataFrame({t.series: found.fitted[f"{t.series}_fitted"] for t in targets})
-    fixed = {**task.inputs.fixed, **numbers}
-    inputs = task.inputs._replace(fixed=fixed, method=method, reports=NO_REPORTS, weekdays=None)
-    outlook = Outlook(task.problem, future, targets)
-    return Footing(outlook, inputs, habits, leaders, known, covariance, cases, fitted)
+    # A whole week cancels the weekdays' factors.
+    others = without_knots(model, estimates.drop(list(fit.stated.model.elements)).to_dict())
+    fixed = {n: x for n, x in others.items() if not n.startswith("weekday.")}
+    fixed |= {**scenario.parameters, **numbers}
+    state = final_state_of(fit, on_cpu)
+    state = state[~state.index.str.startswith(("initial.", "weekday."))]
+    targets, steps = _targets(fit), fit.search["steps_a_day"]
+    by_steps = steps and fit.settings.solver is None
+    days = fit.cases.days[-1] + np.append(0.0, np.arange(WEEK + 1))
+    ones = np.ones((1, len(targets), WEEK + 1))
+    problem = Problem(
+        Structure(
+            future, targets, tuple(counted_flows(each.formula for each in targets)), on_cpu=on_cpu
+        ),
+        ParameterSpace.of([], fixed),
+        Segment(days[None], Gathering(None, ones, ones > 0, 0 * ones)),
+        np.asarray(1),
+        Drifts(sd, momentum, np.asarray(NO_TAILS), np.asarray(NO_TAILS)),
+        FixedSteps(np.asarray(_FINER * steps)) if by_steps else tight_method(model),
+        np.asarray(False),
+        np.asarray(0.0),
+        padded_arguments([]),
+    )
+    return ForecastState(
+        problem,
+        in_segments(model) if drifts(model) and infections(model) else None,
+        # A dated day counts from the scenario's day 0, which the fit's own may not be.
+        pd.Series({name: fixed.get(name, x) for name, x in state["estimate"].items()}),
+        state[list(state.index)].to_numpy(),
+        pull,
+        np.minimum(np.arange(len(moving)), len(moving) - len(steady)).tolist(),
+        fit.cases,
+        fit.fitted,
+    )
 
 
-def _as_numbers(
-    scalings: tuple[Variation, ...],
-) -> tuple[tuple[Variation, ...], dict[str, np.ndarray]]:
+def _as_numbers(scalings: tuple[Variation, ...]) -> tuple[tuple[Variation, ...], dict[str, float]]:
     """Steps with their days and factors taken out, so that another what-if compiles nothing."""
     blank = []
-    numbers: dict[str, np.ndarray] = {}
+    numbers: dict[str, float] = {}
     for target, prefix, step in scalings:
         if isinstance(step, Step):
             own = {name: value for name, value in vars(step).items() if value is not None}
-            numbers |= {f"{prefix}.{name}": np.asarray(value, float) for name, value in own.items()}
+            numbers |= {f"{prefix}.{name}": value for name, value in own.items()}
             step = Step(**dict.fromkeys(own, 1.0))
         blank.append(Variation(target, prefix, step))
     return tuple(blank), numbers
 
 
-def _of_chain(
-    found: Estimate, given: Scenario, cases: Cases, settings: Settings, on_cpu: bool
-) -> tuple[Task, np.ndarray, np.ndarray]:
-    given = replace(given, parameters=without_knots(given.model, given.parameters))
-    task = prepare_chain(given, cases, settings, on_cpu).task
-    try:
-        known, covariance = (np.array(found.search["last_point"][k], float) for k in ("at", "cov"))
-        sound = covariance.shape == known.shape * 2 and np.isfinite(covariance + known).all()
-    except (KeyError, TypeError, ValueError):
-        sound = False
-    if not sound:
-        raise InputError("This fit lacks the state on its last day. Run the fit again.")
-    return task.with_inputs(days=cases.days[-1:].astype(float)), known, covariance
-
-
-def _of_constants(
-    found: Estimate, given: Scenario, cases: Cases, settings: Settings, on_cpu: bool
-) -> tuple[Task, np.ndarray, np.ndarray]:
-    task = prepare(given, cases, replace(settings, observe=found.observed), on_cpu)
-    names, estimates = [unknown.name for unknown in task.unknowns], found.parameters["estimate"]
-    if set(names) != set(found.covariance):
-        raise InputError("This fit's parameters are not those of its model. Run the fit again.")
-    w = np.array([unknown.working(estimates[unknown.name]) for unknown in task.unknowns])
-    # The grid must end on the last report. Its padding goes first, unless a delay would read that.
-    days = task.inputs.days[: task.window.stop]
-    if not estimates.index.str.startswith("delay.").any():
-        days = np.pad(days, (len(task.inputs.days) - len(days), 0), "edge")
-    return task.with_inputs(days=days), w, found.covariance.loc[names, names].to_numpy()
-
-
-def _targets(task: Task, fitted: pd.DataFrame) -> tuple[Channel, ...]:
-    model = task.problem.model
-    channels = {channel.series: channel for channel in task.problem.channels}
+def _targets(fit: FitRecord) -> tuple[Observation, ...]:
+    observe = dict(fit.observed)
     # A fit of active cases, recoveries and deaths also speaks to their sum.
-    if "cases_fitted" in fitted and "cases" not in channels:
-        channels["cases"] = Channel("cases", model.outputs["cases"], "new", "negbin")
-    names = [name for name in _USUAL if name in channels] or channels
-    return tuple(channels[name] for name in names)
+    if f"{case_counts.CASES}_fitted" in fit.fitted and case_counts.CASES not in observe:
+        observe[case_counts.CASES] = {}
+    leading = {name: observe[name] for name in case_counts.FORECAST if name in observe}
+    if leading:
+        observe = leading | {n: x for n, x in observe.items() if n not in case_counts.REPORTED}
+    return choose_observations(fit.stated.model, fit.cases, observe, "auto")

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.cases import Cases
-from seirjax.data.roles import CUMULATIVE
 from seirjax.data.timeline import to_days, to_index
 from seirjax.model.drift import WEEK
 
@@ -13,10 +12,10 @@ _SATURDAY = 2
 _WEEKS_OF_HABIT = 8
 
 
-def last_complete(cases: Cases) -> int:
+def last_complete(cases: Cases) -> float:
     """The day that ends the last complete week. Data with no dates end a week on their last day."""
     into_next = (to_days(cases.table.index)[-1] - _SATURDAY) % WEEK if cases.dated else 0
-    return int(cases.days[-1] - into_next)
+    return (cases.days[-1] - into_next).item()
 
 
 def labels(cases: Cases, days: np.ndarray) -> pd.Index:
@@ -34,11 +33,15 @@ def on_days(cases: Cases, values: pd.Series, days: np.ndarray) -> np.ndarray:
 def weekly(cases: Cases, series: str, values: pd.Series, ends: np.ndarray) -> np.ndarray:
     """The rise over each week that `ends` on one of these days, or else the level at its end."""
     at_end = on_days(cases, values, ends)
-    return at_end - on_days(cases, values, ends - WEEK) if series in CUMULATIVE else at_end
+    return (
+        at_end - on_days(cases, values, ends - WEEK)
+        if cases.with_active().series[series].accumulates
+        else at_end
+    )
 
 
 def past_ends(cases: Cases) -> np.ndarray:
-    return np.arange(last_complete(cases), -1, -WEEK)[::-1]
+    return last_complete(cases) - WEEK * np.arange(int(last_complete(cases) // WEEK) + 1)[::-1]
 
 
 def share_to_come(cases: Cases, totals: pd.Series) -> float:

@@ -94,7 +94,7 @@ def starting_on(scenario: Scenario, date: datetime.date | str | None) -> Scenari
 
     # As values, where that is possible, so that the model compiles once for every day 0.
     values = flatten(model, resolve(model, scenario.parameters))
-    parameters = dict(scenario.parameters) | {n: moved(values[n]) for n in _dated_times(scenario)}
+    parameters = dict(scenario.parameters) | {n: moved(values[n]) for n in dated_times(scenario)}
     variations = []
     renamed: dict[str, str] = {}
     for target, prefix, schedule in model.variations:
@@ -112,7 +112,7 @@ def starting_on(scenario: Scenario, date: datetime.date | str | None) -> Scenari
     )
 
 
-def _dated_times(scenario: Scenario) -> list[str]:
+def dated_times(scenario: Scenario) -> list[str]:
     """The dated parameters, with those of a schedule that is dated as a whole."""
     return [
         name
@@ -125,7 +125,7 @@ def _with_dated(scenario: Scenario, times: Mapping[str, bool]) -> Scenario:
     """Record for each of these parameters whether it is now a date."""
     model = scenario.model
     tables = [v.prefix for v in model.variations if isinstance(v.schedule, Table)]
-    kept = [*(name for name in scenario.dated if name in tables), *_dated_times(scenario)]
+    kept = [*(name for name in scenario.dated if name in tables), *dated_times(scenario)]
     dated = dict.fromkeys(kept, True) | dict(times)
     return replace(scenario, dated=tuple(name for name in dated if dated[name]))
 

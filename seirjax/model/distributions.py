@@ -6,10 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+from jaxtyping import Float
+from scipy import special
 
 from seirjax.errors import InputError, unknown
-from seirjax.model.arrays import Numeric
+from seirjax.model.arrays import Array, namespace
 
 
 class _Family(NamedTuple):
@@ -17,12 +20,34 @@ class _Family(NamedTuple):
     valid: Callable[..., bool]
     requirement: str
     support: Callable[..., tuple[float, float]]
-    log_density: Callable[..., Numeric]
+    log_density: Callable[..., Float[Array, "*values"]]
+    cdf: Callable[..., Float[Array, "*values"]]
     in_scipy: Callable[..., Any]
 
 
 def _positive(*numbers: float) -> bool:
     return min(numbers) > 0
+
+
+def _log(x: Float[Array, "*values"]) -> Float[Array, "*values"]:
+    return namespace(x).log(x)
+
+
+def _log_gamma(x: Float[Array, ""]) -> Float[Array, ""]:
+    return (special if namespace(x) is np else jax.scipy.special).gammaln(x)
+
+
+def _normal(z: Float[Array, "*values"], sd: Float[Array, ""]) -> Float[Array, "*values"]:
+    return -((z / sd) ** 2 + math.log(2 * math.pi)) / 2 - _log(sd)
+
+
+def _gamma(x: Float[Array, "*values"], shape: Array, rate: Array) -> Float[Array, "*values"]:
+    return shape * _log(rate * x) - _log(x) - rate * x - _log_gamma(shape)
+
+
+def _beta(x: Float[Array, "*values"], a: Array, b: Array) -> Float[Array, "*values"]:
+    constant = _log_gamma(a + b) - _log_gamma(a) - _log_gamma(b)
+    return (a - 1) * _log(x) + (b - 1) * namespace(x).log1p(-x) + constant
 
 
 _FAMILIES = {
@@ -31,7 +56,8 @@ _FAMILIES = {
         lambda mean, sd: sd > 0,
         "sd over 0",
         lambda *_: (-math.inf, math.inf),
-        lambda x, mean, sd: -(((x - mean) / sd) ** 2) / 2,
+        lambda x, mean, sd: _normal(x - mean, sd),
+        lambda x, mean, sd: special.ndtr((x - mean) / sd),
         lambda stats, mean, sd: stats.norm(mean, sd),
     ),
     "lognormal": _Family(
@@ -39,7 +65,8 @@ _FAMILIES = {
         _positive,
         "both over 0",
         lambda *_: (0, math.inf),
-        lambda x, median, sd: -((jnp.log(x / median) / sd) ** 2) / 2 - jnp.log(x),
+        lambda x, median, sd: _normal(_log(x / median), sd) - _log(x),
+        lambda x, median, sd: special.ndtr(np.log(x / median) / sd),
         lambda stats, median, sd: stats.lognorm(sd, scale=median),
     ),
     "exponential": _Family(
@@ -47,7 +74,8 @@ _FAMILIES = {
         _positive,
         "a rate over 0",
         lambda *_: (0, math.inf),
-        lambda x, rate: -rate * x,
+        lambda x, rate: _log(rate) - rate * x,
+        lambda x, rate: -np.expm1(-rate * x),
         lambda stats, rate: stats.expon(scale=1 / rate),
     ),
     "gamma": _Family(
@@ -55,15 +83,26 @@ _FAMILIES = {
         _positive,
         "both over 0",
         lambda *_: (0, math.inf),
-        lambda x, shape, rate: (shape - 1) * jnp.log(x) - rate * x,
+        _gamma,
+        lambda x, shape, rate: special.gammainc(shape, rate * x),
         lambda stats, shape, rate: stats.gamma(shape, scale=1 / rate),
+    ),
+    "invgamma": _Family(
+        ("shape", "scale"),
+        _positive,
+        "both over 0",
+        lambda *_: (0, math.inf),
+        lambda x, shape, scale: _gamma(1 / x, shape, scale) - 2 * _log(x),
+        lambda x, shape, scale: special.gammaincc(shape, scale / x),
+        lambda stats, shape, scale: stats.invgamma(shape, scale=scale),
     ),
     "beta": _Family(
         ("a", "b"),
         _positive,
         "both over 0",
         lambda *_: (0, 1),
-        lambda x, a, b: (a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x),
+        _beta,
+        lambda x, a, b: special.betainc(a, b, x),
         lambda stats, a, b: stats.beta(a, b),
     ),
     "uniform": _Family(
@@ -71,7 +110,8 @@ _FAMILIES = {
         lambda low, high: low < high,
         "low below high",
         lambda low, high: (low, high),
-        lambda x, low, high: 0 * x,
+        lambda x, low, high: 0 * x - _log(high - low),
+        lambda x, low, high: (x - low) / (high - low),
         lambda stats, low, high: stats.uniform(low, high - low),
     ),
     "loguniform": _Family(
@@ -79,7 +119,8 @@ _FAMILIES = {
         lambda low, high: 0 < low < high,
         "0 < low < high",
         lambda low, high: (low, high),
-        lambda x, low, high: -jnp.log(x),
+        lambda x, low, high: -_log(x * _log(high / low)),
+        lambda x, low, high: np.log(x / low) / np.log(high / low),
         lambda stats, low, high: stats.loguniform(low, high),
     ),
 }
@@ -119,6 +160,10 @@ class Distribution:
     def support(self) -> tuple[float, float]:
         return _FAMILIES[self.family].support(*self.arguments)
 
+    def cdf(self, x: Float[Array, "*values"]) -> Float[Array, "*values"]:
+        """For values within its support."""
+        return _FAMILIES[self.family].cdf(x, *self.arguments)
+
     def in_scipy(self) -> Any:
         """The same distribution as a frozen one of `scipy.stats`, for quantiles and draws."""
         from scipy import stats
@@ -126,7 +171,9 @@ class Distribution:
         return _FAMILIES[self.family].in_scipy(stats, *self.arguments)
 
 
-def log_density(family: str, x: Numeric, arguments: Numeric) -> Numeric:
-    """The log density up to a constant. The arguments may be traced, and may be padded."""
+def log_density(
+    family: str, x: Float[Array, "*values"], arguments: Float[Array, "2"]
+) -> Float[Array, "*values"]:
+    """The arguments may be traced, and may be padded."""
     count = len(_FAMILIES[family].arguments)
     return _FAMILIES[family].log_density(x, *(arguments[index] for index in range(count)))

@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from seirjax.errors import InputError
-from seirjax.model.arrays import Numeric, Values, ratio
+from seirjax.model.arrays import Array, Values, ratio
 from seirjax.model.model import Model, Variation
 from seirjax.model.parameter import KINDS, Parameter
 from seirjax.model.schedules import Schedule
+
+Value = Float[Array, "*strata"]
 
 WEEK = 7
 _WIDEST_APART = 91
@@ -72,10 +75,10 @@ class Drift(Schedule):
         description = "that day's against day 0's"
         return (Parameter(name, 1.0, "factor", fit=False, description=description, labels=labels),)
 
-    def breaks(self, own: Values) -> list[Numeric]:
+    def breaks(self, own: Values) -> list[Float[Array, " knots"]]:
         return [jnp.asarray((0, *self.days), factors.dtype) for factors in own.values()]
 
-    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+    def apply(self, base: Value, t: Float[Array, ""], piece: Int[Array, ""], own: Values) -> Value:
         if not self.days:
             return base
         ((name, factors),) = own.items()
@@ -98,11 +101,11 @@ class Segment(Schedule):
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         return tuple(Parameter(n, 0.0, "number", fit=False) for n in ("start", "level", "slope"))
 
-    def apply(self, base: Numeric, t: Numeric, piece: Numeric, own: Values) -> Numeric:
+    def apply(self, base: Value, t: Float[Array, ""], piece: Int[Array, ""], own: Values) -> Value:
         return _moved(base, own["level"] + own["slope"] * (t - own["start"]) / WEEK, self.odds)
 
 
-def _moved(base: Numeric, log_factor: Numeric, odds: bool) -> Numeric:
+def _moved(base: Value, log_factor: Float[Array, ""], odds: bool) -> Value:
     scaled = base * jnp.exp(log_factor)
     return scaled / (1 - base + scaled) if odds else scaled
 
@@ -120,7 +123,7 @@ def with_drift(model: Model, name: str, **settings: float) -> Model:
     return model.vary(name, Drift(**settings))  # type: ignore[arg-type]
 
 
-def knot_days(last_day: int, every: int) -> tuple[int, ...]:
+def knot_days(last_day: float, every: int) -> tuple[float, ...]:
     """Counted back from the last day, so that the newest reports fill a whole interval."""
     return tuple(last_day - every * back for back in range(math.ceil(last_day / every)))[::-1]
 
@@ -138,7 +141,27 @@ def in_segments(model: Model) -> Model:
     return _with_schedules(model, segments)
 
 
-def without_knots(model: Model, values: Values) -> dict[str, Numeric]:
+def segments(model: Model) -> list[str]:
+    """The prefix of each `Segment`."""
+    return [prefix for _, prefix, schedule in model.variations if isinstance(schedule, Segment)]
+
+
+def on_segment(
+    model: Model,
+    values: Values,
+    start: Float[Array, ""],
+    levels: Float[Array, " drifts"],
+    slopes: Float[Array, " drifts"],
+) -> dict[str, Array]:
+    """`values`, with each segment's log factor at the time `start` and its change a week."""
+    values = dict(values)
+    for index, prefix in enumerate(segments(model)):
+        own = {"start": start, "level": levels[index], "slope": slopes[index]}
+        values |= {f"{prefix}.{name}": value for name, value in own.items()}
+    return values
+
+
+def without_knots(model: Model, values: Values) -> dict[str, Array]:
     """`values`, less those of the model's knots."""
     prefixes = tuple(f"{prefix}." for _, prefix, _ in drifts(model))
     return {name: value for name, value in values.items() if not name.startswith(prefixes)}

@@ -248,3 +248,16 @@ def read(
         if result.ndim:
             raise InputError(f"The output {formula} differs by stratum. Name each stratum's part.")
     return results
+
+
+def read_by_stratum(
+    model: Model, formula: Formula, t: Float[Array, ""], state: State, values: Values
+) -> Float[Array, " strata"]:
+    """An output within each stratum, where a compartment, a flow's total and N are its own."""
+    people, now = compartments(model, state), parameters_at(model, t, values)
+    flows = {key[1:]: total for key, total in state.items() if key.startswith("#")}
+    totals = {name: jnp.sum(count) for name, count in people.items()}
+    y = Scope("compartment", people, totals=totals, flows=flows)
+    within = now | {"N": now["N"] * model.strata.shares}  # type: ignore[union-attr]
+    value = formula(_model_time(model, t), y, _scope(model, t, y, within, now["N"]))
+    return jnp.broadcast_to(value, people[model.compartments[0]].shape)

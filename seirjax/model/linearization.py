@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from seirjax.errors import InputError
-from seirjax.model.arrays import Numeric, Values, ratio
+from seirjax.model.arrays import Array, Values, ratio
 from seirjax.model.dynamics import (
     State,
     initial_state,
@@ -33,11 +34,11 @@ def infected_slots(model: Model) -> list[str]:
     return [slot for name in model.infected for slot in slots(model, name)]
 
 
-def _gather(state: State, keys: Iterable[str]) -> Numeric:
+def _gather(state: State, keys: Iterable[str]) -> Float[Array, " slots"]:
     return jnp.concatenate([jnp.ravel(state[key]) for key in keys])
 
 
-def _scatter(state: State, keys: list[str], vector: Numeric) -> State:
+def _scatter(state: State, keys: list[str], vector: Float[Array, " slots"]) -> State:
     parts = vector.reshape(len(keys), *jnp.shape(state[keys[0]]))
     return state | dict(zip(keys, parts, strict=True))
 
@@ -78,7 +79,9 @@ def disease_free(model: Model, values: Values) -> State:
     damping = jnp.where(born > 0, born / values["N"] / _LIFETIMES, 1.0)
 
     # Newton's method would fail where the total is conserved. These steps keep the total.
-    def step(x: Numeric, _: None) -> tuple[Numeric, Numeric]:
+    def step(
+        x: Float[Array, " slots"], _: None
+    ) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
         matrix = damping * jnp.eye(x.size, dtype=x.dtype) - jax.jacfwd(change)(x)
         move = jnp.linalg.solve(matrix, change(x))
         return x + move, jnp.abs(move).sum()
@@ -90,15 +93,19 @@ def disease_free(model: Model, values: Values) -> State:
     return _scatter(start, keys, jnp.where(settled, last, first))
 
 
-def growth_matrix(model: Model, t: Numeric, state: State, values: Values) -> Numeric:
+def growth_matrix(
+    model: Model, t: Float[Array, ""], state: State, values: Values
+) -> Float[Array, "slots slots"]:
     """F - V at a state with nobody infected. It needs no flows."""
     keys = infected_slots(model)
     change = _within(lambda state: vector_field(model, t, state, values), state, keys)
     return jax.jacfwd(change)(_gather(state, keys))
 
 
-def next_generation_matrix(model: Model, t: Numeric, state: State, values: Values) -> Numeric:
-    """F V⁻¹, cut to the slots where an infection begins, which keeps its spectral radius."""
+def arising_and_leaving(
+    model: Model, t: Float[Array, ""], state: State, values: Values
+) -> tuple[Float[Array, "begun slots"], Float[Array, "slots slots"], Int[Array, " begun"]]:
+    """F, cut to the slots where an infection begins; V; and the places of those slots."""
     keys, new = infected_slots(model), infections(model)
 
     def part(is_new: bool) -> Callable:
@@ -119,7 +126,33 @@ def next_generation_matrix(model: Model, t: Numeric, state: State, values: Value
 
     entries = [key in {flow.target for flow in new} for key in keys]
     first = np.flatnonzero(np.repeat(entries, now.size // len(keys)))
-    if not first.size:
-        return jnp.zeros((1, 1), now.dtype)
-    stays = jnp.linalg.solve(leaving, jnp.eye(now.size, dtype=now.dtype)[:, first])
-    return arising[first] @ stays
+    return arising[first], leaving, first
+
+
+def next_generation_matrix(
+    model: Model, t: Float[Array, ""], state: State, values: Values
+) -> Float[Array, "begun begun"]:
+    """F V⁻¹, cut to the slots where an infection begins, which keeps its spectral radius."""
+    arising, leaving, begun = arising_and_leaving(model, t, state, values)
+    if not begun.size:
+        return jnp.zeros((1, 1), leaving.dtype)
+    return arising @ jnp.linalg.solve(leaving, jnp.eye(len(leaving), dtype=leaving.dtype)[:, begun])
+
+
+def eliminate(
+    matrix: Float[Array, "size size"], right: Float[Array, " size *columns"]
+) -> Float[Array, " size *columns"]:
+    """Solve by Gauss-Jordan elimination, for a definite or diagonally dominant matrix.
+
+    Those need no pivoting. A call to LAPACK would keep a fit's loop from being one kernel, and
+    cost more than the solve of the model.
+    """
+    size = len(matrix)
+    rows = jnp.arange(size)[:, None]
+
+    def clear(pivot: Int[Array, ""], system: Array) -> Array:
+        row = system[pivot] / system[pivot, pivot]
+        return jnp.where(rows == pivot, row, system - system[:, pivot, None] * row)
+
+    system = jax.lax.fori_loop(0, size, clear, jnp.column_stack([matrix, right]))
+    return system[:, size:].reshape(right.shape)

@@ -28,6 +28,12 @@ def _links(model: Model) -> list[tuple[str, str]]:
     return [(flow.source, flow.target) for flow in model.flows if flow.source and flow.target]
 
 
+def downstream(model: Model, start: Iterable[str]) -> list[str]:
+    """These compartments, and all that flows lead to from them."""
+    reached = _reached(start, _links(model))
+    return [name for name in model.compartments if name in reached]
+
+
 def populations(model: Model) -> list[list[str]]:
     """The groups of compartments that no flow joins, such as hosts and their vectors."""
     links = _links(model)

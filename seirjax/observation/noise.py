@@ -1,93 +1,249 @@
 """How a report scatters around its expected value.
 
-Each function takes the expected value `mean` and the series' `spread`, which is its dispersion or
-its standard deviation. Fisher scoring needs only the variance and the information on the spread.
+Each function of a `Noise` takes the expected value `mean`, the number tested `trials` (which only a
+proportion has), and then the noise's own parameters. Intervals, bands, drifts and sampling follow
+from an entry of `NOISES`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Float
+from scipy import special
 
-from seirjax.model.arrays import Numeric
+from seirjax.model.arrays import Array, namespace
+from seirjax.model.parameter import Parameter
 
-
-class Likelihood(NamedTuple):
-    # The negative log-likelihood of `observed`.
-    loss: Callable[[Numeric, Numeric, Numeric], Numeric]
-    variance: Callable[[Numeric, Numeric], Numeric]
-    # Its last argument multiplies the variance, for reports that scatter more than it assumes.
-    draw: Callable[[np.random.Generator, Numeric, Numeric, Numeric], Numeric]
-    # The name of its spread parameter, if it has one.
-    spread: str | None = None
-    # The Fisher information on the log of the spread, as that of a normal with the same variance.
-    spread_information: Callable[[Numeric, Numeric], Numeric] = lambda mean, spread: 0 * mean
-    # What the curvature in the mean has beyond 1 / variance. It steadies the optimizer's steps.
-    extra_curvature: Callable[[Numeric, Numeric], Numeric] = lambda mean, spread: 0 * mean
+Reports = Float[Array, "*reports"]
+COUNTS = ("incidence", "cumulative", "prevalence")
+_ANY_KIND = (*COUNTS, "proportion", "measurement")
+# Keeps the likelihood of a negative test finite where the model expects none.
+_NEARLY_ALL = 1 - 1e-9
 
 
-def _counts(random: np.random.Generator, mean: Numeric, odds: Numeric) -> Numeric:
-    """Draws whose variance is mean (1 + odds)."""
-    odds = np.maximum(odds, 1e-12)
-    return random.poisson(np.minimum(random.gamma(mean / odds, odds), 1e18))
+class Noise(NamedTuple):
+    """A distribution of reports.
+
+    Args:
+        kinds: The kinds of series that it suits.
+        loss: Minus the log-likelihood. It takes the observed value first.
+        variance: The inverse of Fisher's information on the mean, which is usually the variance.
+        quantile: Takes a level, a mean, a variance and then the usual arguments after the mean.
+            The variance is larger than the noise's where the mean is uncertain.
+        parameters: Its own, given the largest report. The first sets the spread.
+        information: Fisher's information on the logarithm of each of those.
+        power: The variance that the first of them adds goes with this power of it.
+        transform: The scale on which the noise is the same for any mean, if there is one.
+        extra_curvature: What the curvature in the mean has beyond Fisher's information. It
+            steadies the optimizer's steps.
+        weekly_prior: A prior on the spread of reports that are pooled by the week.
+        is_likelihood: False for a loss that is no probability, and so has no AIC.
+        positive: Whether a report of zero is impossible.
+    """
+
+    kinds: tuple[str, ...]
+    loss: Callable[..., Reports]
+    variance: Callable[..., Reports]
+    quantile: Callable[..., Reports]
+    parameters: Callable[[float], tuple[Parameter, ...]] = lambda largest: ()
+    information: Callable[..., tuple[Reports, ...]] = lambda mean, trials: ()
+    power: float = 1.0
+    transform: Callable[[Reports], Reports] | None = None
+    extra_curvature: Callable[..., Reports] = lambda mean, *_: 0 * mean
+    weekly_prior: str | None = None
+    is_likelihood: bool = True
+    positive: bool = False
 
 
-def _roots(random: np.random.Generator, mean: Numeric, _: Numeric, times: Numeric) -> Numeric:
-    return np.maximum(random.normal(np.sqrt(mean + 1), times**0.5), 1) ** 2 - 1
+def count_quantile(level: float, mean: Reports, variance: Reports, *_: Any) -> Reports:
+    """That of the negative binomial with this mean and variance."""
+    odds = np.maximum(variance / mean - 1, 1e-4)
+    size, chance = mean / odds, 1 / (1 + odds)
+    return np.where(chance**size >= level, 0.0, np.ceil(special.nbdtrik(level, size, chance)))
 
 
-def _negative_binomial(excess: Callable[[Numeric, Numeric], Numeric]) -> Likelihood:
-    """The one whose variance is mean (1 + excess(mean, dispersion))."""
+def _share_quantile(
+    level: float, mean: Reports, variance: Reports, trials: Reports, *_: Any
+) -> Reports:
+    """That of the beta distribution with this mean and variance, to the nearest whole test."""
+    mean = np.minimum(mean, _NEARLY_ALL)
+    size = np.maximum(mean * (1 - mean) / variance - 1, 1e-3)
+    return np.round(special.betaincinv(mean * size, (1 - mean) * size, level) * trials) / trials
 
-    def loss(observed: Numeric, mean: Numeric, dispersion: Numeric) -> Numeric:
-        odds = excess(mean, dispersion)
+
+def _root_quantile(level: float, mean: Reports, variance: Reports, *_: Any) -> Reports:
+    root = np.sqrt(mean + 1) + special.ndtri(level) * np.sqrt(variance / (4 * (mean + 1)))
+    return np.maximum(root, 1) ** 2 - 1
+
+
+def _spread(name: str, default: float, low: float, high: float) -> Parameter:
+    return Parameter(name, default, "factor", bounds=(low, high))
+
+
+def _sd(largest: float) -> Parameter:
+    return _spread("sd", largest / 10, min(1e-3, 1e-5 * largest), largest)
+
+
+def _negative_binomial(odds_of: Callable[..., Reports], dispersion: Parameter) -> Noise:
+    """The one whose variance is mean (1 + odds_of(mean, dispersion))."""
+
+    def loss(observed: Reports, mean: Reports, _: Reports, dispersion: Reports) -> Reports:
+        odds = odds_of(mean, dispersion)
         size = mean / odds
         ways = gammaln(observed + size) - gammaln(size) - gammaln(observed + 1)
         return size * jnp.log1p(odds) + observed * jnp.log1p(1 / odds) - ways
 
-    def draw(
-        random: np.random.Generator, mean: Numeric, spread: Numeric, times: Numeric
-    ) -> Numeric:
-        return _counts(random, mean, times * excess(mean, spread) + times - 1)
-
-    return Likelihood(
+    return Noise(
+        COUNTS,
         loss,
-        lambda mean, dispersion: mean * (1 + excess(mean, dispersion)),
-        draw,
-        "dispersion",
-        lambda mean, dispersion: (1 - 1 / (1 + excess(mean, dispersion))) ** 2 / 2,
+        lambda mean, _, dispersion: mean * (1 + odds_of(mean, dispersion)),
+        count_quantile,
+        lambda _: (dispersion,),
+        # As that of a normal distribution with the same variance.
+        lambda mean, _, dispersion: ((1 - 1 / (1 + odds_of(mean, dispersion))) ** 2 / 2,),
     )
 
 
-def _curvature_of_lumps(mean: Numeric, dispersion: Numeric) -> Numeric:
+def _curvature_of_lumps(mean: Reports, _: Reports, dispersion: Reports) -> Reports:
     """Where most reports are zero, whether there is one at all tells much of the mean."""
     any_report = -jnp.expm1(-mean / dispersion * jnp.log1p(dispersion))
     return any_report / mean**2 * dispersion / (1 + dispersion)
 
 
-LIKELIHOODS = {
-    "negbin": _negative_binomial(lambda mean, dispersion: dispersion * mean),
-    "negbin-linear": _negative_binomial(lambda mean, dispersion: dispersion + 0 * mean)._replace(
-        extra_curvature=_curvature_of_lumps
-    ),
-    "poisson": Likelihood(
+def _log_beta(a: Reports, b: Reports) -> Reports:
+    return gammaln(a) + gammaln(b) - gammaln(a + b)
+
+
+def _log_ways(positive: Reports, trials: Reports) -> Reports:
+    return gammaln(trials + 1) - gammaln(positive + 1) - gammaln(trials - positive + 1)
+
+
+def _binomial_loss(observed: Reports, mean: Reports, trials: Reports) -> Reports:
+    positive, mean = observed * trials, jnp.minimum(mean, _NEARLY_ALL)
+    chance = positive * jnp.log(mean) + (trials - positive) * jnp.log1p(-mean)
+    return -_log_ways(positive, trials) - chance
+
+
+def _binomial_variance(mean: Reports, trials: Reports) -> Reports:
+    return mean * namespace(mean).maximum(1 - mean, 1 - _NEARLY_ALL) / trials
+
+
+def _beta_binomial_loss(
+    observed: Reports, mean: Reports, trials: Reports, dispersion: Reports
+) -> Reports:
+    positive, mean = observed * trials, jnp.minimum(mean, _NEARLY_ALL)
+    a, b = mean / dispersion, (1 - mean) / dispersion
+    chance = _log_beta(a + positive, b + trials - positive) - _log_beta(a, b)
+    return -_log_ways(positive, trials) - chance
+
+
+def _design_effect(trials: Reports, dispersion: Reports) -> Reports:
+    return (1 + trials * dispersion) / (1 + dispersion)
+
+
+def _normal_loss(observed: Reports, mean: Reports, _: Reports, sd: Reports) -> Reports:
+    return (((observed - mean) / sd) ** 2 + jnp.log(2 * np.pi * sd**2)) / 2
+
+
+def _student_loss(
+    observed: Reports, mean: Reports, _: Reports, sd: Reports, freedom: Reports
+) -> Reports:
+    scale = jnp.log(sd * jnp.sqrt(freedom)) + _log_beta(freedom / 2, 0.5)
+    return scale + student_t_loss(((observed - mean) / sd) ** 2, freedom)[0]
+
+
+def _student_quantile(
+    level: float, mean: Reports, variance: Reports, _: Reports, sd: Reports, freedom: Reports
+) -> Reports:
+    return mean + special.stdtrit(freedom, level) * np.sqrt(
+        variance * (freedom + 1) / (freedom + 3)
+    )
+
+
+def student_t_loss(square: Reports, freedom: Reports) -> tuple[Reports, Reports]:
+    """Student's loss for a squared residual, less its constant, and the residual's weight in it."""
+    loss = (freedom + 1) / 2 * namespace(square, freedom).log1p(square / freedom)
+    return loss, (freedom + 1) / (freedom + square)
+
+
+NOISES = {
+    "negbin": _negative_binomial(
+        lambda mean, dispersion: dispersion * mean,
+        _spread("dispersion", 0.3, 1e-5, 1e3),
+        # A dispersion of 0.0015, with the weight of 30 reports.
+    )._replace(weekly_prior="invgamma(15, 0.0225)"),
+    "negbin-linear": _negative_binomial(
+        lambda mean, dispersion: dispersion + 0 * mean, _spread("dispersion", 10.0, 1e-2, 1e7)
+    )._replace(extra_curvature=_curvature_of_lumps),
+    "poisson": Noise(
+        COUNTS,
         lambda observed, mean, _: mean - xlogy(observed, mean) + gammaln(observed + 1),
         lambda mean, _: mean,
-        lambda random, mean, _, times: _counts(random, mean, times - 1),
+        count_quantile,
     ),
-    "normal": Likelihood(
-        lambda observed, mean, sd: (((observed - mean) / sd) ** 2 + jnp.log(2 * np.pi * sd**2)) / 2,
-        lambda mean, sd: sd**2 + 0 * mean,
-        lambda random, mean, sd, times: random.normal(mean, sd * times**0.5),
-        "sd",
-        lambda mean, sd: 2 + 0 * mean,
+    "binomial": Noise(("proportion",), _binomial_loss, _binomial_variance, _share_quantile),
+    "beta-binomial": Noise(
+        ("proportion",),
+        _beta_binomial_loss,
+        lambda mean, trials, d: _binomial_variance(mean, trials) * _design_effect(trials, d),
+        _share_quantile,
+        lambda _: (_spread("dispersion", 0.02, 1e-7, 10),),
+        lambda mean, trials, d: (
+            (trials * d / (1 + trials * d) - d / (1 + d)) ** 2 / 2 + 0 * mean,
+        ),
     ),
-    # A loss, not a likelihood. It acts as a normal one of unit variance on the square roots.
-    "sqrt": Likelihood(
+    "normal": Noise(
+        _ANY_KIND,
+        _normal_loss,
+        lambda mean, _, sd: sd**2 + 0 * mean,
+        lambda level, mean, variance, *_: mean + special.ndtri(level) * np.sqrt(variance),
+        lambda largest: (_sd(largest),),
+        lambda mean, *_: (2 + 0 * mean,),
+        power=2,
+    ),
+    # The expected value is its median.
+    "lognormal": Noise(
+        _ANY_KIND,
+        lambda y, mean, n, sd: _normal_loss(jnp.log(y), jnp.log(mean), n, sd) + jnp.log(y),
+        lambda mean, _, sd: (sd * mean) ** 2,
+        lambda level, mean, variance, *_: (
+            mean * np.exp(special.ndtri(level) * variance**0.5 / mean)
+        ),
+        lambda _: (_spread("sd", 1.0, 1e-3, 10),),
+        lambda mean, *_: (2 + 0 * mean,),
+        power=2,
+        transform=np.log,
+        positive=True,
+    ),
+    "student-t": Noise(
+        _ANY_KIND,
+        _student_loss,
+        lambda mean, _, sd, freedom: sd**2 * (freedom + 3) / (freedom + 1) + 0 * mean,
+        _student_quantile,
+        lambda largest: (
+            _sd(largest),
+            Parameter("freedom", 4, "factor", bounds=(1, 100), fit=False),
+        ),
+        # The second is within 15% of the exact one.
+        lambda mean, _, sd, f: (2 * f / (f + 3) + 0 * mean, 3.5 / (f + 1.3) ** 2 + 0 * mean),
+        power=2,
+    ),
+    # It acts as a normal likelihood of unit variance on the square roots.
+    "sqrt": Noise(
+        COUNTS,
         lambda observed, mean, _: (jnp.sqrt(mean + 1) - jnp.sqrt(observed + 1)) ** 2 / 2,
         lambda mean, _: 4 * (mean + 1),
-        _roots,
+        _root_quantile,
+        transform=lambda x: np.sqrt(x + 1),
+        is_likelihood=False,
     ),
 }
+
+DEFAULT_NOISE = dict.fromkeys(COUNTS, "negbin") | {
+    "proportion": "binomial",
+    "measurement": "lognormal",
+}
+MOST_PARAMETERS = max(len(noise.parameters(1.0)) for noise in NOISES.values())

@@ -1,100 +1,302 @@
-"""From a model's curve to the reports that are expected of it."""
+"""How the model explains each column of the data: by which curve, counted how, with what noise."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 
-from seirjax.model.arrays import Numeric, Values
+from seirjax.data.cases import Cases
+from seirjax.data.series import Series
+from seirjax.errors import InputError, check_choice, unknown
+from seirjax.model.arrays import Array, Values, namespace
+from seirjax.model.dynamics import State, read, read_by_stratum
 from seirjax.model.formula import Formula
+from seirjax.model.model import Model, check_output
+from seirjax.model.parameter import Parameter
+from seirjax.observation import case_counts
+from seirjax.observation.noise import DEFAULT_NOISE, NOISES, Noise
 
-WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-WORDS = {"recovered": "recoveries", "active": "active cases", "icu": "intensive care"}
-LONGEST_DELAY = 30
-_LAGS = 4 * LONGEST_DELAY
-# Keeps the likelihood of a count finite where the model expects nobody.
-_BACKGROUND = 1e-9
+WORDS = case_counts.WORDS
+_COUNTS = ("new", "total", "level")
+_KEYS = ("of", "counts", "likelihood", "groups", "columns")
+_AGES = re.compile(r"\D*?(\d+)\s*(?:(?:-|–|_|to)\s*(\d+)|(\+|_?plus))\D*")
 
 
 @dataclass(frozen=True)
-class Channel:
-    """One series of the data, and what it observes.
+class Observation:
+    """One column of the data, and what it observes.
 
     Args:
-        series: Its name in the data.
         formula: The model's curve for it.
         counts: `new` compares the curve's rise over each reporting interval, `total` its rise
             since the first report (the curve itself, if the model starts before the data), and
             `level` the curve itself.
+        likelihood: The name of its noise.
+        strata: For a group, the places of the model's strata that make it up.
     """
 
-    series: str
+    series: Series
     formula: Formula
     counts: str
     likelihood: str
+    strata: tuple[int, ...] = ()
+
+    @property
+    def column(self) -> str:
+        return self.series.column
 
     @property
     def name(self) -> str:
-        return f"new_{self.series}" if self.counts == "new" else self.series
+        """That of what is compared, as the fitted table has it."""
+        return f"new_{self.column}" if self.counts == "new" else self.column
 
     @property
     def words(self) -> str:
-        return f"{'new ' * (self.counts == 'new')}{WORDS.get(self.series, self.series)}"
+        name, group = case_counts.spoken(self.series.name), self.series.group
+        return f"{'new ' * (self.counts == 'new')}{name}{'' if group is None else f' in {group}'}"
+
+    @property
+    def noise(self) -> Noise:
+        return NOISES[self.likelihood]
+
+    def find(self, stem: str, names: Any, suffix: str = "") -> str | None:
+        """Which of `names` is its parameter `stem`: its group's own, or else the series'."""
+        choices = (f"{stem}.{owner}{suffix}" for owner in (self.column, self.series.name))
+        return next((name for name in choices if name in names), None)
+
+    def spread_name(self, names: Any) -> str | None:
+        """Which of `names` sets the spread of its noise."""
+        return next((self.find(own.name, names) for own in self.noise.parameters(1.0)), None)
+
+    def owning(self, parameter: Parameter) -> Iterator[Parameter]:
+        """The parameter for its series, and one that its group can have in place of that."""
+        yield replace(parameter, name=f"{parameter.name}.{self.series.name}")
+        if self.series.group is not None:
+            yield replace(parameter, name=f"{parameter.name}.{self.column}", fit=False)
 
 
-class Reports(NamedTuple):
-    """Every channel's reports, as arrays of channels by days. A day with none is not `used`."""
+def curves_of(
+    model: Model,
+    observations: Sequence[Observation],
+    times: Float[Array, " times"],
+    states: State,
+    values: Values,
+) -> Float[Array, "rows times"]:
+    """What each observes, along solved states."""
 
-    observed: Numeric
-    used: Numeric
-    # The day that a rise is counted from, and the count that it is added to.
-    since: Numeric
-    base: Numeric
+    def at(t: Float[Array, ""], state: State) -> list[Float[Array, ""]]:
+        grouped = dict.fromkeys(each.formula for each in observations if each.strata)
+        parts = {formula: read_by_stratum(model, formula, t, state, values) for formula in grouped}
+        whole = [each.formula for each in observations if not each.strata]
+        totals = iter(read(model, whole, t, state, values))
+        return [
+            (parts[each.formula] * _weights(model, each)).sum() if each.strata else next(totals)
+            for each in observations
+        ]
 
-
-def delayed(curve: Numeric, mean: Numeric, from_origin: Numeric) -> Numeric:
-    """A daily curve seen after an Erlang delay of three stages.
-
-    Before day 0 the curve is flat if the outbreak starts there, and else keeps its first slope.
-    """
-    # The second difference of the delay's integrated distribution function weighs the days exactly
-    # for a curve that is straight between them.
-    z = 3 * jnp.arange(_LAGS + 1) / mean
-    integral = mean / 3 * (z - 3 + jnp.exp(-z) * (3 + 2 * z + z**2 / 2))
-    weights = jnp.diff(integral, n=2, prepend=0.0)
-    slope = jnp.where(from_origin, 0.0, curve[1] - curve[0])
-    before = curve[0] + slope * jnp.arange(1 - _LAGS, 0)
-    return jnp.convolve(jnp.concatenate([before, curve]), weights / weights.sum(), mode="valid")
+    return jnp.stack(jax.vmap(at)(times, states))
 
 
-def by_weekday(curve: Numeric, factors: Numeric, weekdays: Numeric) -> Numeric:
-    """Scale each day's rise by its weekday's factor against Monday, keeping a week's total."""
-    week = jnp.concatenate([jnp.ones(1), factors])
-    rises = jnp.diff(curve, prepend=curve[0]) * (week / week.mean())[weekdays]
-    return curve[0] + jnp.cumsum(rises)
+def _weights(model: Any, observation: Observation) -> Float[Array, " strata"]:
+    """Counts add up over strata, and a proportion is averaged by their sizes."""
+    inside = np.isin(np.arange(len(model.strata.names)), observation.strata) * 1.0
+    if observation.series.kind != "proportion":
+        return inside
+    return inside * model.strata.shares / (inside @ model.strata.shares)
 
 
-def reported(
-    channel: Channel, curve: Numeric, values: Values, weekdays: Numeric, from_origin: Numeric
-) -> Numeric:
-    """The curve as it shows in the data, after whichever effects `values` holds for its series."""
-    series = channel.series
-    if f"delay.{series}" in values:
-        curve = delayed(curve, values[f"delay.{series}"], from_origin)
-    if f"weekday.{series}_tue" in values:
-        factors = jnp.stack([values[f"weekday.{series}_{day}"] for day in WEEKDAYS[1:]])
-        curve = by_weekday(curve, factors, weekdays)
-    if f"reporting.{series}" in values:
-        curve = curve * values[f"reporting.{series}"]
-    return curve
+def by_noise(
+    observations: Sequence[Observation],
+    function: Callable[..., Float[Array, "*rows steps"]],
+    log_noise: Float[Array, "rows parameters"],
+    *arrays: Float[Array, "rows steps"],
+) -> Float[Array, "*rows steps"]:
+    """`function(noise, *arrays, *its parameters)` for each row. Rows of one noise go together."""
+    xp, parts, first = namespace(log_noise, *arrays), [], 0
+    for _, alike in groupby(observations, lambda each: each.likelihood):
+        noise, rows = observations[first].noise, slice(first, first + len(list(alike)))
+        own = [xp.exp(log_noise[rows, i, None]) for i in range(len(noise.parameters(1.0)))]
+        parts.append(function(noise, *(array[rows] for array in arrays), *own))
+        first = rows.stop
+    return namespace(*parts).concatenate(parts)
 
 
-def expected(
-    channel: Channel, curve: Numeric, since: Numeric, base: Numeric, from_origin: Numeric
-) -> Numeric:
-    """The expected report on each day, from a `reported` curve."""
-    if channel.counts == "new":
-        curve = curve - curve[since]
-    elif channel.counts == "total":
-        curve = jnp.where(from_origin, curve, curve - curve[since[0]] + base)
-    return jnp.maximum(curve, 0.0) + _BACKGROUND
+def named_curve(model: Model, name: str) -> Formula | None:
+    """The model's output or compartment of this name, or the running total of that flow."""
+    if name in model.outputs or name in model.compartments:
+        return model.outputs.get(name) or Formula(name)
+    return Formula(f"cumulative({name})") if name in {flow.name for flow in model.flows} else None
+
+
+def choose_observations(
+    model: Model, cases: Cases, observe: Mapping[str, Any], likelihood: str
+) -> tuple[Observation, ...]:
+    """Those that `observe` names, or else each series that the model has a curve for."""
+    table = cases.table
+    if not np.nan_to_num(table.to_numpy(float)).any():
+        raise InputError(
+            f"Every count from {cases.span} is zero, so there is nothing to fit. Choose another "
+            "window with --start and --end."
+        )
+    chosen = observe or {name: {} for name in default_series(model, cases, likelihood)}
+    if not chosen:
+        names = list(dict.fromkeys(series.name for series in cases.series.values()))
+        raise InputError(
+            f"The data hold {', '.join(names)}, and {model.name} has no output of such a name. "
+            f"Say what a series observes, as in --observe {_example(model, cases, names[0])}."
+        )
+    found = tuple(
+        o for pair in chosen.items() for o in _observations(model, cases, *pair, likelihood)
+    )
+    if likelihood != "auto" and not any(o.series.kind in NOISES[likelihood].kinds for o in found):
+        raise _unsuited(likelihood, found[0].series)
+    return found
+
+
+def default_series(model: Model, cases: Cases, likelihood: str) -> list[str]:
+    by_totals = likelihood != "auto" and not NOISES[likelihood].is_likelihood
+    cases = cases.with_active() if by_totals else cases
+    blank = np.isnan(cases.table.to_numpy(float)).all(axis=0)
+    names = [
+        series.name
+        for series, empty in zip(cases.series.values(), blank, strict=True)
+        if not empty and (series.column in model.outputs or named_curve(model, series.name))
+    ]
+    return case_counts.counted_once(list(dict.fromkeys(names)), cases, by_totals)
+
+
+def _example(model: Model, cases: Cases, name: str) -> str:
+    series = next(each for each in cases.with_active().series.values() if each.name == name)
+    last = model.compartments[-1]
+    if series.accumulates:
+        flow = next((flow.name for flow in model.flows if flow.target in model.infected), None)
+        return f'"{name}=cumulative({flow})"' if flow else f"{name}={last}"
+    if series.kind == "proportion":
+        return f"{name}={last}/N"
+    return f"{name}={model.infected[-1] if model.infected else last}"
+
+
+def _unsuited(likelihood: str, series: Series) -> InputError:
+    suited = [name for name, noise in NOISES.items() if series.kind in noise.kinds]
+    return InputError(
+        f"The likelihood {likelihood} does not suit {series.name}, whose kind is {series.kind}. "
+        f"Choose one of: {', '.join(suited)}."
+    )
+
+
+def _observations(
+    model: Model, cases: Cases, name: str, given: Any, likelihood: str
+) -> Iterator[Observation]:
+    known = cases.with_active().series.values()
+    check_choice("series of these data", name, list(dict.fromkeys(each.name for each in known)))
+    choices = {"of": given} if isinstance(given, str) else given
+    if not isinstance(choices, Mapping):
+        raise InputError(f"What {name} observes is a formula or a table, not {given!r}.")
+    for key in choices:
+        check_choice(f"setting of the series {name}:", key, _KEYS)
+    parts = [each for each in known if each.name == name]
+    if "columns" in choices:
+        if not isinstance(choices["columns"], list | tuple) or not choices["columns"]:
+            raise InputError(f"The columns of {name} are a list, not {choices['columns']!r}.")
+        for column in choices["columns"]:
+            check_choice(f"column of {name}:", column, [each.column for each in parts])
+        parts = [each for each in parts if each.column in choices["columns"]]
+
+    kind = parts[0].kind
+    if likelihood == "auto" or kind not in NOISES[likelihood].kinds:
+        likelihood = DEFAULT_NOISE[kind]
+    likelihood = choices.get("likelihood", likelihood)
+    check_choice("likelihood", likelihood, list(NOISES))
+    if kind not in NOISES[likelihood].kinds:
+        raise _unsuited(likelihood, parts[0])
+    ways = _COUNTS if parts[0].accumulates else _COUNTS[-1:]
+    counts = choices.get("counts", ways[0] if NOISES[likelihood].is_likelihood else ways[-2:][0])
+    check_choice(f"way to count {name}:", counts, ways)
+
+    text = str(choices.get("of", name))
+    for series in parts:
+        own = None if series.group is None else model.outputs.get(f"{text}_{series.group}")
+        formula = own or named_curve(model, text)
+        if formula is None and "of" not in choices:
+            raise InputError(
+                f"{model.name} has no output named {name}. Say what it observes, as in "
+                f"--observe {_example(model, cases, name)}."
+            )
+        formula = formula or Formula(text)
+        check_output(model, formula, f"what {name} observes")
+        if (
+            kind == "proportion"
+            and "/" not in formula.text
+            and formula.names <= {*model.compartments, *model.columns}
+        ):
+            raise InputError(
+                f"{name} is a proportion, but {formula} is a number of people. Divide it by N."
+            )
+        strata = (
+            () if own or series.group is None else _strata(model, series, choices.get("groups"))
+        )
+        yield Observation(series, formula, counts, likelihood, strata)
+
+
+def _strata(model: Model, series: Any, groups: Any) -> tuple[int, ...]:
+    """The strata that make up a group: as the user says, or by its name, or by its ages."""
+    if not model.strata:
+        raise InputError(
+            f"{series.name} is split by group, and {model.name} has neither strata nor an output "
+            f"{series.column}. Give it strata, or keep one group with --where."
+        )
+    names, group = model.strata.names, series.group
+    if groups is not None and not isinstance(groups, Mapping):
+        raise InputError(f"The groups of {series.name} map each group to a list of strata.")
+    if groups and group in groups:
+        listed = groups[group] if isinstance(groups[group], list | tuple) else [groups[group]]
+        for name in listed:
+            check_choice(f"stratum in the group {group}:", str(name), names)
+        return tuple(sorted({names.index(str(name)) for name in listed}))
+    if alike := [i for i, name in enumerate(names) if name.casefold() == group.casefold()]:
+        return tuple(alike[:1])
+    if ages := _ages(group):
+        spans = dict(enumerate(map(_ages, names)))
+        inside = {i: s for i, s in spans.items() if s and ages[0] <= s[0] and s[1] <= ages[1]}
+        ends = sorted(inside.values())
+        if ends and (ends[0][0], ends[-1][1]) == ages:
+            return tuple(inside)
+    raise InputError(
+        f"In {series.name}: {unknown('stratum', group, names)} To say which strata make up a "
+        f"group, give observe.{series.name}.groups in a fit file or in Python."
+    )
+
+
+def _ages(label: str) -> tuple[float, float] | None:
+    """The first and last year of age in a label such as `5-9` or `75+`."""
+    match = _AGES.fullmatch(label)
+    return (int(match[1]), int(match[2]) if match[2] else np.inf) if match else None
+
+
+def described(observations: Sequence[Observation], model: Model) -> dict[str, dict[str, Any]]:
+    """As `Fit.observed` holds them, and as `choose_observations` takes them back."""
+    found: dict[str, dict[str, Any]] = {}
+    for each in observations:
+        series, text = each.series, each.formula.text
+        if series.group is not None and not each.strata:
+            output = next(
+                name
+                for name, formula in model.outputs.items()
+                if formula == each.formula and name.endswith(f"_{series.group}")
+            )
+            text = output.removesuffix(f"_{series.group}")
+        entry: dict[str, Any] = {"of": text, "counts": each.counts, "likelihood": each.likelihood}
+        entry = found.setdefault(series.name, entry)
+        if series.group is not None:
+            entry.setdefault("columns", []).append(each.column)
+        if each.strata and model.strata:
+            names = [model.strata.names[place] for place in each.strata]
+            if names != [series.group]:
+                entry.setdefault("groups", {})[series.group] = names
+    return found

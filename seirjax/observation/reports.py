@@ -1,155 +1,188 @@
-"""Which series a fit compares with the model, and their reports laid out on a daily grid."""
+"""Each column's reports as intervals of time, and those laid out on a fit's grid."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from seirjax.data.cases import Cases
-from seirjax.data.roles import CUMULATIVE
+from seirjax.data.oddities import Inspector
+from seirjax.data.timeline import to_days
 from seirjax.errors import InputError
-from seirjax.fitting.settings import Settings, check_choice
-from seirjax.model.formula import Formula
-from seirjax.model.model import Model, check_output
-from seirjax.observation.noise import LIKELIHOODS
-from seirjax.observation.observation import Channel, Reports
+from seirjax.model.arrays import Array
+from seirjax.observation import case_counts
+from seirjax.observation.expected import Gathering
+from seirjax.observation.grid import Grid
+from seirjax.observation.observation import Observation
 
-_COUNTS = ("new", "total", "level")
-# Windows are padded to a multiple of this many days, so that they share a compiled program.
-_PADDING = 64
-_LONGEST_ILLNESS = 30
+# What is expected where the model expects nobody. A drift needs more, to find its way back.
+_BACKGROUND, _BACKGROUND_OF_A_DRIFT = 1e-9, 1e-3
+# A run of zeros is taken as no report if the days before it had this many a day. The longer it
+# lasts, the likelier it is that a small outbreak has ended.
+_BRISK, _VERY_BRISK = 2.0, 10.0
+_FORTNIGHT = 14
+_MOST_ZEROS_LEFT_OUT = 0.25
 
 
-def choose_channels(model: Model, cases: Cases, settings: Settings) -> tuple[Channel, ...]:
-    """Those that `settings` names, or else each series that the model has an output for."""
-    table = cases.table
-    if not np.nan_to_num(table.to_numpy(float)).any():
-        raise InputError(
-            f"Every count from {cases.span} is zero, so there is nothing to fit. Choose another "
-            "window with --start and --end."
+class Reports(NamedTuple):
+    """What was reported at the end of each step. A step with nothing to compare is not `used`."""
+
+    observed: Float[Array, "rows steps"]
+    trials: Float[Array, "rows steps"]
+    used: Bool[Array, "rows steps"]
+
+    def split(self, grid: Grid) -> "Reports":
+        # A report that is not used still needs a finite loss, or it would spoil the gradient.
+        return Reports(
+            grid.split(self.observed, 1), grid.split(self.trials, 1), grid.split(self.used)
         )
-    likelihood = "negbin" if settings.likelihood == "auto" else settings.likelihood
-    chosen = settings.observe or {name: {} for name in _default_series(model, cases, likelihood)}
-    if not chosen:
+
+
+class Intervals(NamedTuple):
+    """One column's reports. Days count from the first row, and a level starts where it ends."""
+
+    start: Float[Array, " reports"]
+    end: Float[Array, " reports"]
+    value: Float[Array, " reports"]
+    trials: Float[Array, " reports"]
+    # Whether it is a fair count of its interval, as a backlog or a revision is not.
+    fair: Bool[Array, " reports"]
+
+
+def intervals_of(
+    observations: Sequence[Observation],
+    cases: Cases,
+    lead: float,
+    complete_rows: bool,
+    chosen_by_user: bool,
+    pooled: bool = False,
+) -> tuple[list[Intervals], list[str]]:
+    """Each column's, and notes on the reports that are left out."""
+    table, found, notes = cases.with_active().table, [], []
+    columns = [each.column for each in observations]
+    if complete_rows:
+        table = table.where(table[columns].notna().all(axis=1), axis=0)
+    if case_counts.RECOVERED not in columns and case_counts.recoveries_stand_still(cases):
+        notes.append("Recoveries never rise in this window, so they are taken as not reported.")
+    both = {case_counts.ACTIVE, case_counts.RECOVERED} <= set(columns) and not chosen_by_user
+    for each in observations:
+        column = table[each.column].to_numpy(float)
+        present = ~np.isnan(column)
+        days, values, trials = cases.days[present], column[present], np.ones(present.sum())
+        if each.series.kind == "proportion":
+            trials = _trials(cases, each.column)[present]
+        own = Intervals(days, days, values, trials, trials > 0)
+        if each.counts == "new" and days.size:
+            own = _rises(each.column, cases, days, values, lead, pooled)
+        if each.series.is_count:
+            own = own._replace(fair=own.fair & (own.value >= 0))
+        if not own.fair.all():
+            notes.append(
+                f"The fit leaves out {np.sum(~own.fair)} of the reports of {each.words} "
+                "(revisions, backlogs or negative values)."
+            )
+        if each.noise.positive:
+            own = own._replace(fair=own.fair & _over_zero(each, own, notes))
+        if both and each.column == case_counts.CASES:
+            own = own._replace(fair=own.fair & case_counts.unsplit(cases)[present])
+        found.append(own)
+    return found, notes
+
+
+def _trials(cases: Cases, column: str) -> Float[Array, " rows"]:
+    if cases.denominators is None or column not in cases.denominators:
+        raise InputError(f"{column} is a proportion, and the number tested is not known.")
+    return np.nan_to_num(cases.denominators[column].reindex(cases.table.index).to_numpy(float))
+
+
+def _over_zero(
+    observation: Observation, own: Intervals, notes: list[str]
+) -> Bool[Array, " reports"]:
+    zeros = np.sum(own.fair & (own.value <= 0))
+    problem = f"{zeros} of the reports of {observation.words} are not over zero"
+    if zeros > _MOST_ZEROS_LEFT_OUT * own.fair.sum():
         raise InputError(
-            f"The data hold {', '.join(table)}, and {model.name} has no output of such a name. "
-            f"Say what a series observes, as in --observe {table.columns[0]}="
-            f"{model.compartments[-1]}."
+            f"{problem}, which {observation.likelihood} noise cannot give. Choose another, as in "
+            f"--noise {observation.series.name}=student-t."
         )
-    return tuple(_channel(model, cases, *pair, likelihood) for pair in chosen.items())
+    if zeros:
+        notes.append(f"{problem}. They are left out, as if below the limit of detection.")
+    return own.value > 0
 
 
-def _default_series(model: Model, cases: Cases, likelihood: str) -> list[str]:
-    # Cases are active plus recovered plus deaths, so one of the four would count people twice.
-    table = cases.with_active().table if likelihood == "sqrt" else cases.table
-    blank = np.isnan(table.to_numpy(float)).all(axis=0)
-    names = [
-        name for name, no in zip(table, blank, strict=True) if name in model.outputs and not no
-    ]
-    if likelihood != "sqrt" and "recovered" in names and _recoveries_stand_still(cases):
-        names.remove("recovered")
-    if {"cases", "active", "recovered"} <= set(names):
-        if likelihood != "sqrt":
-            names.remove("active")
-        elif not _unsplit(cases).any():
-            names.remove("cases")
-    return names
+def _rises(
+    column: str,
+    cases: Cases,
+    days: Float[Array, " reports"],
+    totals: Float[Array, " reports"],
+    lead: float,
+    pooled: bool,
+) -> Intervals:
+    oddities = [odd for odd in cases.oddities if odd.series == column]
+    if pooled:
+        # Jumps are judged within the window, so that later days have no say.
+        inspector = Inspector(column, to_days(cases.table.index)[0] + days, cases.dated)
+        oddities = [*(odd for odd in oddities if odd.kind == "gap"), *inspector.jumps(totals)]
+        reported = ~_silent(days, totals)
+        days, totals = days[reported], totals[reported]
+    spoiled = cases.days[cases.table.index.isin([o.when for o in oddities if o.spoils_increment])]
+    # The first report counts too, if the model was already running when its interval began.
+    if column in cases.before and np.ceil(lead) >= cases.interval:
+        days, totals = np.append(-cases.interval, days), np.append(cases.before[column], totals)
+    elif column not in cases.before and lead:
+        days, totals = np.append(-np.ceil(lead), days), np.append(0.0, totals)
+    rises = np.diff(totals)
+    fair = ~np.isin(days[1:], spoiled) & (rises >= 0)
+    return Intervals(days[:-1], days[1:], rises, np.ones(len(rises)), fair)
 
 
-def _recoveries_stand_still(cases: Cases) -> bool:
-    """No recovery in a month of many cases means that they were not counted."""
-    table = cases.table
-    if not {"cases", "recovered"} <= set(table) or cases.days[-1] < _LONGEST_ILLNESS:
-        return False
-    ill_long_enough = table["cases"][cases.days <= cases.days[-1] - _LONGEST_ILLNESS].max()
-    return table["recovered"].nunique() == 1 and ill_long_enough - table["recovered"].max() >= 20
-
-
-def _unsplit(cases: Cases) -> np.ndarray:
-    """The rows that give cases, but not their split into active and recovered."""
-    table = cases.with_active().table
-    total, active, recovered = (table[n].to_numpy(float) for n in ("cases", "active", "recovered"))
-    return ~np.isnan(total) & (~(active >= 0) | np.isnan(recovered))
-
-
-def _channel(model: Model, cases: Cases, series: str, given: Any, likelihood: str) -> Channel:
-    check_choice("series of these data", series, list(cases.with_active().table))
-    choices = {"of": given} if isinstance(given, str) else given
-    if not isinstance(choices, Mapping):
-        raise InputError(f"What {series} observes is a formula or a table, not {given!r}.")
-    for key in choices:
-        check_choice(f"setting of the series {series}:", key, ("of", "counts", "likelihood"))
-    text = str(choices.get("of", series))
-    if "of" not in choices and series not in model.outputs:
-        raise InputError(
-            f"{model.name} has no output named {series}. Say what it observes, as in "
-            f"--observe {series}={model.compartments[-1]}."
-        )
-    formula = model.outputs.get(text) or Formula(text)
-    check_output(model, formula, f"what {series} observes")
-    likelihood = choices.get("likelihood", likelihood)
-    check_choice("likelihood", likelihood, list(LIKELIHOODS))
-    usual = "level" if series not in CUMULATIVE else "total" if likelihood == "sqrt" else "new"
-    counts = choices.get("counts", usual)
-    check_choice(f"way to count {series}:", counts, _COUNTS if series in CUMULATIVE else ["level"])
-    return Channel(series, formula, counts, likelihood)
-
-
-def grid(cases: Cases, lead: int) -> np.ndarray:
-    """Days since the first report, from `lead` days before it, padded with the last."""
-    days = np.arange(-lead, cases.days[-1] + 1.0)
-    return np.pad(days, (0, -len(days) % _PADDING), mode="edge")
+def _silent(
+    days: Float[Array, " reports"], totals: Float[Array, " reports"]
+) -> Bool[Array, " reports"]:
+    """The days on which a total stands still after brisk counts, and so was not reported."""
+    moved = np.flatnonzero(np.diff(totals, prepend=np.nan) != 0)
+    run = np.searchsorted(moved, np.arange(len(days)), "right") - 1
+    began, ends = days[moved][run], np.append(days[moved][1:], days[-1])[run]
+    before = (totals - np.interp(began - _FORTNIGHT, days, totals)) / _FORTNIGHT
+    return (days > began) & (before >= np.where(ends - began > _FORTNIGHT, _VERY_BRISK, _BRISK))
 
 
 def lay_out(
-    channels: tuple[Channel, ...], cases: Cases, lead: int, settings: Settings
-) -> tuple[Reports, list[str]]:
-    """The reports, and notes on those left out."""
-    shape = (len(channels), len(grid(cases, lead)))
-    reports = Reports(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape, int), np.zeros(shape))
-    table, notes = cases.with_active().table, []
-    names = {channel.series for channel in channels}
-    if settings.complete_rows:
-        table = table.where(table[list(names)].notna().all(axis=1), axis=0)
-    if "recovered" not in names and _recoveries_stand_still(cases):
-        notes.append("Recoveries never rise in this window, so they are taken as not reported.")
-    for row, channel in enumerate(channels):
-        column = table[channel.series].to_numpy(float)
-        present = ~np.isnan(column)
-        days, counts = cases.days[present] + lead, column[present]
-        used = np.ones(len(days), bool)
-        if not used.size:
+    observations: Sequence[Observation],
+    intervals: Sequence[Intervals],
+    cases: Cases,
+    grid: Grid,
+    pooled: bool = False,
+) -> tuple[Reports, Gathering]:
+    """With `pooled`, counts have one report a segment, which cancels the weekdays' effect."""
+    shape = len(observations), len(grid.days)
+    reports = Reports(np.ones(shape), np.ones(shape), np.zeros(shape, bool))
+    # Day 0 of the epoch was a Thursday.
+    weekdays = (np.ceil(grid.days + to_days(cases.table.index)[0]).astype(int) + 3) % 7
+    gathering = Gathering(weekdays, np.ones(shape), np.ones(shape, bool), np.zeros(shape))
+    for row, (each, own) in enumerate(zip(observations, intervals, strict=True)):
+        counted = each.series.is_count
+        gathering.base[row] = _BACKGROUND_OF_A_DRIFT if grid.knots and counted else _BACKGROUND
+        if not own.fair.any():
             continue
-        if channel.counts == "new":
-            days, counts, since, used = _new_counts(channel.series, cases, days, counts, lead)
-            reports.since[row] = np.maximum(np.arange(shape[1]) - 1, 0)
-            reports.since[row, days] = since
-        elif channel.counts == "total" and not lead:
-            reports.since[row], reports.base[row] = days[0], counts[0]
-        used &= counts >= 0
-        if not used.all():
-            notes.append(
-                f"The fit leaves out {np.sum(~used)} of the reports of {channel.words} "
-                "(revisions, backlogs or negative values)."
-            )
-        if channel.series == "cases" and {"active", "recovered"} <= names and not settings.observe:
-            used &= _unsplit(cases)[present]
-        reports.observed[row, days[used]] = counts[used]
-        reports.used[row, days[used]] = True
-    return reports, notes
-
-
-def _new_counts(
-    series: str, cases: Cases, days: np.ndarray, totals: np.ndarray, lead: int
-) -> tuple[np.ndarray, ...]:
-    """Each reporting interval's last day, count and previous day, and whether it is a fair one."""
-    spoiled = [odd.when for odd in cases.oddities if odd.series == series and odd.spoils_increment]
-    spoiled_days = cases.days[cases.table.index.isin(spoiled)] + lead
-    # The first report counts too, if the model was already running when its interval began.
-    if series not in cases.before:
-        opening = (0, 0.0) if lead else None
-    else:
-        opening = (lead - cases.interval, cases.before[series]) if lead >= cases.interval else None
-    if opening:
-        days, totals = np.insert(days, 0, opening[0]), np.insert(totals, 0, opening[1])
-    return days[1:], np.diff(totals), days[:-1], ~np.isin(days[1:], spoiled_days)
+        ends, values, trials = grid.at(own.end[own.fair]), own.value[own.fair], own.trials[own.fair]
+        if pooled and counted:
+            last = np.flatnonzero(np.diff(grid.segment[ends], append=-1))
+            sums = np.add.reduceat(values, np.append(0, last[:-1] + 1))
+            values = sums if each.counts == "new" else values[last]
+            ends, trials = ends[last], trials[last]
+        if each.counts == "new":
+            covering = np.minimum(np.searchsorted(own.end, grid.days - 1e-9), len(own.end) - 1)
+            inside = (grid.days > own.start[0] + 1e-9) & (grid.days < own.end[-1] + 1e-9)
+            gathering.take[row] = inside & own.fair[covering] if pooled else inside
+            gathering.closes[row] = False
+            gathering.closes[row, ends if pooled else grid.at(own.end)] = True
+        elif each.counts == "total":
+            gathering.closes[row] = False
+            if grid.days[0] == 0:
+                gathering.take[row] = grid.days > own.end[0] + 1e-9
+                gathering.base[row] += max(own.value[0], 0)
+        reports.observed[row, ends], reports.trials[row, ends] = values, trials
+        reports.used[row, ends] = True
+    return reports, gathering

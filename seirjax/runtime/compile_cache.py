@@ -16,6 +16,7 @@ from dataclasses import fields, is_dataclass
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -51,6 +52,8 @@ def _describe(value: Any) -> Any:
     if is_dataclass(value) and type(value).__module__.startswith("seirjax."):
         parts = [getattr(value, field.name) for field in fields(value) if field.compare]
         return type(value).__name__, _describe(parts)
+    if isinstance(value, FunctionType) and value.__module__.startswith("seirjax."):
+        return value.__module__, value.__qualname__
     raise _UsersCodeError
 
 

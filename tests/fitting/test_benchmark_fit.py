@@ -11,10 +11,10 @@ from benchmarks import fit_peers
 from jax import export
 
 import seirjax as sj
-from seirjax.fitting.optimize.multistart import descend_all, fit_loop
+from seirjax.fitting.objective import dense_model
+from seirjax.fitting.optimize.multistart import choose_starts, descend_all, fit_loop
 from seirjax.fitting.optimize.optimizers import OPTIMIZERS
-from seirjax.fitting.optimize.starts import choose_starts
-from seirjax.fitting.problem import local
+from seirjax.fitting.problem import compiled
 from seirjax.fitting.settings import Settings
 from seirjax.fitting.setup import prepare
 from seirjax.runtime import programs
@@ -27,7 +27,7 @@ def noise_free(seed):
     return truth, study.as_cases(totals)
 
 
-def task_for(cases, on_cpu, **settings):
+def setup_for(cases, on_cpu, **settings):
     return prepare(sj.Scenario(sj.models.seiqrdp()), cases, Settings(**settings), on_cpu)
 
 
@@ -70,26 +70,31 @@ def test_a_parameter_held_by_its_bound_is_marked():
 
 
 def test_the_gradient_matches_finite_differences():
-    task = task_for(noise_free(0)[1], True, free=["reporting.cases", "delay.deaths", "lead"])
-    w = choose_starts(task, 1, 0)[0] + 0.013
+    setup = setup_for(noise_free(0)[1], True, free=["reporting.cases", "delay.deaths", "lead"])
+    w = choose_starts(setup, 1, 0)[0] + 0.013
     with jax.enable_x64(True):
-        at = programs.program(local, (task.problem,), (task.inputs, w), hot=False)
+        at = compiled(dense_model, setup.problem, w, hot=False)
         steps = 1e-5 * np.eye(len(w))
-        rises = [at(task.inputs, w + h).value - at(task.inputs, w - h).value for h in steps]
-        np.testing.assert_allclose(at(task.inputs, w).gradient, np.array(rises) / 2e-5, rtol=1e-5)
+        rises = [at(w + h).value - at(w - h).value for h in steps]
+        np.testing.assert_allclose(at(w).gradient, np.array(rises) / 2e-5, rtol=1e-5)
 
 
 def test_the_loop_for_a_gpu_exports_for_cuda_and_agrees_with_the_cpus():
     cases, limits = noise_free(0)[1], OPTIMIZERS["gauss-newton"].searching._replace(iterations=5)
-    on_cpu, vectorized = (task_for(cases, cpu, **best_fits.BENCHMARK_FIT) for cpu in (True, False))
+    on_cpu, vectorized = (setup_for(cases, cpu, **best_fits.BENCHMARK_FIT) for cpu in (True, False))
     starts = choose_starts(on_cpu, 3, 0)
-    bounds = tuple(np.tile(b, (3, 1)) for b in (on_cpu.inputs.low, on_cpu.inputs.high))
+    bounds = tuple(
+        np.tile(b, (3, 1)) for b in (on_cpu.problem.space.low, on_cpu.problem.space.high)
+    )
     with jax.enable_x64(True):
-        loop = jax.jit(partial(fit_loop, vectorized.problem, "gauss-newton"))
+        loop = jax.jit(fit_loop, static_argnums=1)
         exported = export.export(loop, platforms=["cuda"])(
-            starts, bounds, limits, vectorized.inputs
+            vectorized.problem, "gauss-newton", starts, bounds, limits, None
         )
-        ends = [descend_all(task, "gauss-newton", limits, starts) for task in (on_cpu, vectorized)]
+        ends = [
+            descend_all(setup.problem, "gauss-newton", limits, starts)
+            for setup in (on_cpu, vectorized)
+        ]
     assert "stablehlo.while" in exported.mlir_module()
     assert "callback" not in exported.mlir_module()
     np.testing.assert_allclose(ends[0].value, ends[1].value, rtol=1e-6)

@@ -4,10 +4,10 @@ import numpy as np
 import optax
 import pytest
 
+from seirjax.fitting.objective import QuadraticModel
 from seirjax.fitting.optimize.descent import descend
-from seirjax.fitting.optimize.gauss_newton import solve_definite
 from seirjax.fitting.optimize.optimizers import effort_of
-from seirjax.fitting.problem import Local
+from seirjax.model.linearization import eliminate
 
 WIDE = (np.full(2, -3.0), np.full(2, 3.0))
 
@@ -19,7 +19,7 @@ def rosenbrock(w):
 def minimum(residuals, choice, start, bounds):
     def objective(w):
         r, jacobian = residuals(w), jax.jacfwd(residuals)(w)
-        return Local(r @ r / 2, r @ jacobian, jacobian.T @ jacobian)
+        return QuadraticModel(r @ r / 2, r @ jacobian, jacobian.T @ jacobian)
 
     # The tolerance that a likelihood is polished to.
     limits = effort_of(choice).polishing._replace(tolerance=1e-7)
@@ -53,5 +53,5 @@ def test_elimination_matches_lapack():
     random = np.random.default_rng(0)
     root, vector = random.normal(size=(12, 30)) * np.logspace(0, 4, 12)[:, None], np.ones(12)
     with jax.enable_x64(True):
-        found = solve_definite(root @ root.T, vector)
+        found = eliminate(root @ root.T, vector)
     np.testing.assert_allclose(found, np.linalg.solve(root @ root.T, vector), rtol=1e-9)

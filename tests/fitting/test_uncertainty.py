@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import interval_coverage as study
 import jax
 import numpy as np
@@ -53,12 +55,12 @@ def test_laplace_and_the_profile_match_the_closed_form_of_a_decay():
 def test_profiles_adopt_a_better_optimum(outbreak, sir_fit):
     settings = Settings(starts=4)
     with jax.enable_x64(True):
-        task = prepare(sj.Scenario(sj.models.sir()), outbreak[1], settings)
-        high = task.inputs.high.copy()
+        setup = prepare(sj.Scenario(sj.models.sir()), outbreak[1], settings)
+        high = setup.problem.space.high.copy()
         high[0] = np.log(0.8 * sir_fit.parameters["estimate"]["beta"])
-        stuck = search(task.with_inputs(high=high), settings)
+        stuck = search(setup.changed(space=replace(setup.problem.space, high=high)), settings)
         assert stuck.value > sir_fit.search["objective"] + 1
-        found, _, _ = profiles.profile(type(stuck)(**vars(stuck) | {"task": task}), settings)
+        found, _, _ = profiles.profile(replace(stuck, setup=setup), settings)
     assert found.value == pytest.approx(sir_fit.search["objective"], abs=0.02)
 
 

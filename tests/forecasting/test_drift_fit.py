@@ -1,11 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
 
 import seirjax as sj
-from seirjax.fitting.drift.search import search_chain
-from seirjax.fitting.drift.task import prepare_chain
+from seirjax.fitting.optimize.search import search
+from seirjax.fitting.setup import prepare
 
 
 def test_three_years_give_back_their_r(long_fit, epidemic):
@@ -24,25 +23,29 @@ def test_three_years_give_back_their_r(long_fit, epidemic):
 
 def test_the_covariance_is_the_inverse_of_the_dense_curvature(long_fit):
     with jax.enable_x64(True):
-        best = search_chain(prepare_chain(long_fit.stated, long_fit.cases, long_fit.settings, True))
-    descent, count = best.descent, best.chain.count
-    size, free = descent.opening.shape
-    # The chain rule in full: the slopes of every report and level in all the unknowns.
+        setup = prepare(long_fit.stated, long_fit.cases, long_fit.settings)
+        descent = search(setup, long_fit.settings).descent
+    count, (size, free), costs = setup.grid.count, descent.opening.shape, descent.sweep.costs
+    # The chain rule in full: the derivatives of every report and level in all the parameters.
     unit = np.eye(free + 2 * count)
-    point, seen, levels = descent.opening @ unit[:free], [], []
-    for index, jacobian in enumerate(descent.rule.jacobians[:count]):
-        after = jacobian @ np.vstack([point, unit[free + 2 * index :][:2]])
-        point = after[:size]
+    state, seen, levels = descent.opening @ unit[:free], [], []
+    for index, jacobian in enumerate(descent.sweep.jacobians[:count]):
+        after = jacobian @ np.vstack([state, unit[free + 2 * index :][:2]])
+        state = after[:size]
         seen.append(after[size:])
-        levels.append(point[free : free + 2])
-    seen, unknowns, inputs = np.vstack(seen), best.chain.task.unknowns, best.chain.task.inputs
-    priors = [u.prior_precision for u in unknowns] + 12 / (inputs.high - inputs.low) ** 2
-    own = block_diag(np.diag(priors), np.diag(descent.costs.change_bends[:count].ravel()))
-    curvature = seen.T @ (descent.costs.mean_bends[:count].reshape(-1, 1) * seen) + own
-    named = np.vstack([unit[:free], *np.swapaxes(levels, 0, 1)])
+        levels.append(state[free : free + 2])
+    seen, space = np.vstack(seen), setup.problem.space
+    priors = np.maximum([f.prior_precision for f in setup.free], 12 / (space.high - space.low) ** 2)
+    own = np.diag(np.append(priors, costs.change_curvature[:count]))
+    # Fisher's information in a negative binomial count, under the weight of Student's tails.
+    means, weights = descent.path.predicted[:count, :14], costs.curvature[:count].copy()
+    dispersions = np.repeat(np.exp(descent.w[-2:]), 7)
+    tails = 5 / (4 + costs.deviances[:count].reshape(count, -1))
+    weights[:, :14] = (weights[:, :14] > 0) * tails / (means + dispersions * means**2)
+    curvature = seen.T @ (weights.reshape(-1, 1) * seen) + own
+    named = np.vstack([unit[:free], *np.swapaxes(levels[1:], 0, 1)])
     expected = named @ np.linalg.solve(curvature, named.T)
-    found = long_fit.covariance.to_numpy()[: len(unit), : len(unit)]
-    np.testing.assert_allclose(found, expected, atol=1e-6)
+    np.testing.assert_allclose(long_fit.covariance, expected, atol=1e-5)
 
 
 def test_a_saved_fit_is_a_source_that_runs_through_its_data(read, epidemic, tmp_path):
@@ -73,19 +76,9 @@ def test_any_rate_of_any_model_can_drift(command, tmp_path):
     assert table.loc[0.5, "value"] == pytest.approx(ill[-1] * np.exp(-0.08 * 7), rel=0.1)
 
 
-@pytest.mark.parametrize(
-    ("settings", "reason"),
-    [
-        ({"intervals": "nuts"}, "Laplace intervals only"),
-        ({"optimizer": "adam"}, "only by Gauss-Newton"),
-        ({"free": ["delay.deaths"]}, "Leave out delay.deaths"),
-        ({"likelihood": "sqrt"}, "running totals"),
-        ({"fix": {"beta.drift.factor_7": 1}}, "every knot"),
-    ],
-)
-def test_what_a_drift_cannot_do_is_refused(read, epidemic, settings, reason):
-    with pytest.raises(sj.InputError, match=reason):
-        sj.fit("waves", read(epidemic[:50]), **settings)
+def test_a_knot_cannot_be_fixed(read, epidemic):
+    with pytest.raises(sj.InputError, match="every knot"):
+        sj.fit("waves", read(epidemic[:50]), fix={"beta.drift.factor_7": 1})
 
 
 def test_too_few_weeks_and_a_comparison_by_aic_are_refused(read, epidemic):

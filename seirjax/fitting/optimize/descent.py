@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Bool
 
-from seirjax.fitting.optimize.gauss_newton import gauss_newton, solve_definite
+from seirjax.fitting.objective import QuadraticModel, with_known_gradient
+from seirjax.fitting.optimize.gauss_newton import Vector, gauss_newton
 from seirjax.fitting.optimize.optimizers import Limits, Minimum
-from seirjax.fitting.problem import Local
-from seirjax.model.arrays import Numeric
+from seirjax.model.arrays import Array
+from seirjax.model.linearization import eliminate
 
 _NAMED = {
     "gauss-newton": gauss_newton(),
@@ -19,22 +21,22 @@ _NAMED = {
 }
 
 
-def _bounded(angle: Numeric, low: Numeric, high: Numeric) -> Numeric:
+def _bounded(angle: Vector, low: Vector, high: Vector) -> Vector:
     """A sine is smooth, and unlike a logistic curve it reaches a bound and can leave it again."""
     return low + (high - low) * (1 + jnp.sin(angle)) / 2
 
 
-def _angle(w: Numeric, low: Numeric, high: Numeric) -> Numeric:
+def _angle(w: Vector, low: Vector, high: Vector) -> Vector:
     # Exactly on a bound the gradient vanishes, so a start is kept a little inside.
     along = (w - low) / jnp.where(high > low, high - low, 1.0)
     return jnp.arcsin(2 * jnp.clip(along, 1e-6, 1 - 1e-6) - 1)
 
 
 def descend(
-    objective: Callable[[Numeric], Local],
+    objective: Callable[[Vector], QuadraticModel],
     choice: str | optax.GradientTransformation,
-    start: Numeric,
-    bounds: tuple[Numeric, Numeric],
+    start: Vector,
+    bounds: tuple[Vector, Vector],
     limits: Limits,
 ) -> Minimum:
     """Minimize within `bounds`."""
@@ -42,22 +44,14 @@ def descend(
     low, high = bounds
     iterations, patience, share = limits
 
-    def at(angle: Numeric) -> Local:
+    def at(angle: Vector) -> QuadraticModel:
         value, gradient, curvature = objective(_bounded(angle, low, high))
-        slope, bend = (high - low) / 2 * jnp.cos(angle), (high - low) / 2 * jnp.sin(angle)
+        first, second = (high - low) / 2 * jnp.cos(angle), (high - low) / 2 * jnp.sin(angle)
         # The transform's own curvature is what stops a step at a bound.
-        curvature = curvature * jnp.outer(slope, slope) + jnp.diag(jnp.abs(gradient * bend))
-        return Local(value, gradient * slope, curvature)
+        curvature = curvature * jnp.outer(first, first) + jnp.diag(jnp.abs(gradient * second))
+        return QuadraticModel(value, gradient * first, curvature)
 
-    # A line search asks for gradients in reverse mode, and is given the forward-mode one.
-    @jax.custom_jvp
-    def value_fn(angle: Numeric) -> Numeric:
-        return at(angle).value
-
-    @value_fn.defjvp
-    def _(primals: tuple[Numeric], tangents: tuple[Numeric]) -> tuple[Numeric, Numeric]:
-        value, gradient, _ = at(primals[0])
-        return value, gradient @ tangents[0]
+    value_fn = with_known_gradient(at)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         angle, state, best, idle = carry
@@ -68,7 +62,7 @@ def descend(
         idle = jnp.where(better & (value < best.value - tolerance / 10), 0, idle + 1)
         # What a Newton step could gain, with flat directions charged for their length.
         ridge = jnp.diag(1e-13 * jnp.diag(curvature) + 100 * tolerance)
-        gain = gradient @ solve_definite(curvature + ridge, gradient) / 2
+        gain = gradient @ eliminate(curvature + ridge, gradient) / 2
         here = Minimum(_bounded(angle, low, high), value, gain / size, best.iterations)
         best = jax.tree.map(lambda a, b: jnp.where(better, a, b), here, best)
         updates, state = optimizer.update(
@@ -84,7 +78,7 @@ def descend(
         best = best._replace(iterations=best.iterations + 1)
         return optax.apply_updates(angle, updates), state, best, idle
 
-    def unfinished(carry: tuple[Any, ...]) -> Numeric:
+    def unfinished(carry: tuple[Any, ...]) -> Bool[Array, ""]:
         angle, _, best, idle = carry
         hopeless = ~jnp.isfinite(angle).all() | ((best.iterations > 0) & jnp.isinf(best.value))
         done = (best.remaining < share) | hopeless

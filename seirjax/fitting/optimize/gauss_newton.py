@@ -5,37 +5,28 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Float
 
-from seirjax.model.arrays import Numeric
+from seirjax.model.arrays import Array
+from seirjax.model.linearization import eliminate
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " size"]
+Matrix = Float[Array, "size size"]
 
 
 class GaussNewtonState(NamedTuple):
-    """The last accepted point, what is known there, and what the step from it promised."""
+    """The last accepted point, what is known there, and the decrease predicted of its step."""
 
-    params: Numeric
-    value: Numeric
-    gradient: Numeric
-    curvature: Numeric
-    promised: Numeric
-    damping: Numeric
-    growth: Numeric
+    params: Vector
+    value: Scalar
+    gradient: Vector
+    curvature: Matrix
+    predicted: Scalar
+    damping: Scalar
+    growth: Scalar
     # A fading memory of earlier values, which a step must stay under.
-    ceiling: Numeric
-
-
-def solve_definite(matrix: Numeric, vector: Numeric) -> Numeric:
-    """Gauss-Jordan elimination, which needs no pivoting on a positive definite matrix.
-
-    A call to LAPACK would keep the fit loop from being one kernel, and cost more than the solve of
-    the model.
-    """
-    rows = jnp.arange(len(vector))[:, None]
-
-    def eliminate(pivot: Numeric, system: Numeric) -> Numeric:
-        row = system[pivot] / system[pivot, pivot]
-        return jnp.where(rows == pivot, row, system - system[:, pivot, None] * row)
-
-    return jax.lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+    ceiling: Scalar
 
 
 def gauss_newton(
@@ -56,30 +47,30 @@ def gauss_newton(
         memory: The weight of the past in that mean. With 0, every step must descend.
     """
 
-    def init(params: Numeric) -> GaussNewtonState:
+    def init(params: Vector) -> GaussNewtonState:
         one = jnp.ones((), params.dtype)
         flat = jnp.zeros((params.size, params.size), params.dtype)
         unknown = jnp.inf * one
         return GaussNewtonState(params, unknown, 0 * params, flat, one, one, 2 * one, unknown)
 
     def update(
-        updates: Numeric,
+        updates: Vector,
         state: GaussNewtonState,
-        params: Numeric,
+        params: Vector,
         *,
-        value: Numeric,
-        curvature: Numeric,
+        value: Scalar,
+        curvature: Matrix,
         **_: Any,
-    ) -> tuple[Numeric, GaussNewtonState]:
+    ) -> tuple[Vector, GaussNewtonState]:
         first, room = jnp.isinf(state.value), state.ceiling - state.value
         accepted = (value < state.ceiling) & jnp.isfinite(value + updates.sum() + curvature.sum())
         fall = state.value - value
-        gain = jnp.maximum(fall / state.promised, (fall + room) / (state.promised + room))
+        gain = jnp.maximum(fall / state.predicted, (fall + room) / (state.predicted + room))
         eased = state.damping * jnp.clip(1 - (2 * gain - 1) ** 3, 1 / 3, 2)
         eased = jnp.where(first, damping * jnp.diag(curvature).max(), eased)
         ceiling = value + jnp.where(first, 0, memory * jnp.minimum(fall + room, jnp.abs(value)))
         moved = GaussNewtonState(
-            params, value, updates, curvature, state.promised, eased, 2 + 0 * value, ceiling
+            params, value, updates, curvature, state.predicted, eased, 2 + 0 * value, ceiling
         )
         stayed = state._replace(damping=state.damping * state.growth, growth=2 * state.growth)
         state = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), moved, stayed)
@@ -87,9 +78,9 @@ def gauss_newton(
         # The floor keeps the matrix definite where the data say nothing of some direction.
         floor = 1e-13 * jnp.diag(state.curvature) + 1e-12
         damped = state.curvature + jnp.diag(state.damping + floor)
-        step = -solve_definite(damped, state.gradient)
+        step = -eliminate(damped, state.gradient)
         step *= jnp.minimum(1, longest_step / jnp.abs(step).max())
-        promised = -step @ (state.gradient + state.curvature @ step / 2)
-        return state.params + step - params, state._replace(promised=promised)
+        predicted = -step @ (state.gradient + state.curvature @ step / 2)
+        return state.params + step - params, state._replace(predicted=predicted)
 
     return optax.GradientTransformationExtraArgs(init, update)

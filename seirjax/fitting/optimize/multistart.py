@@ -6,53 +6,81 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from seirjax.fitting.optimize.optimizers import Limits, Minimum
-from seirjax.fitting.problem import Inputs, Problem, local
-from seirjax.fitting.setup import Task
-from seirjax.model.arrays import Numeric
+from seirjax.fitting.optimize.paths import Bounds, Guide, quadratic_model
+from seirjax.fitting.problem import Problem, compiled, evaluate
+from seirjax.fitting.setup import Setup
+from seirjax.model.arrays import Array
 from seirjax.runtime.kernel import one_kernel
-from seirjax.runtime.programs import program
 from seirjax.runtime.threads import map_on_cores
 
 Progress = Callable[[int, int], None]
+# A prior narrows the range of the starts to this many of its standard deviations.
+_REACH = 3.0
+
+
+def choose_starts(setup: Setup, count: int, seed: int) -> Float[Array, "starts free"]:
+    """The parameters' own values first, and then a Latin hypercube over their ranges.
+
+    The ranges of the initial values come from the first reports. A noise always starts wide, since
+    a narrow one makes every other parameter's first steps erratic.
+    """
+    random, space = np.random.default_rng(seed), setup.problem.space
+    starts = np.tile(setup.guess, (count, 1))
+    for index, free in enumerate(setup.free):
+        if free.of_noise or free.name.startswith("weekday."):
+            continue
+        low, high = space.low[index], space.high[index]
+        if free.prior and free.prior.family == "lognormal":
+            median, width = free.prior.arguments
+            near = free.working(median * np.exp([-_REACH * width, _REACH * width]))
+            if near[0] < high and near[1] > low:
+                low, high = max(low, near[0]), min(high, near[1])
+        cells = random.permutation(count - 1) + random.random(count - 1)
+        starts[1:, index] = low + (high - low) * cells / max(count - 1, 1)
+    return starts
 
 
 def fit_loop(
-    problem: Problem, optimizer: Any, start: Numeric, bounds: Any, limits: Limits, inputs: Inputs
+    problem: Problem,
+    optimizer: Any,
+    start: Array,
+    bounds: Bounds,
+    limits: Limits,
+    guide: Guide | None,
 ) -> Minimum:
     """On a CPU it takes one start, so that none waits for a slower one. Elsewhere it takes all."""
     from seirjax.fitting.optimize.descent import descend
 
-    def run(start: Numeric, bounds: Any, limits: Limits, inputs: Inputs) -> Minimum:
-        objective = partial(local, problem, inputs)
-        return descend(objective, optimizer, start, bounds, limits)
+    def run(start: Array, bounds: Bounds, limits: Limits, problem: Problem, guide: Any) -> Minimum:
+        return descend(partial(quadratic_model, problem, guide), optimizer, start, bounds, limits)
 
-    loop = one_kernel(run) if problem.on_cpu else jax.vmap(run, in_axes=(0, 0, None, None))
-    return loop(start, bounds, limits, inputs)
+    on_cpu = problem.structure.on_cpu
+    loop = one_kernel(run) if on_cpu else jax.vmap(run, in_axes=(0, 0, None, None, None))
+    return loop(start, bounds, limits, problem, guide)
 
 
 def descend_all(
-    task: Task,
+    problem: Problem,
     optimizer: Any,
     limits: Limits,
-    starts: np.ndarray,
+    starts: Float[Array, "starts size"],
     progress: Progress | None = None,
-    bounds: tuple[np.ndarray, np.ndarray] | None = None,
+    bounds: Bounds | None = None,
+    guide: Guide | None = None,
 ) -> Minimum:
     """The minimum from each row of `starts`, stacked. `bounds` may differ from row to row."""
-    problem, inputs = task.problem, task.inputs
-    low, high = (np.broadcast_to(b, starts.shape) for b in bounds or (inputs.low, inputs.high))
-    shared = jax.device_put((limits, inputs))
-    if not problem.on_cpu:
-        everything = (starts, (low, high), *shared)
-        run = program(fit_loop, (problem, optimizer), everything, hot=True)
-        return jax.device_get(run(*everything))
-
-    run = program(fit_loop, (problem, optimizer), (starts[0], (low[0], high[0]), *shared), hot=True)
-
-    def one(index: int) -> Minimum:
-        return Minimum(*map(np.asarray, run(starts[index], (low[index], high[index]), *shared)))
-
-    minima = map_on_cores(one, range(len(starts)), progress)
+    space, how = problem.space, {"static": (optimizer,), "hot": True}
+    low, high = (np.broadcast_to(b, starts.shape) for b in bounds or (space.low, space.high))
+    shared = jax.device_put((limits, guide))
+    if not problem.structure.on_cpu:
+        return evaluate(fit_loop, problem, starts, (low, high), *shared, **how)  # type: ignore[arg-type]
+    run = compiled(fit_loop, problem, starts[0], (low[0], high[0]), *shared, **how)  # type: ignore[arg-type]
+    minima = map_on_cores(
+        lambda index: run(starts[index], (low[index], high[index]), *shared),
+        range(len(starts)),
+        progress,
+    )
     return Minimum(*map(np.stack, zip(*minima, strict=True)))

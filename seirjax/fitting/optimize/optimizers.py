@@ -5,17 +5,19 @@ This needs no optax, so a fit whose programs are in the cache never imports it.
 
 from typing import Any, NamedTuple
 
-from seirjax.model.arrays import Numeric
+from jaxtyping import Float, Int
+
+from seirjax.model.arrays import Array
 
 
 class Limits(NamedTuple):
     """When a descent ends."""
 
-    iterations: Numeric
+    iterations: Int[Array, "*starts"]
     # How many steps in a row may gain less than the tolerance.
-    patience: Numeric
+    patience: Int[Array, "*starts"]
     # It is done when a Newton step could gain less than this share of the objective.
-    tolerance: Numeric
+    tolerance: Float[Array, "*starts"]
 
 
 class Effort(NamedTuple):
@@ -28,11 +30,11 @@ class Effort(NamedTuple):
 class Minimum(NamedTuple):
     """The best point that a start reached. Its value is infinite if it never had a finite one."""
 
-    w: Numeric
-    value: Numeric
+    w: Float[Array, "*starts size"]
+    value: Float[Array, "*starts"]
     # What a Newton step from there could gain, as a share of the objective.
-    remaining: Numeric
-    iterations: Numeric
+    remaining: Float[Array, "*starts"]
+    iterations: Int[Array, "*starts"]
 
 
 OPTIMIZERS = {

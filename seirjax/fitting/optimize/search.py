@@ -1,26 +1,22 @@
-"""The search for the best optimum: many starts, a polish of the best, and a check of the steps."""
+"""The search for the mode: many starts, a polish of the best, and a check of the steps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from seirjax.errors import NoResultError
-from seirjax.fitting.optimize.multistart import Progress, descend_all
+from seirjax.fitting.optimize import path_search
+from seirjax.fitting.optimize.mode import Mode, is_sum_of_squares, with_finer_steps
+from seirjax.fitting.optimize.multistart import Progress, choose_starts, descend_all
 from seirjax.fitting.optimize.optimizers import Limits, Minimum, effort_of
-from seirjax.fitting.optimize.starts import choose_starts
-from seirjax.fitting.outcome import (
-    Outcome,
-    compile_ahead,
-    exact,
-    linearized,
-    step_error,
-    tight_method,
-)
+from seirjax.fitting.optimize.paths import Bounds
+from seirjax.fitting.outcome import compile_checks_ahead, exact, linearized, step_error
+from seirjax.fitting.problem import Free
 from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import Task
+from seirjax.fitting.setup import Setup
+from seirjax.model.arrays import Array
 from seirjax.runtime.threads import map_on_cores
-from seirjax.solvers.methods import FixedSteps
 
 _POLISHED = 2
 # A fit has converged when a Newton step could gain less than this share of the objective.
@@ -29,100 +25,94 @@ _CONVERGED = 1e-5
 # with finer steps. Past the second the steps may have decided which start won.
 _ACCURATE = 1e-4
 MISLEADING = 1e-2
-_MOST_STEPS = 128
 
 
-@dataclass(frozen=True)
-class Optimum:
-    """The best point found. `task` holds the steps that proved fine enough."""
-
-    task: Task
-    w: np.ndarray
-    # The objective, which is the loss plus the cost of the priors.
-    value: float
-    converged: bool
-    minima: Minimum
-    outcome: Outcome
-    slopes: Outcome
-
-    @property
-    def agreeing(self) -> int:
-        """The starts that ended within 0.5% of a sum of squares, or 1 of a log-likelihood."""
-        margin = 0.005 * abs(self.value) + 0.01 if _is_sum_of_squares(self.task) else 1.0
-        return int(np.sum(self.minima.value <= self.value + margin))
-
-    @property
-    def failed(self) -> int:
-        return int(np.sum(~np.isfinite(self.minima.value)))
+def start_count(setup: Setup, settings: Settings) -> int:
+    return settings.starts or settings.usual_starts(setup.model)
 
 
-def _is_sum_of_squares(task: Task) -> bool:
-    return all(channel.likelihood == "sqrt" for channel in task.problem.channels)
+def search(setup: Setup, settings: Settings, progress: Progress | None = None) -> Mode:
+    optimizer = settings.optimizer
+    starts = choose_starts(setup, start_count(setup, settings), settings.seed)
+    if setup.grid.knots:
+        return path_search.search(setup, optimizer, starts, progress)
+    limits = _suited(effort_of(optimizer).searching, setup)
+    compile_checks_ahead(setup)
+    while True:
+        minima = descend_all(setup.problem, optimizer, limits, starts, progress)
+        error = np.inf
+        if np.isfinite(minima.value).any():
+            mode, error = _polished(*_on_one_cycle(setup, minima), optimizer)
+        if error <= MISLEADING:
+            return _refined(mode, error, optimizer)
+        setup = finer_for(setup, error)
 
 
-def _suited(limits: Limits, task: Task) -> Limits:
-    if _is_sum_of_squares(task):
+def descend_near(
+    mode: Mode,
+    optimizer: Any,
+    starts: Float[Array, "starts free"],
+    bounds: Bounds,
+    progress: Progress | None,
+) -> Minimum:
+    """The minimum from each of some other constants, within bounds of its own."""
+    if mode.descent:
+        return path_search.descend_near(mode, starts, bounds, progress)
+    limits = effort_of(optimizer).polishing._replace(tolerance=1e-6)
+    return descend_all(mode.setup.problem, optimizer, limits, starts, progress, bounds)
+
+
+def adopt(mode: Mode, optimizer: Any, w: Free, value: float) -> Mode:
+    """Continue from a better point that was found in some other way."""
+    if mode.descent:
+        return path_search.adopt(mode, w)
+    found = Minimum(w[None], np.array([value]), np.array([np.inf]), np.array([0]))
+    better = _refined(*_polished(mode.setup, found, optimizer), optimizer)
+    return replace(
+        better, minima=Minimum(*map(np.concatenate, zip(mode.minima, better.minima, strict=True)))
+    )
+
+
+def finer_for(setup: Setup, error: float) -> Setup:
+    """With steps that should bring `error` down far enough. RK4's falls with their fourth power."""
+    return with_finer_steps(setup, np.clip(np.ceil(1.2 * (error / _ACCURATE) ** 0.25), 2, 4))
+
+
+def _suited(limits: Limits, setup: Setup) -> Limits:
+    if is_sum_of_squares(setup):
         return limits
     # Most of a log-likelihood is a constant, so the same share of it would be far coarser.
     return limits._replace(patience=2 * limits.patience, tolerance=limits.tolerance / 20)
 
 
-def search(task: Task, settings: Settings, progress: Progress | None = None) -> Optimum:
-    optimizer = settings.optimizer
-    starts = choose_starts(task, settings.starts, settings.seed)
-    limits = _suited(effort_of(optimizer).searching, task)
-    compile_ahead(task, starts[0])
-    while True:
-        minima = descend_all(task, optimizer, limits, starts, progress)
-        error = np.inf
-        if np.isfinite(minima.value).any():
-            optimum, error = _polished(task, optimizer, minima)
-        if error <= MISLEADING:
-            return _refined(optimum, error, optimizer)
-        task = with_finer_steps(task, error)
+def _on_one_cycle(setup: Setup, minima: Minimum) -> tuple[Setup, Minimum]:
+    """A day that recurs is given in its first period, with half a period to move either way."""
+    free, w = list(setup.free), minima.w.copy()
+    for index, each in enumerate(free):
+        if period := each.period:
+            low = w[np.argmin(minima.value), index] % period - period / 2
+            free[index] = each._replace(low=low, high=low + period)
+            w[:, index] = low + (w[:, index] - low) % period
+    return setup.with_free(free) if free != list(setup.free) else setup, minima._replace(w=w)
 
 
-def adopt(optimum: Optimum, settings: Settings, w: np.ndarray, value: float) -> Optimum:
-    """Continue from a better point that was found in some other way."""
-    found = Minimum(w[None], np.array([value]), np.array([np.inf]), np.array([0]))
-    better, error = _polished(optimum.task, settings.optimizer, found)
-    return replace(_refined(better, error, settings.optimizer), minima=optimum.minima)
-
-
-def _refined(optimum: Optimum, error: float, optimizer: Any) -> Optimum:
+def _refined(mode: Mode, error: float, optimizer: Any) -> Mode:
     while error > _ACCURATE:
-        task = with_finer_steps(optimum.task, error)
-        optimum, error = _polished(task, optimizer, optimum.minima)
-    return optimum
+        mode, error = _polished(finer_for(mode.setup, error), mode.minima, optimizer)
+    return mode
 
 
-def _polished(task: Task, optimizer: Any, minima: Minimum) -> tuple[Optimum, float]:
+def _polished(setup: Setup, minima: Minimum, optimizer: Any) -> tuple[Mode, float]:
     """The best of the leading minima, taken to convergence, and the error of its steps."""
     leaders = np.argsort(minima.value, kind="stable")[:_POLISHED]
-    ends = descend_all(
-        task, optimizer, _suited(effort_of(optimizer).polishing, task), minima.w[leaders]
-    )
+    limits = _suited(effort_of(optimizer).polishing, setup)
+    ends = descend_all(setup.problem, optimizer, limits, minima.w[leaders])
     minima = Minimum(*(column.copy() for column in minima))
     for column, polished in zip(minima, ends, strict=True):
         column[leaders] = polished
     w, value, remaining, _ = (column[np.argmin(ends.value)] for column in ends)
     checks: list[Any] = [linearized, exact]
-    (by_steps, slopes), tight = map_on_cores(lambda check: check(task, w), checks)
-    outcome = tight._replace(reproduction=by_steps.reproduction, growth_rate=by_steps.growth_rate)
-    optimum = Optimum(task, w, float(value), bool(remaining < _CONVERGED), minima, outcome, slopes)
-    return optimum, step_error(by_steps, tight) if np.isfinite(value) else np.inf
-
-
-def with_finer_steps(task: Task, error: float) -> Task:
-    """The task with steps that should bring `error` down far enough, or else adaptive ones."""
-    method = task.inputs.method
-    if not isinstance(method, FixedSteps):
-        raise NoResultError(
-            "No start gave a finite loss: the model could not be solved within these bounds. "
-            "Narrow them with --bounds, and check that `seirjax simulate` runs the model."
-        )
-    # The error of RK4 falls with the fourth power of the step.
-    factor = np.clip(np.ceil(1.2 * (error / _ACCURATE) ** 0.25), 2, 4)
-    steps = int(method.steps * factor)
-    finer = FixedSteps(np.asarray(steps)) if steps <= _MOST_STEPS else None
-    return task.with_inputs(method=finer or tight_method(task.problem.model))
+    (by_steps, derivatives), tight = map_on_cores(lambda check: check(setup, w), checks)
+    outcome = tight._replace(reproduction=by_steps.reproduction, at_start=by_steps.at_start)
+    mode = Mode(setup, w, float(value), bool(remaining < _CONVERGED), minima, outcome, derivatives)
+    return mode, step_error(setup, by_steps, tight) if np.isfinite(value) else np.inf

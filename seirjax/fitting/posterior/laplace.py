@@ -1,134 +1,178 @@
-"""The Laplace approximation: a normal distribution of the parameters on their working scale."""
+"""The Laplace approximation: a normal distribution of the parameters on their working scale.
+
+Its vector holds the free constants, and then where rates drift the coordinates of the mode's guide.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import stdtrit
 
-from seirjax.fitting.optimize.search import Optimum
-from seirjax.fitting.residuals import Scatter, scatter, variances
-from seirjax.fitting.setup import Task
-from seirjax.observation.noise import LIKELIHOODS
+from seirjax.fitting.objective import information
+from seirjax.fitting.optimize.mode import Mode
+from seirjax.fitting.parameter_space import FreeParameter
+from seirjax.fitting.problem import AT_START, Prediction
+from seirjax.fitting.residuals import Scatter, scatter, spread_places
+from seirjax.model.arrays import Array
+from seirjax.observation.noise import student_t_loss
 
 LEVEL = 0.95
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 
+Gradients = Float[Array, "*quantities size"]
+Matrix = Float[Array, "size size"]
+
 
 @dataclass(frozen=True)
 class Laplace:
-    covariance: np.ndarray
-    # The diagonal precision that the priors and the bounds give before any data.
-    before: np.ndarray
+    covariance: Matrix
+    # The precision that the priors and the bounds give the constants before any data.
+    before: Float[Array, "free free"]
     # The standard deviations from the estimate to each end of an interval.
     reach: float
     scatter: list[Scatter]
-    # For each channel, its reports over what is left of them after fitting.
-    bias: np.ndarray
-    # What each parameter's variance was multiplied by for its residuals' scatter and runs.
-    widening: np.ndarray
+    # For each row, its reports over what is left of them after fitting.
+    bias: Float[Array, " rows"]
+    # What each constant's variance was multiplied by for its residuals' scatter and runs.
+    widening: Float[Array, " free"]
 
     @property
-    def sd(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.covariance))
+    def of_constants(self) -> Float[Array, "free free"]:
+        return self.covariance[: len(self.before), : len(self.before)]
 
-    def sd_of(self, slopes: np.ndarray) -> np.ndarray:
-        """That of any quantity with these derivatives, along a last axis."""
-        return np.sqrt(np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0.0))
+    @property
+    def sd(self) -> Float[Array, " free"]:
+        return np.sqrt(np.diag(self.of_constants))
 
-    def owed_to_priors(self, slopes: np.ndarray) -> np.ndarray:
+    @property
+    def prior_sd(self) -> Float[Array, " free"]:
+        return np.sqrt(np.diag(np.linalg.inv(self.before)))
+
+    def sd_of(self, gradients: Gradients) -> Float[Array, "*quantities"]:
+        return np.sqrt(np.maximum(np.sum(gradients @ self.covariance * gradients, axis=-1), 0.0))
+
+    def owed_to_priors(self, gradients: Gradients) -> Float[Array, "*quantities"]:
         """The share of a quantity's variance that would grow in step with the priors' variances."""
-        part = (slopes @ self.covariance) ** 2 @ self.before
-        return part / np.maximum(self.sd_of(slopes) ** 2, np.finfo(float).tiny)
+        across = gradients @ self.covariance[:, : len(self.before)]
+        part = np.sum(across @ self.before * across, axis=-1)
+        return part / np.maximum(self.sd_of(gradients) ** 2, np.finfo(float).tiny)
 
-    def shifts(self, count: int, random: np.random.Generator) -> np.ndarray:
+    def shifts(self, count: int, random: np.random.Generator) -> Float[Array, "draws size"]:
         """Draws of the parameters less their estimates."""
-        sizes, directions = np.linalg.eigh(self.covariance / np.outer(self.sd, self.sd))
+        sd = np.sqrt(np.diag(self.covariance))
+        sizes, directions = np.linalg.eigh(self.covariance / np.outer(sd, sd))
         root = directions * np.sqrt(np.maximum(sizes, 0.0))
-        return random.standard_normal((count, len(sizes))) @ root.T * self.sd
+        return random.standard_normal((count, len(sizes))) @ root.T * sd
 
 
-def laplace(optimum: Optimum) -> Laplace:
+def laplace(mode: Mode) -> Laplace:
     """From the Fisher information, corrected for short series and for what the residuals show."""
-    before, blocks = _precision_before(optimum.task), _information(optimum)
-    found = scatter(optimum)
-    plain = _covariance(blocks, np.ones(len(blocks)), before)
-    counts = optimum.task.inputs.reports.used.sum(axis=1)
-    spent = np.einsum("ij,cji->c", plain, blocks)
+    before, blocks, found = _precision_before(mode), _information(mode), scatter(mode)
+    prior, free = np.pad(before, (0, blocks.shape[-1] - len(before))), len(before)
+    if descent := mode.descent:
+        weights = descent.sweep.costs.change_curvature[: mode.setup.grid.count].reshape(-1, 1)
+        prior += mode.changes.T @ (weights * mode.changes)
+    plain = _covariance(blocks, np.ones(len(blocks)), prior)
+    counts, spent = mode.setup.reports.used.sum(axis=1), np.einsum("ij,cji->c", plain, blocks)
+
     # A spread fitted by maximum likelihood is too small by the parameters that were fitted too.
-    free = {unknown.name for unknown in optimum.task.unknowns}
-    channels = optimum.task.problem.channels
-    has_spread = np.array(
-        [f"{LIKELIHOODS[c.likelihood].spread}.{c.series}" in free for c in channels]
-    )
-    bias = np.where(has_spread, counts / np.maximum(counts - np.maximum(spent - 1, 0), 1), 1.0)
+    places, bias = np.array(spread_places(mode)), np.ones(len(blocks))
+    for place in set() if descent else set(places) - {None}:
+        rows = places == place
+        bias[rows] = counts[rows].sum() / max(counts[rows].sum() - max(spent[rows].sum() - 1, 0), 1)
     doubt = np.array([excess * run for excess, run in found])
-    independent = np.sum(counts / [run for _, run in found])
+    freedom = max(np.sum(counts / [run for _, run in found]) - spent.sum(), 4.0)
+    widened = plain if (doubt == 1).all() else _covariance(blocks, doubt, prior)
     return Laplace(
-        _covariance(blocks, doubt * bias, before),
+        widened if (bias == 1).all() else _covariance(blocks, doubt * bias, prior),
         before,
-        float(stdtrit(max(independent - spent.sum(), 4.0), TAILS[1])),
+        # The spread of pooled reports comes mostly from its prior.
+        float(stdtrit(np.inf if mode.setup.pooled else freedom, TAILS[1])),
         found,
         bias,
-        np.diag(_covariance(blocks, doubt, before)) / np.diag(plain),
+        (np.diag(widened) / np.diag(plain))[:free],
     )
 
 
-def interval_ends(optimum: Optimum, normal: Laplace) -> np.ndarray:
-    """Each parameter's lower and upper end, on the working scale."""
-    task = optimum.task
-    low, high = task.inputs.low, task.inputs.high
-    ends = optimum.w + np.outer([-1, 1], normal.reach * normal.sd)
+def interval_ends(mode: Mode, normal: Laplace) -> Float[Array, "2 free"]:
+    """Each constant's lower and upper end, on the working scale."""
+    low, high = mode.setup.problem.space.low, mode.setup.problem.space.high
+    ends = mode.w + np.outer([-1, 1], normal.reach * normal.sd)
     # Where the bounds are all that holds a parameter, any value within them may be right.
     ends = np.where(normal.sd**2 * 12 > 0.5 * (high - low) ** 2, [low, high], ends)
-    for row, index in zip(*np.nonzero(optimum.slopes.log_spreads), strict=True):
-        if not task.unknowns[index].prior:
-            ends[:, index] = _ends_of_spread(optimum, normal, row, index)
+    places = spread_places(mode)
+    for index, free in enumerate(mode.setup.free):
+        if index in places and not free.prior:
+            rows = [row for row, place in enumerate(places) if place == index]
+            ends[:, index] = _ends_of_spread(mode, normal, rows, index)
     return ends
 
 
-def _ends_of_spread(optimum: Optimum, normal: Laplace, row: int, index: int) -> np.ndarray:
+def _ends_of_spread(mode: Mode, normal: Laplace, rows: list[int], index: int) -> Float[Array, "2"]:
     """Measured in its own standard errors along the way, since those grow without end near zero."""
-    task, w = optimum.task, optimum.w[index]
-    grid = np.linspace(task.inputs.low[index], task.inputs.high[index], 200)
-    means = optimum.outcome.means[row, task.inputs.reports.used[row]]
-    likelihood = LIKELIHOODS[task.problem.channels[row].likelihood]
-    information = likelihood.spread_information(means, np.exp(grid)[:, None]) + 0 * grid[:, None]
-    pace = np.sqrt(information.sum(axis=1) / (normal.scatter[row].run * normal.bias[row]))
+    setup, w = mode.setup, mode.w[index]
+    grid = np.linspace(setup.problem.space.low[index], setup.problem.space.high[index], 200)
+    noise, bias, pace = setup.observations[rows[0]].noise, normal.bias[rows[0]], 0 * grid
+    for row in rows:
+        used, others = (
+            setup.reports.used[row],
+            mode.outcome.log_noise[row, 1 : len(noise.parameters(1.0))],
+        )
+        arguments = mode.outcome.means[row, used], setup.reports.trials[row, used]
+        each = noise.information(*arguments, np.exp(grid)[:, None], *np.exp(others))[0]
+        pace += (each + 0 * grid[:, None]).sum(axis=1) / (normal.scatter[row].run * bias)
+    pace = np.sqrt(pace)
     distance = np.cumsum(np.append(0, pace[1:] + pace[:-1]) / 2) * (grid[1] - grid[0])
-    centre = w + np.log(normal.bias[row]) / (2 if likelihood.spread == "sd" else 1)
-    reach = np.array([-1, 1]) * normal.reach
+    centre, reach = w + np.log(bias) / noise.power, np.array([-1, 1]) * normal.reach
     lower, upper = np.interp(np.interp(centre, grid, distance) + reach, distance, grid)
     return np.array([min(lower, w), upper])
 
 
-def _information(optimum: Optimum) -> np.ndarray:
-    task, outcome, slopes = optimum.task, optimum.outcome, optimum.slopes
-    weights = np.where(task.inputs.reports.used, 1 / variances(optimum), 0.0)
-    blocks = np.einsum("cdi,cd,cdj->cij", slopes.means, weights, slopes.means, optimize=True)
-    for row, channel in enumerate(task.problem.channels):
-        means = outcome.means[row, task.inputs.reports.used[row]]
-        each = LIKELIHOODS[channel.likelihood].spread_information
-        on_spread = each(means, np.exp(outcome.log_spreads[row])).sum()
-        blocks[row] += on_spread * np.outer(slopes.log_spreads[row], slopes.log_spreads[row])
-    return blocks
+def _information(mode: Mode) -> Float[Array, "rows size size"]:
+    setup, outcome, derivatives = mode.setup, mode.outcome, mode.derivatives
+    prediction = Prediction(outcome.means, outcome.log_noise)
+    on_means, on_noise = information(setup.problem, prediction, setup.reports)
+    on_means = on_means * student_t_loss(outcome.deviances, setup.problem.drifts.report_tails)[1]
+    blocks = []
+    for row, used in enumerate(setup.reports.used):
+        jacobian = np.vstack([derivatives.means[row, used], derivatives.log_noise[row]])
+        blocks.append(
+            jacobian.T @ (np.append(on_means[row, used], on_noise[row])[:, None] * jacobian)
+        )
+    return np.stack(blocks)
 
 
-def _precision_before(task: Task) -> np.ndarray:
+def _precision_before(mode: Mode) -> Float[Array, "free free"]:
     """The priors' precision, or where they are wider, that of an even spread over the bounds."""
-    priors = [unknown.prior_precision for unknown in task.unknowns]
-    return np.maximum(priors, 12 / (task.inputs.high - task.inputs.low) ** 2)
+    setup, space = mode.setup, mode.setup.problem.space
+    priors = [each.prior_precision for each in setup.free]
+    precision = np.diag(np.maximum(priors, 12 / (space.high - space.low) ** 2))
+    for name, prior in setup.derived_priors.items():
+        place = list(AT_START).index(name)
+        value = mode.outcome.at_start[place]
+        gradient = mode.derivatives.at_start[place, : len(priors)] / value
+        around = FreeParameter(name, value, value / 1e3, value * 1e3, True, prior)
+        precision += around.prior_precision * np.outer(gradient, gradient)
+    return precision
 
 
-def _covariance(blocks: np.ndarray, doubt: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """By Godambe's sandwich, where each channel's score has `doubt` times its nominal variance."""
+def _covariance(
+    blocks: Float[Array, "rows size size"], doubt: Float[Array, " rows"], prior: Matrix
+) -> Matrix:
+    """By Godambe's sandwich, where each row's score has `doubt` times its nominal variance."""
     # In units of the prior's width, a direction that the data leave open has a variance of one.
-    scale = np.outer(before, before) ** 0.5
-    sizes, directions = np.linalg.eigh(blocks.sum(axis=0) / scale)
+    whitening = np.linalg.inv(np.linalg.cholesky(prior))
+    sizes, directions = np.linalg.eigh(whitening @ blocks.sum(axis=0) @ whitening.T)
     kept = sizes > 1e-14 * max(sizes[-1], 1.0)
-    root = directions[:, kept] * np.sqrt(sizes[kept])
-    inverse_root = directions[:, kept] / np.sqrt(sizes[kept])
-    meat = inverse_root.T @ (np.tensordot(doubt, blocks, 1) / scale) @ inverse_root
-    doubts, turn = np.linalg.eigh(meat)
-    root = root @ turn / np.sqrt(np.clip(doubts, doubt.min(), doubt.max()))
-    directions, strengths, _ = np.linalg.svd(np.hstack([root, np.zeros_like(scale)]), False)
-    return (directions / (1 + strengths**2)) @ directions.T / scale
+    strengths = np.sqrt(np.where(kept, sizes, 0.0) / doubt[0])
+    if np.ptp(doubt):
+        inverse_root = whitening.T @ directions[:, kept] / np.sqrt(sizes[kept])
+        doubts, turn = np.linalg.eigh(
+            inverse_root.T @ np.tensordot(doubt, blocks, 1) @ inverse_root
+        )
+        root = directions[:, kept] * np.sqrt(sizes[kept]) @ turn
+        root /= np.sqrt(np.clip(doubts, doubt.min(), doubt.max()))
+        directions, strengths, _ = np.linalg.svd(np.hstack([root, np.zeros_like(prior)]), False)
+    directions = whitening.T @ directions
+    return (directions / (1 + strengths**2)) @ directions.T

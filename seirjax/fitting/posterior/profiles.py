@@ -2,13 +2,17 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import ndtri
 
-from seirjax.fitting.optimize.multistart import Progress, descend_all
-from seirjax.fitting.optimize.optimizers import Minimum, effort_of
-from seirjax.fitting.optimize.search import Optimum, adopt
+from seirjax.fitting.optimize.mode import Mode
+from seirjax.fitting.optimize.multistart import Progress
+from seirjax.fitting.optimize.optimizers import Minimum
+from seirjax.fitting.optimize.path_search import variances
+from seirjax.fitting.optimize.search import adopt, descend_near
 from seirjax.fitting.posterior.laplace import TAILS, Laplace, laplace
 from seirjax.fitting.settings import Settings
+from seirjax.model.arrays import Array
 
 # In standard deviations from the estimate, on each side. The last point is the bound.
 _OFFSETS = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 6, 10, np.inf])
@@ -18,53 +22,52 @@ _MOST_RESTARTS = 5
 
 
 def profile(
-    optimum: Optimum, settings: Settings, progress: Progress | None = None
-) -> tuple[Optimum, pd.DataFrame, np.ndarray]:
-    """The optimum, which may be a better one, every profile's points, and the intervals in `w`."""
-    for restarts_left in range(_MOST_RESTARTS, -1, -1):
-        normal = laplace(optimum)
-        held, minima = _scan(optimum, normal, settings, progress)
-        best = np.unravel_index(np.argmin(minima.value), held.shape)
-        gain = optimum.value - minima.value[best]
-        if gain < 0.01 + 1e-5 * abs(optimum.value) or not restarts_left:
-            break
-        optimum = adopt(optimum, settings, minima.w[best], minima.value[best])
+    mode: Mode, settings: Settings, progress: Progress | None = None
+) -> tuple[Mode, pd.DataFrame, Float[Array, "2 free"]]:
+    """The mode, which may be a better one, every profile's points, and the intervals in `w`.
 
-    rises = np.maximum(minima.value - optimum.value, 0) / normal.widening[:, None, None]
-    rows, ends = [], []
-    for unknown, centre, points, rise in zip(
-        optimum.task.unknowns, optimum.w, held, rises, strict=True
-    ):
-        ends.append([_crossing(centre, *side) for side in zip(points, rise, strict=True)])
+    Where rates drift, the variances are not at a joint mode, so they have no profile and NaN ends.
+    """
+    places = np.flatnonzero(~variances(mode.setup) | (mode.descent is None))
+    for restarts_left in range(_MOST_RESTARTS, -1, -1):
+        normal = laplace(mode)
+        held, minima = _scan(mode, normal, places, settings, progress)
+        best = np.unravel_index(np.argmin(minima.value), held.shape)
+        gain = mode.value - minima.value[best]
+        if gain < 0.01 + 1e-5 * abs(mode.value) or not restarts_left:
+            break
+        mode = adopt(mode, settings.optimizer, minima.w[best], minima.value[best])
+
+    rises = np.maximum(minima.value - mode.value, 0) / normal.widening[places, None, None]
+    rows, ends = [], np.full((2, len(mode.w)), np.nan)
+    for place, points, rise in zip(places, held, rises, strict=True):
+        free, centre = mode.setup.free[place], mode.w[place]
+        ends[:, place] = [_crossing(centre, *side) for side in zip(points, rise, strict=True)]
         values, first = np.unique(np.append(centre, points), return_index=True)
         shown = np.append(0.0, np.where(np.isfinite(rise), rise, np.nan))[first]
-        rows += [(unknown.name, *pair) for pair in zip(unknown.natural(values), shown, strict=True)]
-    return optimum, pd.DataFrame(rows, columns=["parameter", "value", "rise"]), np.array(ends).T
+        rows += [(free.name, *pair) for pair in zip(free.natural(values), shown, strict=True)]
+    return mode, pd.DataFrame(rows, columns=["parameter", "value", "rise"]), ends
 
 
 def _scan(
-    optimum: Optimum, normal: Laplace, settings: Settings, progress: Progress | None
-) -> tuple[np.ndarray, Minimum]:
-    """The held values and the minimum at each, as arrays of parameters by sides by points."""
-    task, w = optimum.task, optimum.w
-    low, high = task.inputs.low, task.inputs.high
+    mode: Mode, normal: Laplace, places: np.ndarray, settings: Settings, progress: Progress | None
+) -> tuple[Float[Array, "parameters sides points"], Minimum]:
+    """The held values, and the minimum at each."""
+    w, low, high = mode.w, mode.setup.problem.space.low, mode.setup.problem.space.high
     offsets = normal.sd[:, None, None] * np.array([-_OFFSETS, _OFFSETS])
-    held = np.clip(w[:, None, None] + offsets, low[:, None, None], high[:, None, None])
-    pinned = np.eye(len(w), dtype=bool)[:, None, None, :]
-    bounds = [np.where(pinned, held[..., None], b).reshape(-1, len(w)) for b in (low, high)]
+    held = np.clip(w[:, None, None] + offsets, low[:, None, None], high[:, None, None])[places]
+    pinned = np.eye(len(w), dtype=bool)[places, None, None, :]
+    low, high = (np.where(pinned, held[..., None], b).reshape(-1, len(w)) for b in (low, high))
 
-    def descend(starts: np.ndarray) -> Minimum:
-        starts = np.clip(starts.reshape(-1, len(w)), *bounds)
-        limits = effort_of(settings.optimizer).polishing._replace(tolerance=1e-6)
-        ends = descend_all(
-            task, settings.optimizer, limits, starts, progress, (bounds[0], bounds[1])
-        )
+    def descend(starts: Array) -> Minimum:
+        starts = np.clip(starts.reshape(-1, len(w)), low, high)
+        ends = descend_near(mode, settings.optimizer, starts, (low, high), progress)
         return Minimum(*(column.reshape(*held.shape, *column.shape[1:]) for column in ends))
 
     # The first starts follow the normal approximation. A valley may curve away from that line, so
     # each point is tried again from its neighbours' answers.
-    along = normal.covariance / normal.sd[:, None] ** 2
-    best = descend(w + (held - w[:, None, None])[..., None] * along[:, None, None, :])
+    along = (normal.of_constants / normal.sd[:, None] ** 2)[places]
+    best = descend(w + (held - w[places, None, None])[..., None] * along[:, None, None, :])
     for shift in (1, -1):
         neighbours = np.roll(best.w, shift, axis=2)
         neighbours[:, :, 0 if shift > 0 else -1] = w

@@ -5,18 +5,20 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-from seirjax.fitting.optimize.search import Optimum
+from seirjax.fitting.optimize.mode import Mode
 from seirjax.fitting.outcome import Outcome
 from seirjax.fitting.posterior.laplace import TAILS, Laplace
-from seirjax.model.arrays import Numeric
-from seirjax.observation.noise import LIKELIHOODS
+from seirjax.model.arrays import Array
 
+Quantity = Float[Array, "*points"]
 # Picks, or takes differences, along an outcome's leading axes, so it applies to derivatives too.
-Pick: TypeAlias = Callable[[Outcome], np.ndarray]
+Pick: TypeAlias = Callable[[Outcome], Quantity]
 # A straight line in the logarithm is not to be trusted past this.
 _FARTHEST = 12.0
-_FEWEST_NOISY_DRAWS = 2000
+_WIDEST_LOG_VARIANCE = 3.0
+_NORMAL_DRAWS = 500
 
 
 @dataclass(frozen=True)
@@ -27,25 +29,44 @@ class Linearized:
     normal draw leaves that curve and gives an epidemic that fits nothing.
     """
 
-    optimum: Optimum
+    mode: Mode
     normal: Laplace
-    shifts: np.ndarray
+    shifts: Float[Array, "draws size"]
 
-    def _slopes(self, pick: Pick, log: bool) -> tuple[np.ndarray, np.ndarray]:
-        value, slopes = np.asarray(pick(self.optimum.outcome)), pick(self.optimum.slopes)
-        return value, slopes / np.where(value > 0, value, np.inf)[..., None] if log else slopes
+    @classmethod
+    def around(cls, mode: Mode, normal: Laplace, seed: int) -> "Linearized":
+        return cls(mode, normal, normal.shifts(_NORMAL_DRAWS, np.random.default_rng(seed)))
 
-    def draws(self, pick: Pick, log: bool = True) -> np.ndarray:
-        value, slopes = self._slopes(pick, log)
-        return _moved(value, self.shifts @ slopes.T, log)
+    def _gradients(self, pick: Pick, log: bool) -> tuple[Quantity, Float[Array, "*points size"]]:
+        value, gradients = np.asarray(pick(self.mode.outcome)), pick(self.mode.derivatives)
+        return value, gradients / np.where(value > 0, value, np.inf)[
+            ..., None
+        ] if log else gradients
 
-    def interval(self, pick: Pick, log: bool = True) -> np.ndarray:
-        value, slopes = self._slopes(pick, log)
-        reach = self.normal.reach * self.normal.sd_of(slopes)
-        return _moved(value, np.stack([-reach, reach]), log)
+    def draws(self, pick: Pick, log: bool = True) -> Float[Array, "draws ..."]:
+        value, gradients = self._gradients(pick, log)
+        return _moved(value, np.tensordot(self.shifts, gradients, (1, -1)), log)
+
+    def interval(self, pick: Pick, log: bool = True) -> Float[Array, "2 ..."]:
+        value, gradients = self._gradients(pick, log)
+        reach = self.normal.reach * self.normal.sd_of(gradients)
+        up = down = reach
+        if not self.mode.descent:
+            # The line goes no further than the bounds let the parameters take it.
+            space, w = self.mode.setup.problem.space, self.mode.w
+            moves = gradients * (space.low - w), gradients * (space.high - w)
+            up = np.minimum(reach, np.maximum(*moves).sum(axis=-1))
+            down = np.minimum(reach, -np.minimum(*moves).sum(axis=-1))
+        return _moved(value, np.stack([-down, up]), log)
+
+    def moments(self, pick: Pick) -> tuple[Quantity, Quantity]:
+        """The centre and the variance of a positive quantity."""
+        value, gradients = self._gradients(pick, True)
+        log_variance = np.minimum(self.normal.sd_of(gradients) ** 2, _WIDEST_LOG_VARIANCE)
+        return value, value**2 * np.expm1(log_variance)
 
 
-def _moved(value: np.ndarray, moves: np.ndarray, log: bool) -> np.ndarray:
+def _moved(value: Quantity, moves: Float[Array, "some ..."], log: bool) -> Float[Array, "some ..."]:
     return value * np.exp(np.clip(moves, -_FARTHEST, _FARTHEST)) if log else value + moves
 
 
@@ -55,34 +76,15 @@ class Sampled:
 
     outcomes: list[Outcome]
 
-    def draws(self, pick: Pick, log: bool = True) -> np.ndarray:
+    def draws(self, pick: Pick, log: bool = True) -> Float[Array, "draws ..."]:
         return np.stack([pick(outcome) for outcome in self.outcomes])
 
-    def interval(self, pick: Pick, log: bool = True) -> np.ndarray:
+    def interval(self, pick: Pick, log: bool = True) -> Float[Array, "2 ..."]:
         return np.quantile(self.draws(pick), TAILS, axis=0)
 
+    def moments(self, pick: Pick) -> tuple[Quantity, Quantity]:
+        draws = self.draws(pick)
+        return draws.mean(axis=0), draws.var(axis=0)
 
-Spread: TypeAlias = Linearized | Sampled
 
-
-def prediction_band(
-    optimum: Optimum, normal: Laplace, spread: Spread, row: int, random: np.random.Generator
-) -> np.ndarray:
-    """Where a channel's report would fall on each day of the window, with noise and all doubt."""
-    task = optimum.task
-    means = spread.draws(lambda outcome: outcome.means[row, task.window])
-    excess, run = normal.scatter[row]
-    if isinstance(spread, Sampled):
-        times: Numeric
-        spreads, times = np.exp(spread.draws(lambda outcome: outcome.log_spreads[row])), excess
-    else:
-        # Near zero a dispersion's logarithm is anything but normal, so the variance is drawn.
-        freedom = max(task.inputs.reports.used[row].sum() / run, 4.0)
-        spreads, times = np.exp(optimum.outcome.log_spreads[row]), excess * normal.bias[row]
-        if times != 1:
-            times = times * freedom / random.chisquare(freedom, len(means))
-    copies = -(-_FEWEST_NOISY_DRAWS // len(means))
-    spreads, times = (np.resize(each, (copies * len(means), 1)) for each in (spreads, times))
-    likelihood = LIKELIHOODS[task.problem.channels[row].likelihood]
-    reports = likelihood.draw(random, np.tile(means, (copies, 1)), spreads, times)
-    return np.quantile(reports, TAILS, axis=0, method="inverted_cdf").astype(float)
+Uncertainty: TypeAlias = Linearized | Sampled
