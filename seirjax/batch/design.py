@@ -138,7 +138,7 @@ def whole_number(name: str, given: Any, least: int) -> int:
 
 
 def check_names(scenario: Scenario, names: Iterable[str]) -> None:
-    """Refuse to vary a parameter whose value a schedule or another column would replace."""
+    """Refuse to vary a parameter whose value a schedule or R0 would replace."""
     model, names = scenario.model, list(names)
     wholes = {parameter_of(model, name).name for name in names}
     for target, prefix, schedule in model.variations:
