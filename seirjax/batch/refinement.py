@@ -52,9 +52,10 @@ def solve_batch(
     for steps in (2**level for level in range(_MOST_STEPS.bit_length())):
         narrow = steps * kernel.days <= MOST_FLOAT32_STEPS
         dtype = precision if narrow else "float64"
-        width, blocks = batch_sizes(device, runs, kernel.bytes_a_run, dtype)
+        chosen = np.flatnonzero(solved.steps == steps)
+        width, blocks = batch_sizes(device, runs, kernel.bytes_a_run, dtype, len(chosen))
         static, solve = (kernel, dtype, device.platform == "cpu"), None
-        for rows, part in parts(columns, np.flatnonzero(solved.steps == steps), (blocks, width)):
+        for rows, part in parts(columns, chosen, (blocks, width)):
             given = (settings, part, np.int32(steps), np.int32(-(-len(rows) // width)))
             solve = solve or program(fixed_steps, static, given, hot=True)
             block = solve(*given)

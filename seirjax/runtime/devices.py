@@ -57,14 +57,23 @@ class Sizes(NamedTuple):
     blocks: int
 
 
-def batch_sizes(device: jax.Device, runs: int, bytes_a_run: int, precision: str) -> Sizes:
-    """On a CPU a block fits the first-level cache. On a GPU it is as wide as memory allows."""
+def batch_sizes(
+    device: jax.Device, runs: int, bytes_a_run: int, precision: str, unsolved: int | None = None
+) -> Sizes:
+    """On a CPU a block fits the first-level cache. On a GPU it is as wide as memory allows.
+
+    A GPU's block narrows if only `unsolved` of the runs are left, so that under half is padding.
+    """
     if device.platform == "cpu":
         width = _CPU_BLOCK_BYTES // np.dtype(precision).itemsize
         return Sizes(width, min(max(_CPU_BYTES // (width * bytes_a_run), 1), _CPU_BLOCKS))
     # Powers of two, so that batches of like size share a program.
     fitting = 2 ** max(_GPU_BYTES // bytes_a_run, 1).bit_length() // 2
-    return Sizes(min(fitting, max(2 ** (runs - 1).bit_length(), _NARROWEST_GPU_BLOCK)), 1)
+    width = min(fitting, max(2 ** (runs - 1).bit_length(), _NARROWEST_GPU_BLOCK))
+    # By eighths, since each width is another program to compile.
+    while unsolved is not None and 2 * unsolved <= width > _NARROWEST_GPU_BLOCK:
+        width = max(width // 8, _NARROWEST_GPU_BLOCK)
+    return Sizes(width, 1)
 
 
 def adaptive_width(device: jax.Device) -> int:

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import seirjax as sj
+from seirjax.batch import refinement
 from seirjax.batch.outputs import Summary
-from seirjax.batch.refinement import solve_batch
 from seirjax.batch.runs import Work
 from seirjax.model.formula import Formula
 from seirjax.runtime import devices
@@ -44,11 +44,28 @@ def test_several_devices_share_the_work_and_agree_with_one(on_one):
     np.testing.assert_allclose(peaks, on_one.table["peak.I"], rtol=1e-12)
 
 
-def test_the_layout_for_a_gpu_gives_the_same_runs(on_one):
-    plan = Work(on_one.scenario, (Summary("peak", Formula("I")),)).plan
+def test_the_layout_for_a_gpu_gives_the_same_runs_and_solves_few_again(on_one, monkeypatch):
+    sent, parts = [], refinement.parts
+
+    def recorded(*arguments):
+        for rows, part in parts(*arguments):
+            sent.append(part["beta"].size)
+            yield rows, part
+
+    monkeypatch.setattr(refinement, "parts", recorded)
+    kernel = Work(on_one.scenario, (Summary("peak", Formula("I")),)).kernel
+    beta = np.concatenate([BETA, np.full(8000, 0.2)])
     with jax.enable_x64(True):
-        solved = solve_batch(plan, {}, {"beta": BETA}, "float64", GPU)
-    np.testing.assert_allclose(solved.summaries[0], on_one.table["peak.I"], rtol=1e-12)
+        solved = refinement.solve_batch(kernel, {}, {"beta": beta}, "float64", GPU)
+    np.testing.assert_allclose(solved.summaries[0, :90], on_one.table["peak.I"], rtol=1e-12)
+    assert sent[0] == 8192
+    assert set(sent[1:]) == {1024}
+
+
+@given(st.integers(1, 2**19), st.integers(1, 2**19), st.integers(100, 10**6))
+def test_a_gpu_pads_runs_to_under_twice_their_number(some, others, bytes_a_run):
+    width, _ = devices.batch_sizes(GPU, some + others, bytes_a_run, "float64", some)
+    assert -(-some // width) * width < max(2 * some, 1025)
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine with no GPU")
