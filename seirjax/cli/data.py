@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from seirjax.cli.console import show_notes
+from seirjax.cli.console import show_notes, show_warnings
 from seirjax.cli.data_options import add_data_arguments, data_keywords
 from seirjax.errors import InputError
 
@@ -65,19 +65,29 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _whole(table: "pd.DataFrame") -> "pd.DataFrame":
     """Whole counts print with no decimal point, even in a column that has gaps."""
-    floats = table.select_dtypes(float).round(9)
+    floats = table.select_dtypes(float).apply(_rounded)
     whole = {name: "Int64" for name in floats if (floats[name].dropna() % 1 == 0).all()}
     return table.assign(**floats).astype(whole)
 
 
+def _rounded(values: "pd.Series") -> "pd.Series":
+    """Less the rounding error of sums. A measurement may be tiny, and is then kept whole."""
+    return values.round(9).where(values.abs() > 1e-3, values)
+
+
 def _rows(cases: "Cases") -> "pd.DataFrame":
-    return _whole(cases.table.reset_index())
+    return _whole(_with_tested(cases).reset_index())
+
+
+def _with_tested(cases: "Cases") -> "pd.DataFrame":
+    tested = cases.denominators
+    return cases.table if tested is None else cases.table.join(tested.add_prefix("tested_"))
 
 
 def _stacked(regions: "dict[str, Cases | InputError]", quiet: bool) -> "pd.DataFrame":
     import pandas as pd
 
-    from seirjax.data.roles import SERIES
+    from seirjax.data.roles import rank
 
     read = {name: cases for name, cases in regions.items() if not isinstance(cases, InputError)}
     refusals = [f"{name} is left out. {regions[name]}" for name in regions if name not in read]
@@ -85,9 +95,10 @@ def _stacked(regions: "dict[str, Cases | InputError]", quiet: bool) -> "pd.DataF
         raise InputError(f"No region can be read. {refusals[0]}")
     first, *others = read.values()
     common = [note for note in first.notes if all(note in cases.notes for cases in others)]
-    show_notes([*common, *refusals], quiet)
-    table = pd.concat({name: cases.table for name, cases in read.items()}, names=["region"])
-    return _whole(table[[name for name in SERIES if name in table]].reset_index())
+    show_notes(common, quiet)
+    show_warnings(refusals)
+    table = pd.concat({name: _with_tested(cases) for name, cases in read.items()}, names=["region"])
+    return _whole(table[sorted(table, key=rank)].reset_index())
 
 
 def _listing(regions: "dict[str, Cases | InputError]") -> "pd.DataFrame":

@@ -35,8 +35,10 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
         "--column",
         action="append",
         metavar="ROLE=HEADER",
-        help="what a column holds: date, region, population, cases, deaths, recovered (running "
-        "totals), new_cases, new_deaths, new_recovered, active, hospitalized or icu; may repeat",
+        help="what a column holds: date, region, population, group, cases, deaths, recovered "
+        "(running totals), active, hospitalized, icu, or for a series of any name X, new_X, "
+        "total_X, current_X, positive_X or share_X with tested_X, or measured_X; a list or a "
+        "pattern like cases_* names a column a group; may repeat",
     )
     group.add_argument(
         "--where", action="append", metavar="HEADER=VALUE", help="keep only these rows; may repeat"

@@ -1,5 +1,6 @@
 """The one type that all case data become."""
 
+import re
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
@@ -7,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.first_wave import choose_first_wave
-from seirjax.data.roles import CUMULATIVE
+from seirjax.data.roles import CUMULATIVE, default_kind
 from seirjax.data.series import Series
 from seirjax.data.timeline import (
+    DECIMALS,
     Label,
     Moment,
     parse_moment,
@@ -17,6 +19,7 @@ from seirjax.data.timeline import (
     spoken,
     to_days,
     to_index,
+    to_label,
     usual_step,
 )
 from seirjax.errors import InputError
@@ -27,6 +30,7 @@ class Oddity:
     """Something in a published series that the epidemic did not cause."""
 
     series: str
+    """The column."""
     kind: Literal["revision", "dump", "stopped", "gap", "weekly"]
     when: Label
     """The report at fault, or the first row of a stretch."""
@@ -41,12 +45,15 @@ class Oddity:
 class Cases:
     """One region's reports, as published.
 
-    `table` has a sorted index named `date` or `day`, and some of the columns `cases`, `deaths`,
-    `recovered` (all cumulative), `active`, `hospitalized` and `icu`. NaN means not reported.
-    `before` holds each cumulative series' total one `interval` before the first row, where known.
-    `windowed` says whether a start or an end was asked for.
+    `table` has a sorted index named `date` or `day`, and a column for each series, or for each
+    group of one. Incidence is held as its running total. NaN means not reported.
     `series` says what each column measures, and `denominators` has the number tested for each
     column that is a proportion, on the table's rows or more.
+    `before` holds a running total at the start of the period of its first report, where known.
+    `windowed` says whether a start or an end was asked for.
+    `unit_stated` is false if the times are bare numbers, which need not be days.
+    `completeness[column][k]` is the share of its final count that the day k days before the last
+    row has so far. Earlier days are complete.
     """
 
     table: pd.DataFrame
@@ -59,11 +66,13 @@ class Cases:
     windowed: bool = False
     series: dict[str, Series] = field(default_factory=dict)
     denominators: pd.DataFrame | None = None
+    disease: str | None = None
+    unit_stated: bool = True
+    completeness: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         described = {
-            column: self.series.get(column)
-            or Series(column, "cumulative" if column in CUMULATIVE else "prevalence")
+            column: self.series.get(column) or Series(column, default_kind(column))
             for column in self.table
         }
         object.__setattr__(self, "series", described)
@@ -76,10 +85,10 @@ class Cases:
     def days(self) -> np.ndarray:
         """Each row's days since the first row."""
         days = to_days(self.table.index)
-        return days - days[0]
+        return np.round(days - days[0], DECIMALS)
 
     @property
-    def interval(self) -> int:
+    def interval(self) -> float:
         """The days that the first rows' reports usually cover: 1 if daily, 7 if weekly."""
         return usual_step(self.days[:8])
 
@@ -89,14 +98,21 @@ class Cases:
 
     def with_active(self) -> "Cases":
         """Add `active` = cases - recovered - deaths, if those are reported and it is not."""
-        table = self.table
-        if "active" in table or not set(CUMULATIVE) <= set(table):
+        table, added = self.table, {}
+        for group in dict.fromkeys(series.group for series in self.series.values()):
+            active = Series("active", "prevalence", group)
+            parts = [Series(name, "cumulative", group).column for name in CUMULATIVE]
+            if active.column not in table and set(parts) <= set(table):
+                cases, deaths, recovered = (table[part].to_numpy(float) for part in parts)
+                if not np.isnan(values := cases - recovered - deaths).all():
+                    added[active] = values
+        if not added:
             return self
-        columns = dict(zip(table, table.to_numpy(float).T, strict=True))
-        active = columns["cases"] - columns["recovered"] - columns["deaths"]
-        if np.isnan(active).all():
-            return self
-        return replace(self, table=pd.DataFrame(columns | {"active": active}, table.index))
+        return replace(
+            self,
+            table=table.assign(**{series.column: values for series, values in added.items()}),
+            series=self.series | {series.column: series for series in added},
+        )
 
     def with_weekly_gaps(self) -> "Cases":
         """Blank the totals that only repeat a weekly report, before taking their differences.
@@ -149,7 +165,7 @@ class Cases:
 
     def first_wave(self) -> "Cases":
         """The window to fit when none is given, with a note that says which it is and why."""
-        first, last, reason = choose_first_wave(self.table)
+        first, last, reason = choose_first_wave(self.table, self.series)
         cut = self._cut(self.table.index[first], self.table.index[last])
         return cut._noting(f"Using {cut.span}: {reason}. Choose another with --start and --end.")
 
@@ -165,29 +181,39 @@ class Cases:
             for odd in self.oddities
             if odd.when <= last and (odd.when if odd.until is None else odd.until) >= first
         )
-        cut = replace(self, table=table, oddities=oddities)
-        if first == self.table.index[0]:
-            known = self.before
-        else:
-            day = to_days(table.index)[0] - cut.interval
-            known = self.table.reindex(to_index([day], self.dated)).iloc[0].dropna().to_dict()
-        before = {name: known[name] for name in CUMULATIVE if name in known and name in table}
-        return replace(cut, before=before)
+        before = {c: total for c in table if (total := self._total_before(c, first)) is not None}
+        dropped = int(self.days[-1] - self.days[self.table.index.get_loc(last)])
+        completeness = {
+            column: shares[dropped:]
+            for column, shares in self.completeness.items()
+            if column in table and len(shares) > dropped + 1
+        }
+        return replace(
+            self, table=table, oddities=oddities, before=before, completeness=completeness
+        )
+
+    def _total_before(self, column: str, first: Label) -> float | None:
+        """The running total one usual period before the column's first report from `first` on."""
+        if not self.series[column].accumulates:
+            return None
+        totals = self.table[column].dropna()
+        at, days = totals.index.searchsorted(first), to_days(totals.index)
+        if at == 0:
+            return self.before.get(column)
+        # Months differ by up to three days.
+        usual = abs((days[at] - days[at - 1]) / usual_step(days[at:][:8]) - 1) <= 0.11
+        return float(totals.iloc[at - 1]) if usual else None
 
     def to_dict(self) -> dict[str, Any]:
         """Everything here as plain JSON values, with None for a value not reported."""
-        columns = {
-            name: [None if np.isnan(value) else value for value in column.tolist()]
-            for name, column in self.table.items()
-        }
         oddities = [
             asdict(odd)
             | {"when": plain(odd.when), "until": None if odd.until is None else plain(odd.until)}
             for odd in self.oddities
         ]
-        time = "date" if self.dated else "day"
+        tested = self.denominators
         return {
-            "table": {time: [plain(label) for label in self.table.index], **columns},
+            "table": _to_lists(self.table),
             "region": self.region,
             "population": self.population,
             "source": self.source,
@@ -195,6 +221,11 @@ class Cases:
             "oddities": oddities,
             "before": dict(self.before),
             "windowed": self.windowed,
+            "series": {column: asdict(series) for column, series in self.series.items()},
+            "denominators": None if tested is None else _to_lists(tested),
+            "disease": self.disease,
+            "unit_stated": self.unit_stated,
+            "completeness": {column: list(shares) for column, shares in self.completeness.items()},
         }
 
     @classmethod
@@ -203,19 +234,20 @@ class Cases:
             return pd.Timestamp(value) if isinstance(value, str) else value
 
         try:
-            columns = dict(content["table"])
-            dated = "date" in columns
-            days = np.array(columns.pop("date"), "M8[D]") if dated else columns.pop("day")
-            table = pd.DataFrame(columns, index=to_index(days, dated), dtype=float)
-            if table.empty or (np.diff(to_days(table.index)) <= 0).any():
-                raise ValueError("the rows are missing or out of order")
+            table = _from_lists(content["table"])
             oddities = tuple(
                 Oddity(**odd | {"when": label(odd["when"]), "until": label(odd["until"])})
                 for odd in content["oddities"]
             )
             rest = {key: content[key] for key in ("region", "population", "source", "windowed")}
             notes, before = tuple(content["notes"]), dict(content["before"])
-        except (KeyError, TypeError, ValueError) as error:
+            # The first release wrote none of what follows.
+            rest |= {key: content[key] for key in ("disease", "unit_stated") if key in content}
+            rest["series"] = {c: Series(**about) for c, about in content.get("series", {}).items()}
+            rest["completeness"] = {c: tuple(s) for c, s in content.get("completeness", {}).items()}
+            if content.get("denominators"):
+                rest["denominators"] = _from_lists(content["denominators"])
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"The saved case data are damaged ({error}). Read them again from their source."
             ) from error
@@ -232,3 +264,48 @@ class Cases:
     def __repr__(self) -> str:
         rows = self.table.to_string(max_rows=8, na_rep="", float_format="{:.12g}".format)
         return f"Cases: {self._summary()}\n{rows}"
+
+
+def in_days(cases: Cases, days_per_unit: float) -> Cases:
+    """Data whose times have no stated unit, taken to be in this one. Others are left alone."""
+    if cases.unit_stated or days_per_unit == 1:
+        return cases
+
+    def rescaled(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.set_axis(to_index(to_days(frame.index) * days_per_unit, dated=False))
+
+    def moved(odd: Oddity) -> Oddity:
+        def label(time: Any) -> Label:
+            return to_label(float(time) * days_per_unit, dated=False)
+
+        text = re.sub(r"\bday (-?\d+(\.\d+)?)", lambda day: spoken(label(day[1])), odd.text)
+        until = None if odd.until is None else label(odd.until)
+        return replace(odd, when=label(odd.when), until=until, text=text)
+
+    note = f"The data's times have no unit, and are taken in the model's: {days_per_unit:g} days."
+    return replace(
+        cases,
+        table=rescaled(cases.table),
+        denominators=None if cases.denominators is None else rescaled(cases.denominators),
+        oddities=tuple(map(moved, cases.oddities)),
+        notes=(*cases.notes, note),
+        unit_stated=True,
+    )
+
+
+def _to_lists(frame: pd.DataFrame) -> dict[str, list[Any]]:
+    time = "date" if isinstance(frame.index, pd.DatetimeIndex) else "day"
+    return {time: [plain(label) for label in frame.index]} | {
+        name: [None if np.isnan(value) else value for value in column.tolist()]
+        for name, column in frame.items()
+    }
+
+
+def _from_lists(content: dict[str, list[Any]]) -> pd.DataFrame:
+    columns = dict(content)
+    dated = "date" in columns
+    days = np.array(columns.pop("date"), "M8[D]").astype(int) if dated else columns.pop("day")
+    frame = pd.DataFrame(columns, index=to_index(days, dated), dtype=float)
+    if frame.empty or (np.diff(to_days(frame.index)) <= 0).any():
+        raise ValueError("the rows are missing or out of order")
+    return frame

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from seirjax.data.cases import Oddity
+from seirjax.data.roles import TITLES
+from seirjax.data.series import Series
 from seirjax.data.timeline import spoken, to_label, usual_step
 
 _NEIGHBOURS = 7
@@ -26,22 +28,27 @@ _PLURALS = {
 class Inspector:
     """Finds the oddities of one series, given on `days` with NaN where it is not reported."""
 
-    def __init__(self, series: str, days: np.ndarray, dated: bool) -> None:
+    def __init__(self, series: Series, days: np.ndarray, dated: bool) -> None:
         self.series, self.days, self.dated = series, days, dated
 
-    def _say(self, day: int) -> str:
+    def _say(self, day: float) -> str:
         return spoken(to_label(day, self.dated))
 
     def _oddity(
-        self, kind: Any, day: int, text: str, spoils: bool = False, until: int | None = None
+        self, kind: Any, day: float, text: str, spoils: bool = False, until: float | None = None
     ) -> Oddity:
         last = None if until is None else to_label(until, self.dated)
-        text = f"{_title(self.series)}: {text}."
-        return Oddity(self.series, kind, to_label(day, self.dated), text, last, spoils)
+        name, group = self.series.name, self.series.group
+        title = TITLES.get(name, name[0].upper() + name[1:]) + (f" ({group})" if group else "")
+        text = f"{title}: {text}."
+        return Oddity(self.series.column, kind, to_label(day, self.dated), text, last, spoils)
 
-    def gaps(self, values: np.ndarray, new: bool, zeros: np.ndarray) -> Iterator[Oddity]:
-        """Reports missing from an otherwise regular run. `zeros` were published as 0."""
-        rows = np.flatnonzero(~np.isnan(values))
+    def gaps(self, values: np.ndarray, zeros: np.ndarray, listed: np.ndarray) -> Iterator[Oddity]:
+        """Reports missing from an otherwise regular run.
+
+        `zeros` were published as 0, and `listed` are the days that the series' own table has.
+        """
+        new, rows = self.series.kind == "incidence", np.flatnonzero(~np.isnan(values))
         days = self.days[rows]
         steps, usual = np.diff(days), usual_step(days)
         long = steps > 1.5 * usual
@@ -49,7 +56,7 @@ class Inspector:
         repeated = np.diff(steps, prepend=0) == 0
         long &= ~((repeated | np.roll(repeated, -1)) & (steps >= 7))
         regular = long.sum() <= max(1, 0.15 * len(steps))
-        blank = np.diff(rows) > 1
+        blank = np.diff(np.cumsum(listed)[rows]) > 1
         # Irregular reports each count all since the one before, and so have no gaps.
         zeroed = np.diff(np.cumsum(zeros)[rows]) > 0
         # A mistyped year leaves a gap like no other.
@@ -77,10 +84,9 @@ class Inspector:
         if cases is None or np.nanmax(totals) > 0:
             return
         if (cases[self.days < self.days[-1] - _STALLED_DAYS] > _CASES_WITHOUT_A_RECOVERY).any():
-            text = (
-                "0 throughout, so probably never counted. Leave them out with --column recovered="
-            )
-            yield self._oddity("stopped", self.days[0], text + '""', until=self.days[-1])
+            text = "0 throughout, so probably never counted. Leave them out with "
+            text += f'--column {self.series.name}=""'
+            yield self._oddity("stopped", self.days[0], text, until=self.days[-1])
 
     def jumps(self, totals: np.ndarray) -> Iterator[Oddity]:
         """Downward revisions, and backlogs published on one day."""
@@ -96,26 +102,27 @@ class Inspector:
             )
             yield self._oddity("dump", days[at + 1], text, spoils=True)
 
-    def stop(self, values: np.ndarray, zeros: np.ndarray, cumulative: bool) -> Iterator[Oddity]:
-        """A series that ends before the others do, or stands still after being brisk."""
+    def stop(self, values: np.ndarray, zeros: np.ndarray, whole: np.ndarray) -> Iterator[Oddity]:
+        """A series that ends before the others do, or stands still after being brisk.
+
+        `whole` is the sum of the series' groups. One group may stand still while the rest go on.
+        """
         reported = ~np.isnan(values)
+        going_on = np.nancumsum(np.abs(np.diff(whole, prepend=np.nan)))[reported]
         days, values, end = self.days[reported], values[reported], self.days[-1]
         zeroed = zeros[self.days > days[-1]].any()
         if zeroed or self.days[-1] - days[-1] > 2 * usual_step(days):
             text = f"not reported after {self._say(days[-1])}"
             text += " (the zeros that follow are taken as missing)" if zeroed else ""
             yield self._oddity("stopped", self.days[self.days > days[-1]][0], text, until=end)
-        if cumulative and (values != values[-1]).any():
+        if self.series.accumulates and (values != values[-1]).any():
             last = np.flatnonzero(values != values[-1])[-1] + 1
             # The last rise may be a lone correction, so look at those before it.
             before = values[last - 1] - np.interp(days[last] - 15, days, values)
-            if days[-1] - days[last] >= _STALLED_DAYS and before >= 140:
+            alone = self.series.group is not None and going_on[-1] > going_on[last]
+            if days[-1] - days[last] >= _STALLED_DAYS and before >= 140 and not alone:
                 text = f"unchanged after {self._say(days[last])}, so reports may have stopped"
                 yield self._oddity("stopped", days[last + 1], text, until=days[-1])
-
-
-def _title(series: str) -> str:
-    return "ICU" if series == "icu" else series.capitalize()
 
 
 def _dumps(days: np.ndarray, rises: np.ndarray) -> np.ndarray:
@@ -131,7 +138,7 @@ def _dumps(days: np.ndarray, rises: np.ndarray) -> np.ndarray:
     # A backlog can take two days. Near an end, though, the epidemic may just be growing fast.
     inner = np.zeros(len(rates), dtype=bool)
     inner[_NEIGHBOURS:-_NEIGHBOURS] = True
-    limit = np.where(inner, 4 * around[:, -2], (5 if usual_step(days) == 1 else 10) * around[:, -1])
+    limit = np.where(inner, 4 * around[:, -2], (5 if usual_step(days) <= 1 else 10) * around[:, -1])
     return np.flatnonzero(rises > limit * covered + _SMALLEST_DUMP)
 
 
@@ -139,12 +146,14 @@ def summarize(oddities: Iterable[Oddity]) -> list[str]:
     """Sentences for a terminal: the first few oddities of each kind, and a count of the rest."""
     groups: dict[tuple[str, str], list[Oddity]] = {}
     for oddity in oddities:
-        groups.setdefault((oddity.series, oddity.kind), []).append(oddity)
+        # A text opens with its series' title, and then perhaps a group.
+        title = oddity.text.partition(":")[0].partition(" (")[0]
+        groups.setdefault((title, oddity.kind), []).append(oddity)
     lines = []
-    for (series, kind), group in groups.items():
+    for (title, kind), group in groups.items():
         shown = group if len(group) <= _MOST_SHOWN + 1 else group[:_MOST_SHOWN]
         lines += [oddity.text for oddity in shown]
         if more := len(group) - len(shown):
-            last = spoken(group[-1].when)
-            lines.append(f"{_title(series)}: {more} more {_PLURALS[kind]}, up to {last}.")
+            last = spoken(max(oddity.when for oddity in group))
+            lines.append(f"{title}: {more} more {_PLURALS[kind]}, up to {last}.")
     return lines

@@ -3,9 +3,10 @@
 import codecs
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from seirjax.data.roles import CUMULATIVE, ROLES, series_of
+from seirjax.data.roles import LAYOUT_ROLES, Role, parse_role
 from seirjax.errors import InputError, unknown
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -37,12 +38,9 @@ class Options:
         return cls(sheet, *pairs, date_order, decimal, encoding)
 
     def __post_init__(self) -> None:
-        for role in self.columns:
-            if role not in ROLES:
-                raise unknown("role", role, ROLES)
-        for name in CUMULATIVE:
-            if self.columns.get(name) and self.columns.get(f"new_{name}"):
-                raise InputError(f"--column names both {name} and new_{name}. Give one of them.")
+        given = [role for role, header in self.roles.items() if header]
+        for name in dict.fromkeys(role.name for role in given):
+            _check_together([role for role in given if role.name == name])
         if self.date_order not in (None, *DATE_ORDERS):
             raise unknown("date order", str(self.date_order), DATE_ORDERS)
         if self.decimal not in (None, *DECIMAL_MARKS):
@@ -54,18 +52,43 @@ class Options:
                 f"Unknown encoding {self.encoding!r}. Give one like utf-8, cp1252 or shift_jis."
             ) from None
 
+    @cached_property
+    def roles(self) -> dict[Role, str]:
+        """The headers that were given for series."""
+        return {
+            parse_role(role, LAYOUT_ROLES): header
+            for role, header in self.columns.items()
+            if role not in LAYOUT_ROLES
+        }
+
     @property
     def left_out(self) -> set[str]:
         """The series that were given an empty header, and no other."""
-        named = {series_of(role) for role, header in self.columns.items() if header}
-        return set(map(series_of, self.columns)) - named
+        named = {role.name for role, header in self.roles.items() if header}
+        return {role.name for role in self.roles} - named
 
     @property
     def named_headers(self) -> list[str]:
-        return [header for header in (*self.columns.values(), *self.where) if header]
+        filters = [header.removesuffix("!").strip() for header in self.where]
+        return [header for header in (*self.columns.values(), *filters) if header]
+
+
+def _check_together(roles: list[Role]) -> None:
+    """One series has one role, or a proportion's two."""
+    values = [role for role in roles if role.prefix != "tested"]
+    if len(values) > 1 or len({role.kind for role in roles}) > 1:
+        first, second = values[:2] if values[1:] else roles[:2]
+        raise InputError(f"--column names both {first} and {second}. Give one of them.")
 
 
 def _text_pairs(name: str, pairs: Any) -> dict[str, str]:
+    """A list, of headers or of values, becomes one text with a line for each."""
     if pairs is not None and not isinstance(pairs, Mapping):
         raise InputError(f"{name} must map names to values, like {{'a': 'b'}}, not be {pairs!r}.")
-    return {str(key): "" if value is None else str(value) for key, value in (pairs or {}).items()}
+
+    def text(value: Any) -> str:
+        if isinstance(value, list | tuple):
+            return "\n".join(map(str, value))
+        return "" if value is None else str(value)
+
+    return {str(key): text(value) for key, value in (pairs or {}).items()}

@@ -1,17 +1,22 @@
 """A table that has been understood, and gives any one region's numbers as published."""
 
+import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from seirjax.data import running_totals as kinds
+from seirjax.data import running_totals
+from seirjax.data.groups import find_totals, in_order
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
 from seirjax.data.regions import parts
 from seirjax.data.regions.places import Place, Places
-from seirjax.data.roles import CUMULATIVE
+from seirjax.data.roles import ERRATIC, PARTS, Role
+from seirjax.data.series import SeriesKind
 from seirjax.data.tables import headers
 from seirjax.data.tables.columns import Column
 from seirjax.data.tables.numbers import (
@@ -19,14 +24,21 @@ from seirjax.data.tables.numbers import (
     decimal_finder,
     parse_numbers,
     parse_population,
+    proven_marks,
 )
 from seirjax.data.tables.table import Table
-from seirjax.data.tables.time_column import NO_DAY, TimeColumn
+from seirjax.data.tables.time_column import TimeColumn
 from seirjax.data.timeline import spoken, to_label
-from seirjax.data.words import listing, tidy
+from seirjax.data.words import is_total, listing, same_label, tidy
 from seirjax.errors import InputError
 
 _REGIONS_JUDGED = 12
+_MOST_GROUPS = 200
+_UNKNOWN_GROUP = "unknown"
+
+# By series and group, an array with a column a day. Its rows are the values, or a proportion's
+# positives and its number tested, since those can be added up.
+Values = dict[tuple[str, str | None], np.ndarray]
 
 
 @dataclass
@@ -34,58 +46,155 @@ class Published:
     """One region's numbers in one table."""
 
     days: np.ndarray
-    values: dict[str, np.ndarray]
+    values: Values
     population: float | None
     notes: list[str]
 
 
 @dataclass
-class Dataset:
+class Publication:
+    """One table, with what each of its columns is for."""
+
     table: Table
     time: TimeColumn
     places: Places
     counts: dict[str, Column]
+    group: str | None
+    """The header of the groups' labels, in a table with a row a group."""
     population: str | None
     options: Options
     notes: list[str]
 
     def __post_init__(self) -> None:
-        used = [column.header for column in self.counts.values()]
+        used = [header for column in self.counts.values() for header in column.used]
         counts = [self.table.columns[header].ravel() for header in used]
         others = [cells for cells in self.table.columns.values() if cells.ndim == 1]
         found = decimal_finder(counts, others, self.table.separator, self.notes)
         self._decimal = (lambda: self.options.decimal or "") if self.options.decimal else found
 
     def published(self, place: Place) -> Published:
-        rows, notes = place.rows, []
-        days = self.time.days if self.table.across else self.time.days[rows]
-        self._refuse_bad_times(days, rows)
-        distinct, slots = np.unique(days, return_inverse=True)
+        days = self.time.days if self.table.across else self.time.days[place.rows]
+        self._refuse_bad_times(days, place.rows)
+        whole = Published(np.unique(days), {}, None, [])
+        people, listed = {}, {}
+        for group, rows in self._groups(place.rows).items():
+            part = self._of_rows(replace(place, rows=rows), whole.days)
+            # In a table with a column a group, the rows have none.
+            whole.values |= {(name, own or group): v for (name, own), v in part.values.items()}
+            whole.notes += part.notes
+            people[group] = part.population
+            listed[group] = self.table.across or np.isin(whole.days, self.time.days[rows])
+        found = {key: values for key, values in whole.values.items() if not np.isnan(values).all()}
+        whole.values = {}
+        for name in self.counts:
+            groups = {group: values for (each, group), values in found.items() if each == name}
+            if groups and None not in groups:
+                groups, totals = self._without_totals(name, groups, whole.notes)
+                people = {group: size for group, size in people.items() if group not in totals}
+                self._fill_omitted(name, groups, listed, whole.notes)
+            whole.values |= {(name, group): values for group, values in groups.items()}
+        sizes = [size for size in people.values() if size]
+        # A table may repeat the whole's population beside each group.
+        whole.population = (sizes[0] if len(set(sizes)) == 1 else sum(sizes)) or None
+        return whole
+
+    def _groups(self, rows: np.ndarray) -> dict[str | None, np.ndarray]:
+        if self.group is None:
+            return {None: rows}
+        codes, labels = self._group_labels
+        present = np.unique(codes[rows])
+        if len(present) > _MOST_GROUPS:
+            raise InputError(
+                f"{self.group!r} has {len(present):,} values, and a series can have at most "
+                f"{_MOST_GROUPS} groups. Name another --column group=HEADER, or give --sum-rows."
+            )
+        return {labels[code]: rows[codes[rows] == code] for code in present}
+
+    @cached_property
+    def _group_labels(self) -> tuple[np.ndarray, list[str]]:
+        codes, labels = self.table.labels(self.group or "")
+        first: dict[str, int] = {}
+        same = [first.setdefault(same_label(label), at) for at, label in enumerate(labels)]
+        return np.array(same)[codes], labels
+
+    def _without_totals(
+        self, name: str, groups: dict[str | None, np.ndarray], notes: list[str]
+    ) -> tuple[dict[str | None, np.ndarray], list[str]]:
+        """One series' groups, in order, and the labels of those left out as sums of others."""
+        labels = in_order([group or "" for group in groups])
+        if len(labels) == 1 and (not labels[0] or is_total(labels[0])):
+            return {None: groups[labels[0]]}, []
+        adds_up = self.counts[name].kind != "measurement"
+        totals = find_totals(labels, np.array([groups[g][-1] for g in labels]) if adds_up else None)
+        if len(totals) == len(labels):
+            totals = []
+        if totals:
+            shown = listing(label or "the one with no name" for label in totals)
+            notes.append(f"Of the groups, {shown} only adds up others, and is left out.")
+        return {g or _UNKNOWN_GROUP: groups[g] for g in labels if g not in totals}, totals
+
+    def _fill_omitted(
+        self,
+        name: str,
+        groups: dict[str | None, np.ndarray],
+        listed: dict[str | None, Any],
+        notes: list[str],
+    ) -> None:
+        """A table of groups that has no zero in it leaves out the rows that would have one."""
+        if self.counts[name].kind != "incidence" or any((v == 0).any() for v in groups.values()):
+            return
+        reported = np.any([~np.isnan(values[0]) for values in groups.values()], axis=0)
+        for group, values in groups.items():
+            if (absent := reported & np.logical_not(listed.get(group, listed.get("", True)))).any():
+                values[0, absent] = 0
+                notes.append("A group with no row on a date that others have is taken as 0.")
+
+    def _of_rows(self, place: Place, days: np.ndarray) -> Published:
+        """The numbers in some rows, added up over the region's parts."""
+        rows = place.rows
+        slots = np.searchsorted(days, self.time.days if self.table.across else self.time.days[rows])
         pieces, labels = self._pieces(place)
         # Where each cell goes in an array with a row a piece and a column a day.
-        slots = len(distinct) * (pieces[:, None] if self.table.across else pieces) + slots
-        shape = (len(labels), len(distinct))
-        grids = {name: self._grid(name, rows, slots, shape, distinct) for name in self.counts}
-
+        slots = len(days) * (pieces[:, None] if self.table.across else pieces) + slots
+        shape = (len(labels), len(days))
+        grids = {
+            (name, group): np.array(
+                [self._grid(v, rows, slots, shape, days) for v in self._values(name, group, rows)]
+            )
+            for name, column in self.counts.items()
+            for group in column.headers
+        }
         known = self.table.format is not PLAIN
-        total = 0
+        total, notes = 0, []
         if len(labels) > 1:
-            leading = next(iter(grids.values()))
+            leading = next(iter(grids.values()))[-1]
             if (found := parts.find_total(place.name, labels, leading, known)) is None:
+                self._refuse_adding(f"the {len(labels)} parts of {place.name}")
                 listed = np.isin(np.arange(leading.size), slots).reshape(shape)
-                sums = {name: parts.add_up(grid, listed, known) for name, grid in grids.items()}
+                sums = {
+                    key: np.array([parts.add_up(layer, listed, known) for layer in grid])
+                    for key, grid in grids.items()
+                }
                 notes.append(f"{place.name} is the sum of its {len(labels)} parts in the file.")
                 people = [self._people(rows[pieces == piece]) for piece in range(len(labels))]
                 counted = sum(filter(None, people)) if known or all(people) else None
                 # A plain table may repeat the whole's population beside each part.
                 repeated = people[0] if len(set(people)) == 1 else None
-                return Published(distinct, sums, repeated or counted or None, notes)
+                return Published(days, sums, repeated or counted or None, notes)
             total = found
             notes.append(
                 f"The total among the parts of {place.name} is used, and not added to them."
             )
-        values = {name: grid[total] for name, grid in grids.items()}
-        return Published(distinct, values, self._people(rows[pieces == total]), notes)
+        values = {key: grid[:, total] for key, grid in grids.items()}
+        return Published(days, values, self._people(rows[pieces == total]), notes)
+
+    def _refuse_adding(self, what: str) -> None:
+        for name, column in self.counts.items():
+            if column.kind == "measurement":
+                raise InputError(
+                    f"The measurements of {name} in {what} cannot be added. Keep one with --where "
+                    "HEADER=VALUE, or keep them apart with --column group=HEADER."
+                )
 
     def _pieces(self, place: Place) -> tuple[np.ndarray, list[str]]:
         if not place.pieces:
@@ -95,15 +204,32 @@ class Dataset:
         pieces = [seen.setdefault(tuple(map(tidy, row)), len(seen)) for row in cells]
         return np.array(pieces), [labels[-1] for labels in seen]
 
+    def _values(self, name: str, group: str | None, rows: np.ndarray) -> list[np.ndarray]:
+        column = self.counts[name]
+        header = column.headers[group]
+        if column.tested is None:
+            return [self._numbers(header, rows)]
+        tested = self._numbers(column.tested[group], rows)
+        values = self._numbers(header, rows, percent=column.is_share)
+        positive = values * tested if column.is_share else values
+        blank = np.isnan(values) | ((tested == 0) & (positive == 0))
+        for row, *_ in np.argwhere(~blank & ~((positive >= 0) & (positive <= tested)))[:1]:
+            fault = f"{header!r} is not between 0 and the number tested"
+            if np.isnan(tested[row]).any():
+                fault = f"{column.tested[group]!r} is empty"
+            elif column.is_share:
+                fault = f"{header!r} is not between 0 and 1. For percentages, put % in the header"
+            raise InputError(f"{self.table.place(rows[row])}: {fault}.")
+        return [np.where(blank, np.nan, positive), np.where(blank, np.nan, tested)]
+
     def _grid(
         self,
-        name: str,
+        values: np.ndarray,
         rows: np.ndarray,
         slots: np.ndarray,
         shape: tuple[int, int],
         days: np.ndarray,
     ) -> np.ndarray:
-        values = self._numbers(self.counts[name].header, rows)
         reported = ~np.isnan(values)
         uses = np.bincount(slots[reported], minlength=1)
         if uses.max() > 1:
@@ -114,10 +240,21 @@ class Dataset:
         grid[slots[reported]] = values[reported]
         return grid.reshape(shape)
 
-    def _numbers(self, header: str, rows: np.ndarray) -> np.ndarray:
-        cells = self.table.columns[header][rows]
+    def _numbers(self, header: str, rows: np.ndarray, percent: bool = False) -> np.ndarray:
+        """With `percent`, a cell or a header may say that the numbers are hundredths."""
+        cells, scale = self.table.columns[header][rows], np.array(1.0)
+        if percent:
+            bare = np.char.rstrip(cells.astype(str), "% ").astype(object)
+            said = re.search(r"%|percent|pct", header, re.IGNORECASE) is not None
+            cells, scale = bare, np.where(np.char.count(cells.astype(str), "%") | said, 100, 1)
+        counted = all(
+            c.kind != "measurement" and not c.is_share
+            for c in self.counts.values()
+            if header in c.headers.values()
+        )
+        decimal = self._decimal if counted else lambda: self._fraction_mark(cells)
         try:
-            return parse_numbers(cells.ravel(), self._decimal).reshape(cells.shape)
+            return parse_numbers(cells.ravel(), decimal).reshape(cells.shape) / scale
         except NotANumberError as error:
             row, *time = np.argwhere(cells == error.args[0])[0]
             under = self.table.across[time[0]] if time else header
@@ -126,6 +263,12 @@ class Dataset:
                 "count. Correct it, or leave the cell empty if nothing was reported."
             ) from None
 
+    def _fraction_mark(self, cells: np.ndarray) -> str:
+        """The decimal mark of numbers that need not be whole, so that 1.234 may be a fraction."""
+        usual = "," if self.table.separator == ";" else "."
+        proven = proven_marks(pd.unique(cells.ravel()))
+        return self.options.decimal or (proven.pop() if len(proven) == 1 else usual)
+
     def _people(self, rows: np.ndarray) -> float | None:
         if self.population is None:
             return None
@@ -133,17 +276,17 @@ class Dataset:
         return next(filter(None, map(parse_population, cells)), None)
 
     def _refuse_bad_times(self, days: np.ndarray, rows: np.ndarray) -> None:
-        for at in np.flatnonzero(days == NO_DAY)[:1]:
+        for at in np.flatnonzero(np.isnan(days))[:1]:
             wide = bool(self.table.across)
             where = f"{self.table.name}, header" if wide else self.table.place(rows[at])
             cell = self.time.cells[at if wide else rows[at]]
-            noun = "date" if self.time.dated else "whole day number"
+            noun = "date" if self.time.dated else "day number"
             fault = f"{cell[:40]!r} is not a {noun} like the others" if cell else f"no {noun}"
             raise InputError(f"{where}: {fault}, yet it has counts. Correct it or remove it.")
 
-    def _two_rows(self, rows: np.ndarray, day: int) -> InputError:
+    def _two_rows(self, rows: np.ndarray, day: float) -> InputError:
         table, when = self.table, spoken(to_label(day, self.time.dated))
-        used = {*self.time.headers, *(column.header for column in self.counts.values())}
+        used = {*self.time.headers, *(h for column in self.counts.values() for h in column.used)}
         texts = table.text_headers()
         choices = {
             header: labels
@@ -161,25 +304,29 @@ class Dataset:
         return InputError(f"{problem} Choose among them with --where HEADER=VALUE: {shown}.")
 
     @cached_property
-    def new(self) -> dict[str, bool]:
-        """Whether each series is published as new counts. All regions are of one kind.
+    def kinds(self) -> dict[str, SeriesKind]:
+        """Each series' kind, from its values if nothing else says. All regions are of one kind.
 
         Recoveries that cannot be told are dropped from `counts`, since cases can do without them.
         """
-        new = {name: bool(column.new) for name, column in self.counts.items()}
+        found: dict[str, SeriesKind] = {n: c.kind or "cumulative" for n, c in self.counts.items()}
+        # A part is counted as its whole is, and is often too small to judge.
+        following = [n for n, c in self.counts.items() if not c.kind and PARTS.get(n) in found]
         doubted = {
             name: column
             for name, column in self.counts.items()
-            if name in CUMULATIVE and not column.new and column.said_by != "publisher"
+            if found[name] == "cumulative"
+            and column.said_by != "publisher"
+            and name not in following
         }
         samples = self._samples() if doubted else []
-        verdicts = {name: kinds.pooled([s[name] for s in samples], name) for name in doubted}
-        open_ = kinds.agree({n: verdicts[n] for n, column in doubted.items() if column.new is None})
+        verdicts = {name: running_totals.pooled(_of(name, samples), name) for name in doubted}
+        open_ = running_totals.agree({n: verdicts[n] for n, c in doubted.items() if not c.kind})
         for name, column in doubted.items():
             meaning = headers.count_meaning(column.header)
-            level = column.new is None and meaning is not None and meaning.series == "infected"
+            level = column.kind is None and meaning is not None and meaning.series == "infected"
             ask = (
-                f"--column {_quoted(name, column.header)} if running totals, or "
+                f"--column {_quoted(Role('total', name), column.header)} if running totals, or "
                 f"--column {_quoted(f'new_{name}', column.header)} if new counts"
             ) + (f", or --column {_quoted('active', column.header)} if ill now" if level else "")
             falls = verdicts[name] == "new"
@@ -191,35 +338,47 @@ class Dataset:
                     f"it is unclear whether {column.header!r} holds running totals (cumulative) "
                     f"or new counts. Give {ask}."
                 )
-                if name != "recovered" or "cases" not in self.counts:
+                if ERRATIC.get(name) not in self.counts:
                     raise InputError(f"In {self.table.name}, {question}")
                 self.notes.append(f"Left out, since {question}")
-                del self.counts[name], new[name]
-            elif name in open_:
-                new[name] = bool(open_[name])
-        if assumed := [name for name in open_ if name in new]:
+                del self.counts[name], found[name]
+            elif open_.get(name):
+                found[name] = "incidence"
+        if assumed := [name for name in open_ if name in found]:
             self._note_assumption(assumed, any(open_.values()))
-        return new
+        found |= {name: found[PARTS[name]] for name in following}
+        self.counts = {n: replace(c, kind=found[n]) for n, c in self.counts.items()}
+        return found
 
     def doubts(self, name: str, values: np.ndarray) -> list[str]:
         """Check one region's series against what its header or its publisher says that it is."""
         column, known = self.counts[name], values[~np.isnan(values)]
-        if name == "cases" and column.said_by == "publisher" and not column.new:
+        leading = name == next(iter(self.counts))
+        if (
+            leading
+            and name not in ERRATIC
+            and column.said_by == "publisher"
+            and column.kind == "cumulative"
+        ):
             # A table of new counts can be derived from a publisher's, and keep its headers.
-            samples = self._samples() if kinds.judge(known, name) == "new" else []
-            if samples and kinds.pooled([sample[name] for sample in samples], name) == "new":
+            samples = self._samples() if running_totals.judge(known, name) == "new" else []
+            if samples and running_totals.pooled(_of(name, samples), name) == "new":
                 raise InputError(
                     f"{self.table.name} is laid out as {self.table.format.name}, which holds "
                     "running totals (cumulative), but its values rise and fall. If they are new "
-                    f"counts, give --column {_quoted('new_cases', column.header)}."
+                    f"counts, give --column {_quoted(Role('new', name), column.header)}."
                 )
         notes = []
-        if column.new and column.said_by == "header" and kinds.only_rises(known):
+        if (
+            column.kind == "incidence"
+            and column.said_by == "header"
+            and running_totals.only_rises(known)
+        ):
             notes.append(
                 f"{column.header!r} is read as new counts, but it never falls. If it holds running "
-                f"totals, give --column {_quoted(name, column.header)}."
+                f"totals, give --column {_quoted(Role('total', name), column.header)}."
             )
-        if (known % 1 != 0).any():
+        if column.kind not in ("proportion", "measurement") and (known % 1 != 0).any():
             notes.append(f"{column.header!r} has fractions. Check that it is no rate or share.")
         return notes
 
@@ -228,13 +387,13 @@ class Dataset:
         kind = "new counts, since they rise and fall"
         if not new:
             kind = "running totals (cumulative), since they do not keep falling back"
-        other = _quoted(assumed[0] if new else f"new_{assumed[0]}", names[0])
+        other = _quoted(Role("total" if new else "new", assumed[0]), names[0])
         self.notes.append(
             f"The values of {listing(map(repr, names))} are assumed to be {kind}. "
             f"If they are not, say so like --column {other}."
         )
 
-    def _samples(self) -> list[dict[str, np.ndarray]]:
+    def _samples(self) -> list[Values]:
         names: list[str | None] = [*self.places.names] or [None]
         samples = []
         for name in names[:: max(1, len(names) // _REGIONS_JUDGED)]:
@@ -245,5 +404,11 @@ class Dataset:
         return samples
 
 
-def _quoted(role: str, header: str) -> str:
+def _of(name: str, samples: list[Values]) -> list[np.ndarray]:
+    """One series in each of some regions, summed over its groups."""
+    groups = ([v[0] for (each, _), v in sample.items() if each == name] for sample in samples)
+    return [pd.DataFrame(values).sum(min_count=1).to_numpy() for values in groups if values]
+
+
+def _quoted(role: Role | str, header: str) -> str:
     return f"{role}={header}" if header.isidentifier() else f'"{role}={header}"'

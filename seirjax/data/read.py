@@ -11,18 +11,27 @@ import numpy as np
 
 from seirjax.data.cases import Cases
 from seirjax.data.options import Options
-from seirjax.data.published import Dataset
+from seirjax.data.published import Publication
 from seirjax.data.publishers.formats import PLAIN
 from seirjax.data.publishers.sources import Data, find_sources, jhu_lookup_beside
 from seirjax.data.regions.countries import country_population
 from seirjax.data.regions.places import Place
 from seirjax.data.regions.populations import Populations
-from seirjax.data.roles import LEVELS
-from seirjax.data.timeline import Moment
+from seirjax.data.roles import PARTS
+from seirjax.data.series import Series
+from seirjax.data.timeline import Moment, spoken, to_label
 from seirjax.data.totals import Reported, assemble, refuse_negative
 from seirjax.data.understand import understand
 from seirjax.data.words import listing
 from seirjax.errors import InputError, unknown
+
+_KINDS = {
+    "incidence": "new ",
+    "cumulative": "cumulative ",
+    "prevalence": "",
+    "proportion": "the proportion ",
+    "measurement": "measurements of ",
+}
 
 
 def read_cases(
@@ -112,53 +121,58 @@ class _Reader:
         sources = find_sources("jhu" if data is None else data)
         self.censuses = [source for source in sources if source.role == "population"]
         self.sources = [source for source in sources if source.role != "population"]
-        self.datasets = understand(self.sources, options, asked)
-        _refuse_clashes(self.datasets)
+        self.publications = understand(self.sources, options, asked)
+        _refuse_clashes(self.publications)
 
     @property
     def regions(self) -> list[str]:
-        return next(filter(None, (dataset.places.names for dataset in self.datasets)), [])
+        return next(filter(None, (each.places.names for each in self.publications)), [])
 
     def read(self, name: str | None) -> Cases:
         located = self._locate(name)
-        reported: dict[str, Reported] = {}
+        reported: dict[Series, Reported] = {}
         notes, populations = [], []
-        dated = self.datasets[0].time.dated
-        for dataset, place in zip(self.datasets, located, strict=True):
+        dated = self.publications[0].time.dated
+        for each, place in zip(self.publications, located, strict=True):
             if place is None:
-                notes.append(f"{dataset.table.name} has no rows for {name}.")
+                notes.append(f"{each.table.name} has no rows for {name}.")
                 continue
-            new, published = dataset.new, dataset.published(place)
-            for series, values in published.values.items():
-                if not np.isnan(values).all():
-                    reported[series] = Reported(published.days, values, new[series])
-                    notes += dataset.doubts(series, values)
-                    if dataset.table.format is PLAIN and not new[series]:
-                        refuse_negative(series, reported[series], dated)
-            notes += [*dataset.notes, *published.notes]
+            kinds, published = each.kinds, each.published(place)
+            for (series_name, group), (values, *tested) in published.values.items():
+                series = Series(series_name, kinds[series_name], group)
+                report = Reported(published.days, values / tested[0] if tested else values, *tested)
+                reported[series] = report
+                notes += each.doubts(series_name, values)
+                if each.table.format is PLAIN and series.kind in ("cumulative", "prevalence"):
+                    refuse_negative(series, report, dated)
+            notes += [*each.notes, *published.notes]
             if published.population:
-                populations.append((published.population, dataset.table.name))
+                populations.append((published.population, each.table.name))
 
-        dataset, place = next((d, p) for d, p in zip(self.datasets, located, strict=True) if p)
+        each, place = next((d, p) for d, p in zip(self.publications, located, strict=True) if p)
         if not reported:
             about = f" for {place.name}" if place.name else ""
-            raise InputError(f"{dataset.table.name} holds no counts{about}: every cell is empty.")
-        cases = assemble(reported, dated, dataset.table.format.verbatim)
+            raise InputError(f"{each.table.name} holds no counts{about}: every cell is empty.")
+        _check_parts(reported, dated)
+        cases = assemble(reported, dated, each.table.format.verbatim)
         example = self.sources[0].example
-        people, origin = self._people(dataset, place, populations)
+        people, origin = self._people(each, place, populations)
         notes = [
-            example.about if example else _describe(self.datasets, set(reported)),
+            example.about if example else _describe(self.publications, list(reported)),
             *notes,
             *cases.notes,
         ]
         if origin:
             notes.append(f"The population, {people:,.0f}, is from {origin}.")
+        diseases = (each.table.format.disease for each in self.publications)
         return replace(
             cases,
             region=example.region if example else place.name or None,
             population=people,
             source=", ".join(dict.fromkeys(source.origin for source in self.sources)),
             notes=tuple(dict.fromkeys(notes)),
+            disease=example.disease if example else next(filter(None, diseases), None),
+            unit_stated=any(each.time.unit_stated for each in self.publications),
         )
 
     def _locate(self, name: str | None) -> list[Place | None]:
@@ -169,22 +183,22 @@ class _Reader:
                     f"(or --country), or give --all-regions. They are: {listing(self.regions)}."
                 )
             name = self.regions[0] if self.regions else None
-        located = [dataset.places.locate(name) for dataset in self.datasets]
-        pairs = list(zip(self.datasets, located, strict=True))
+        located = [each.places.locate(name) for each in self.publications]
+        pairs = list(zip(self.publications, located, strict=True))
         if self.regions and not any(place for d, place in pairs if d.places.names):
-            countries = self.datasets[0].places.are_countries
+            countries = self.publications[0].places.are_countries
             error = unknown("country" if countries else "region", str(name), self.regions)
             raise InputError(f"{error} `seirjax data PATH --list-regions` lists them.")
         return located
 
     @cached_property
     def _tables_of_people(self) -> list[Populations]:
-        jhu = self.datasets[0].table.format.name.startswith("JHU")
+        jhu = self.publications[0].table.format.name.startswith("JHU")
         beside = jhu_lookup_beside(self.sources[0]) if jhu else None
         return [Populations(source) for source in (*self.censuses, beside) if source]
 
     def _people(
-        self, dataset: Dataset, place: Place, in_files: list[tuple[float, str]]
+        self, each: Publication, place: Place, in_files: list[tuple[float, str]]
     ) -> tuple[float | None, str]:
         """The population, and where it is from if that is worth saying."""
         if self.population is not None:
@@ -198,22 +212,22 @@ class _Reader:
                 return people, table.name
         if in_files:
             return in_files[0]
-        is_country = dataset.places.are_countries if place.is_country is None else place.is_country
+        is_country = each.places.are_countries if place.is_country is None else place.is_country
         if place.name and is_country and (people := country_population(place.name)):
             return people, f"the bundled table of countries, for {place.name}"
         return None, ""
 
 
-def _refuse_clashes(datasets: list[Dataset]) -> None:
+def _refuse_clashes(publications: list[Publication]) -> None:
     holders: dict[str, str] = {}
-    for dataset in datasets:
-        name = dataset.table.name
-        if dataset.time.dated != datasets[0].time.dated:
+    for each in publications:
+        name = each.table.name
+        if each.time.dated != publications[0].time.dated:
             raise InputError(
-                f"One of {datasets[0].table.name} and {name} has dates, and the other day numbers. "
-                "Give them the same kind of time."
+                f"One of {publications[0].table.name} and {name} has dates, and the other day "
+                "numbers. Give them the same kind of time."
             )
-        for series in dataset.counts:
+        for series in each.counts:
             if series in holders:
                 raise InputError(
                     f"Both {holders[series]} and {name} hold {series}. Give one of them, or say "
@@ -222,20 +236,44 @@ def _refuse_clashes(datasets: list[Dataset]) -> None:
             holders[series] = name
 
 
-def _describe(datasets: list[Dataset], reported: set[str]) -> str:
+def _check_parts(reported: Mapping[Series, Reported], dated: bool) -> None:
+    """Imported cases, say, are counted among the cases too."""
+    for part, report in reported.items():
+        if part.name not in PARTS:
+            continue
+        name = PARTS[part.name]
+        if not any(series.name == name for series in reported):
+            raise InputError(
+                f"{part.name} counts a part of {name}, and the data have no {name}. "
+                f"Give --column new_{name}=HEADER too."
+            )
+        if (whole := reported.get(replace(part, name=name))) is None:
+            continue
+        days, own, others = np.intersect1d(report.days, whole.days, return_indices=True)
+        some, everyone = report.values[own], whole.values[others]
+        for at in np.flatnonzero((some > everyone) & (everyone >= 0))[:1]:
+            raise InputError(
+                f"On {spoken(to_label(days[at], dated))} there are {some[at]:g} {part.name} and "
+                f"{everyone[at]:g} {name}, but {name} must include the {part.name} ones. Add them "
+                f"to the {name}, or leave them out with --column new_{part.name}="
+            )
+
+
+def _describe(publications: list[Publication], reported: list[Series]) -> str:
     """One sentence that says where each series came from."""
     parts = []
-    for dataset in datasets:
-        for series, new in dataset.new.items():
-            kind = "" if series in LEVELS else "new " if new else "cumulative "
-            column = dataset.counts[series]
-            many = len(datasets) > 1 or dataset.table.across
-            place = dataset.table.sheet or dataset.table.name if many else repr(column.header)
-            if series in reported:
-                parts.append(f"{kind}{series} from {place}")
-    first = datasets[0]
+    for each in publications:
+        for name, kind in each.kinds.items():
+            column, groups = each.counts[name], [s.group for s in reported if s.name == name]
+            many = len(publications) > 1 or each.table.across
+            named = listing(map(repr, column.used), 3)
+            place = each.table.sheet or each.table.name if many else named
+            split = f" in the groups {listing(map(str, groups), 20)}" if any(groups) else ""
+            if groups:
+                parts.append(f"{_KINDS[kind]}{name} from {place}{split}")
+    first = publications[0]
     if first.time.headers and first.table.format is PLAIN:
         times = " and ".join(map(repr, first.time.headers))
         parts.insert(0, f"{'dates' if first.time.dated else 'day numbers'} from {times}")
-    formats = " and ".join(dict.fromkeys(dataset.table.format.name for dataset in datasets))
+    formats = " and ".join(dict.fromkeys(each.table.format.name for each in publications))
     return f"Read {formats}: {', '.join(parts)}."

@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from seirjax.data.roles import ERRATIC
+
 Verdict = Literal["totals", "new", "either", "unclear"]
 
 # New counts seldom rise this often without one fall.
@@ -15,7 +17,7 @@ _CONVINCING_RISES = 8
 def judge(values: np.ndarray, series: str) -> Verdict:
     """What one region's values look like. `either` never falls, but is too short to tell."""
     values = values[~np.isnan(values)]
-    if series == "recovered":
+    if series in ERRATIC:
         # Publishers write 0 when they stop counting recoveries.
         values = np.trim_zeros(values, "b")
     steps = np.diff(values)

@@ -1,4 +1,4 @@
-"""Time as whole numbers: days since 1970 for dates, or a file's own day numbers."""
+"""Time as numbers: whole days since 1970 for dates, or a file's own, which may have fractions."""
 
 import datetime as dt
 import re
@@ -10,50 +10,67 @@ from numpy.typing import ArrayLike
 
 from seirjax.errors import InputError
 
-Label: TypeAlias = pd.Timestamp | int
-Moment = str | int | dt.date
+Label: TypeAlias = pd.Timestamp | float
+Moment = str | float | dt.date
 
 EPOCH = dt.date(1970, 1, 1).toordinal()
+DAYS_IN = {
+    "hour": 1 / 24,
+    "day": 1,
+    "week": 7,
+    "fortnight": 14,
+    "month": 365.25 / 12,
+    "year": 365.25,
+}
+# Times that differ only by rounding, as 0.1 + 0.2 and 0.3 do, are one time.
+DECIMALS = 9
 
 
 def to_index(days: ArrayLike, dated: bool) -> pd.Index:
-    whole = np.asarray(days, dtype=np.int64)
+    days = np.round(np.asarray(days, dtype=float), DECIMALS)
+    whole = days.astype(np.int64)
     if dated:
         return pd.DatetimeIndex(whole.astype("M8[D]").astype("M8[us]"), name="date")
-    return pd.Index(whole, name="day")
+    return pd.Index(whole if (whole == days).all() else days, name="day")
 
 
 def to_days(index: pd.Index) -> np.ndarray:
     values = index.to_numpy()
-    return (values.astype("M8[D]") if values.dtype.kind == "M" else values).astype(np.int64)
+    return values.astype("M8[D]").astype(np.int64) if values.dtype.kind == "M" else values
 
 
-def to_label(day: int, dated: bool) -> Label:
-    return pd.Timestamp(dt.date.fromordinal(EPOCH + int(day))) if dated else int(day)
+def _number(days: float) -> float:
+    """An int if it is whole."""
+    days = round(float(days), DECIMALS)
+    return int(days) if days.is_integer() else days
 
 
-def plain(label: Label) -> str | int:
+def to_label(day: float, dated: bool) -> Label:
+    return pd.Timestamp(dt.date.fromordinal(EPOCH + int(day))) if dated else _number(day)
+
+
+def plain(label: Label) -> str | float:
     """An index label as JSON holds it."""
-    return label.date().isoformat() if isinstance(label, pd.Timestamp) else int(label)
+    return label.date().isoformat() if isinstance(label, pd.Timestamp) else _number(label)
 
 
 def spoken(label: Label) -> str:
     """An index label as a sentence holds it."""
-    return str(plain(label)) if isinstance(label, pd.Timestamp) else f"day {label}"
+    return str(plain(label)) if isinstance(label, pd.Timestamp) else f"day {label:.8g}"
 
 
-def usual_step(days: np.ndarray) -> int:
+def usual_step(days: np.ndarray) -> float:
     """The typical number of days from one report to the next."""
     steps = np.sort(np.diff(days))
-    return int(steps[(len(steps) - 1) // 2]) if len(steps) else 1
+    return _number(steps[(len(steps) - 1) // 2]) if len(steps) else 1
 
 
 def parse_moment(moment: Moment, dated: bool, flag: str) -> Label:
     """One end of a window, as a label of the index."""
     text = str(moment).strip()
     if not dated:
-        if re.fullmatch(r"-?\d{1,9}(\.0*)?", text):
-            return int(float(text))
+        if re.fullmatch(r"-?(\d{1,9}(\.\d*)?|\.\d+)", text):
+            return _number(float(text))
         raise InputError(
             f"{flag} {text!r} is not a day number. These data have day numbers and no dates, "
             f"so write it like {flag} 10."

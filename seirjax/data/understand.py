@@ -1,11 +1,14 @@
-"""From a source's tables to datasets: the layout, the columns' roles and the right sheet."""
+"""From a source's tables to what they hold: the layout, the columns' roles and the right sheet."""
 
+import glob
 from dataclasses import replace
+from fnmatch import fnmatchcase
 
 import numpy as np
+import pandas as pd
 
 from seirjax.data.options import Options
-from seirjax.data.published import Dataset
+from seirjax.data.published import Publication
 from seirjax.data.publishers.formats import PLAIN, present
 from seirjax.data.publishers.sources import Source
 from seirjax.data.regions.countries import country_code
@@ -14,37 +17,50 @@ from seirjax.data.tables import headers, layout
 from seirjax.data.tables.columns import Column, find_counts, no_counts, note_unused, title_count
 from seirjax.data.tables.numbers import is_number
 from seirjax.data.tables.table import Table, find_table
-from seirjax.data.tables.time_column import NO_DAY, TimeColumn, find_time_headers, read_time_column
-from seirjax.data.words import find, is_total, listing
+from seirjax.data.tables.time_column import TimeColumn, find_time_headers, read_time_column
+from seirjax.data.words import find, is_total, items, listing
 from seirjax.errors import InputError, unknown
 
 
-def understand(sources: list[Source], options: Options, asked: str | None) -> list[Dataset]:
+def understand(sources: list[Source], options: Options, asked: str | None) -> list[Publication]:
     """`asked` is the region that is wanted, "" for all of them, or None if none was named."""
     seen: dict[str, None] = {}
-    datasets, refusal = [], None
+    publications, refusal = [], None
     for source in sources:
         try:
-            datasets += _from_source(source, options, asked, seen)
+            publications += _from_source(source, options, asked, seen)
         except InputError as error:
             refusal = refusal or error
     # A misspelled header explains a refusal better than the refusal does.
-    for name in options.named_headers if seen else ():
-        if not (find(name, seen) or find(f"column {name}", seen)):
-            misspelled = unknown("column", name, seen)
-            more = "" if "choices" in str(misspelled) else f" There are: {listing(seen)}."
-            raise InputError(f"{misspelled}{more}")
+    for text in options.named_headers if seen else ():
+        for name in [] if find(text, seen) else items(text):
+            pattern = "*".join(map(glob.escape, name.lower().split("*")))
+            if not (
+                find(name, seen)
+                or find(f"column {name}", seen)
+                or any(fnmatchcase(header.lower(), pattern) for header in seen)
+            ):
+                misspelled = unknown("column", name, seen)
+                more = "" if "choices" in str(misspelled) else f" There are: {listing(seen)}."
+                raise InputError(f"{misspelled}{more}")
     if refusal:
         raise refusal
-    datasets = [dataset for dataset in datasets if not set(dataset.counts) <= options.left_out]
-    if not datasets:
+    publications = [each for each in publications if not set(each.counts) <= options.left_out]
+    held = {name for each in publications for name in each.counts}
+    for role, header in options.roles.items():
+        if header and role.name not in held and role.prefix == "tested":
+            raise InputError(
+                f"{role} needs --column positive_{role.name}=HEADER (a count) or "
+                f"share_{role.name}=HEADER, from the same file."
+            )
+    if not publications:
         raise InputError("--column leaves out every series that the data hold. Keep one.")
-    return datasets
+    return publications
 
 
 def _from_source(
     source: Source, options: Options, asked: str | None, seen: dict[str, None]
-) -> list[Dataset]:
+) -> list[Publication]:
     """The sheets that hold counts, so long as no two hold the same series."""
     grids = source.grids(options)
     found, refusals = [], []
@@ -67,26 +83,28 @@ def _from_source(
     if not found:
         likeliest = max(refusals, key=lambda refusal: refusal[0])[1]
         raise InputError(f"{likeliest} Its sheets are: {sheets}.") if grids[1:] else likeliest
-    series = [name for dataset in found for name in dataset.counts]
+    series = [name for each in found for name in each.counts]
     if len(series) > len(set(series)):
         raise InputError(
             f"Several sheets of {grids[0].name} hold counts. "
-            f"Give --sheet one of: {listing(dataset.table.sheet for dataset in found)}."
+            f"Give --sheet one of: {listing(each.table.sheet for each in found)}."
         )
     if len(found) < len(grids):
-        used = listing(dataset.table.sheet for dataset in found)
+        used = listing(each.table.sheet for each in found)
         found[0].notes.append(f"Of the sheets {sheets}, read {used}. Choose another with --sheet.")
     return found
 
 
-def _from_table(table: Table, role: str | None, options: Options, asked: str | None) -> Dataset:
+def _from_table(table: Table, role: str | None, options: Options, asked: str | None) -> Publication:
     if not len(table.rows):
         raise InputError(f"{table.name} holds no counts: none of its rows has a number.")
     notes = list(table.notes)
     times = find_time_headers(table, options)
     population = _population_header(table, options)
-    places = find_place_columns(table, options, asked)
-    taken = {*times, *places.headers, population or ""}
+    group = layout.resolve_header(name, table) if (name := options.columns.get("group")) else None
+    others = {header: cells for header, cells in table.columns.items() if header != group}
+    places = find_place_columns(replace(table, columns=others), options, asked)
+    taken = {*times, *places.headers, population or "", group or ""}
     counts = find_counts(table, taken, role, options, notes)
     chosen = any(column.said_by == "user" for column in counts.values())
     if asked is not None and places.region is None and not chosen and not table.across:
@@ -95,11 +113,27 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
             return _from_table(layout.stack_regions(table, meanings), role, options, asked)
     if not counts:
         raise no_counts(table)
-    if table.format is PLAIN and not table.across and not chosen:
-        note_unused(table, taken | {column.header for column in counts.values()}, notes)
     table, time = _without_footnotes(table, read_time_column(table, times, options), counts, notes)
+    taken |= {header for column in counts.values() for header in column.used}
+    if "group" not in options.columns:
+        group = _obvious_group(table, taken, time, places.headers)
+    if table.format is PLAIN and not table.across and not chosen:
+        note_unused(table, taken | {group or ""}, notes)
     notes += time.notes
-    return Dataset(table, time, Places(table, places, notes), counts, population, options, notes)
+    regions = Places(table, places, notes)
+    return Publication(table, time, regions, counts, group, population, options, notes)
+
+
+def _obvious_group(table: Table, taken: set[str], time: TimeColumn, places: set[str]) -> str | None:
+    """The one column headed like age_group that tells apart the rows of one time and place."""
+    found = [h for h in table.columns if h not in taken and headers.is_group_header(h)]
+    if not found:
+        return None
+    keys = pd.DataFrame({header: table.labels(header)[0] for header in (*places, *found)})
+    keys[""] = 0 if table.across else time.days
+    distinct = len(keys.drop_duplicates(["", *places]))
+    found = [h for h in found if len(keys.drop_duplicates(["", *places, h])) > distinct]
+    return found[0] if len(found) == 1 else None
 
 
 def _population_header(table: Table, options: Options) -> str | None:
@@ -131,12 +165,12 @@ def _without_footnotes(
     table: Table, time: TimeColumn, counts: dict[str, Column], notes: list[str]
 ) -> tuple[Table, TimeColumn]:
     """Drop the rows that have no time and no counts, and the totals at the foot of a column."""
-    cells = [table.columns[column.header] for column in counts.values()]
+    cells = [table.columns[header] for column in counts.values() for header in column.used]
     keep = np.ones(len(time.days), dtype=bool)
     if not table.across:
         # A spreadsheet can leave a million blank rows, too many to look at one by one.
-        keep = (time.days != NO_DAY) | np.any([column != "" for column in cells], axis=0)
-    for at in np.flatnonzero(keep & (time.days == NO_DAY)):
+        keep = ~np.isnan(time.days) | np.any([column != "" for column in cells], axis=0)
+    for at in np.flatnonzero(keep & np.isnan(time.days)):
         if table.across:
             keep[at] = any(any(map(is_number, matrix[:, at])) for matrix in cells)
         elif not any(is_number(column[at]) for column in cells):

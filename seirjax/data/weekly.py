@@ -17,14 +17,14 @@ def weekly_days(days: np.ndarray, totals: np.ndarray, opening: float) -> np.ndar
     """
     between = np.zeros(len(days), dtype=bool)
     reported = ~np.isnan(totals)
-    if usual_step(days[reported]) != 1:
+    if not _is_daily(days[reported]):
         return between
     rises = np.nan_to_num(np.diff(totals[reported], prepend=opening))
     changes, sizes = days[reported][rises != 0], np.abs(rises[rises != 0])
     if len(changes) < _FEWEST_WEEKS or sizes.sum() < _FEWEST_COUNTED:
         return between
     steps = np.diff(changes)
-    weekday = np.bincount(changes % 7).argmax()
+    weekday = np.bincount(changes.astype(int) % 7).argmax()
     if np.mean(changes % 7 == weekday) >= 0.95 and (steps == 7).sum() >= _FEWEST_WEEKS - 1:
         return (days % 7 != weekday) & ~np.isin(days, changes)
 
@@ -38,7 +38,11 @@ def weekly_days(days: np.ndarray, totals: np.ndarray, opening: float) -> np.ndar
     return between & ~np.isin(days, changes)
 
 
-def unchanged(totals: np.ndarray, between: np.ndarray) -> np.ndarray:
-    """`between`, if another series stands still on all of those days too, and else no day."""
+def unchanged(days: np.ndarray, totals: np.ndarray, between: np.ndarray) -> np.ndarray:
+    """`between`, if another daily series stands still on all of those days too, and else no day."""
     moved = np.nan_to_num(np.diff(totals, prepend=np.nan)) != 0
-    return between & ~(moved & between).any()
+    return between & (_is_daily(days[~np.isnan(totals)]) and not (moved & between).any())
+
+
+def _is_daily(days: np.ndarray) -> bool:
+    return len(days) > 1 and usual_step(days) == 1 and not (days % 1).any()

@@ -10,6 +10,7 @@ _MOST_LISTED = 30
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _TYPESET = str.maketrans("‘’–‑", "''--")
 _TOTALS = {"total", "totals", "totale", "totaal", "sum", "summe", "gesamt", "insgesamt", "all"}
+_TOTALS |= {"overall", "both", "todos", "todas", "tous", "alle"}
 
 
 def words(text: str) -> list[str]:
@@ -47,6 +48,11 @@ def find(name: str, choices: Iterable[str]) -> list[str]:
         if found := [choice for choice in known if key(choice) == wanted]:
             return found
     return []
+
+
+def items(text: str) -> list[str]:
+    """The names in a list, which has commas between them unless it has a line for each."""
+    return [item.strip() for item in text.split("\n" if "\n" in text else ",")]
 
 
 def is_total(label: str) -> bool:

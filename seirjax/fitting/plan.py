@@ -16,7 +16,6 @@ from seirjax import models
 from seirjax.data.cases import Cases
 from seirjax.data.oddities import summarize
 from seirjax.data.read import read_cases, read_regions
-from seirjax.data.roles import ROLES
 from seirjax.errors import InputError, unknown
 from seirjax.fitting.result import Fit, load_fit
 from seirjax.fitting.settings import Settings
@@ -197,7 +196,7 @@ def _beside(data: Any, folder: Path) -> Any:
     if not isinstance(data, str):
         raise InputError(f"In [data], data is a path or a list of paths, not {data!r}.")
     role, _, rest = data.partition("=")
-    if role in ROLES and rest:
+    if role.isidentifier() and rest and not os.path.exists(folder / data):  # noqa: PTH110
         return f"{role}={_beside(rest, folder)}"
     is_path = os.path.exists(folder / data) or Path(data).suffix or "/" in data  # noqa: PTH110
     return str(folder / Path(data).expanduser()) if is_path else data

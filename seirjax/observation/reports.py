@@ -122,7 +122,9 @@ def _rises(
     oddities = [odd for odd in cases.oddities if odd.series == column]
     if pooled:
         # Jumps are judged within the window, so that later days have no say.
-        inspector = Inspector(column, to_days(cases.table.index)[0] + days, cases.dated)
+        inspector = Inspector(
+            cases.series[column], to_days(cases.table.index)[0] + days, cases.dated
+        )
         oddities = [*(odd for odd in oddities if odd.kind == "gap"), *inspector.jumps(totals)]
         reported = ~_silent(days, totals)
         days, totals = days[reported], totals[reported]

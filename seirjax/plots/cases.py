@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from seirjax.data.cases import Cases
-from seirjax.data.roles import CUMULATIVE
 from seirjax.plots.style import COLORS, new_figure, people_axis, styled, time_axis
 
 _TITLES = {"recovered": "recoveries", "active": "active cases", "icu": "in intensive care"}
@@ -23,19 +23,25 @@ _MOST_DOTS = 150
 @styled()
 def case_figure(cases: Cases, *, shown: bool = False) -> Figure:
     """A row for each series: its level or running total, and beside a total its new counts."""
-    table = cases.table
-    across = 2 if set(table) & set(CUMULATIVE) else 1
-    figure = new_figure(5.0 * across + 0.5, 2.1 * table.shape[1] + 1.1, shown=shown)
-    rows = figure.subplots(table.shape[1], across, sharex=True, squeeze=False)
-    for (first, *rest), name in zip(rows, table, strict=True):
-        title, values = _TITLES.get(name, name), table[name].dropna()
-        if name in CUMULATIVE:
-            _panel(first, cases, values, f"Total {title}")
-            _panel(rest[0], cases, values.diff(), f"New {title} in each report")
+    table, about = cases.table, {series.name: series for series in cases.series.values()}
+    across = 2 if any(series.accumulates for series in about.values()) else 1
+    figure = new_figure(5.0 * across + 0.5, 2.1 * len(about) + 1.1, shown=shown)
+    rows = figure.subplots(len(about), across, sharex=True, squeeze=False)
+    for (first, *rest), (name, series) in zip(rows, about.items(), strict=True):
+        title = _TITLES.get(name, name.replace("_", " "))
+        groups = [table[c].dropna() for c in table if cases.series[c].name == name]
+        if series.accumulates:
+            _panel(first, cases, groups, f"Total {title}")
+            new = [g - g.shift(fill_value=cases.before.get(g.name, np.nan)) for g in groups]
+            _panel(rest[0], cases, new, f"New {title} in each report")
         else:
-            _panel(first, cases, values, title.capitalize())
+            _panel(first, cases, groups, title[0].upper() + title[1:])
             for unused in rest:
                 unused.remove()
+        if series.group is not None:
+            labels = [str(cases.series[values.name].group) for values in groups]
+            lines = [line for line in first.lines if line.get_linestyle() != "None"]
+            first.legend(lines, labels, ncols=1 + len(labels) // 7, fontsize="x-small")
     for column in rows.T:
         *_, lowest = (axes for axes in column if axes in figure.axes)
         lowest.tick_params(labelbottom=True)
@@ -53,8 +59,19 @@ def case_figure(cases: Cases, *, shown: bool = False) -> Figure:
     return figure
 
 
-def _panel(axes: Axes, cases: Cases, values: pd.Series, title: str) -> None:
-    axes.plot(values, marker="." if len(values) <= _MOST_DOTS else "", linewidth=1.1)
+def _panel(axes: Axes, cases: Cases, groups: list[pd.Series], title: str) -> None:
+    if len(groups) > len(COLORS):
+        axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.95, len(groups))))
+    for values in groups:
+        axes.plot(values, marker="." if len(values) <= _MOST_DOTS else "", linewidth=1.1)
+        _mark_oddities(axes, cases, values)
+    axes.set_title(title)
+    if cases.series[groups[0].name].is_count:
+        people_axis(axes, "")
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+
+
+def _mark_oddities(axes: Axes, cases: Cases, values: pd.Series) -> None:
     oddities = [odd for odd in cases.oddities if odd.series == values.name]
     for kind, (marker, color, label) in _POINTS.items():
         marked = values[values.index.isin([odd.when for odd in oddities if odd.kind == kind])]
@@ -66,6 +83,3 @@ def _panel(axes: Axes, cases: Cases, values: pd.Series, title: str) -> None:
             color, label = _STRETCHES[odd.kind]
             ends = np.array(pd.Index([odd.when, min(odd.until, last)]))
             axes.axvspan(*ends, color=color, alpha=0.15, linewidth=0, label=label)
-    axes.set_title(title)
-    people_axis(axes, "")
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))

@@ -51,6 +51,10 @@ def test_the_user_has_the_last_word(read):
         ("casos acumulados", "cases", 7),
         ("Active cases", "active", 7),
         ("ICU patients", "icu", 7),
+        ("new ICU admissions", "icu_admissions", 12),
+        ("Hospital admissions", "admissions", 12),
+        ("new_vaccinations", "vaccinations", 12),
+        ("copies per litre", "wastewater", 7),
     ],
 )
 def test_ordinary_headers(daily, header, series, last):
@@ -58,9 +62,9 @@ def test_ordinary_headers(daily, header, series, last):
 
 
 @pytest.mark.parametrize(
-    "header", ["new_cases_smoothed", "cases per 100k", "% positive", "new ICU admissions", "tests"]
+    "header", ["new_cases_smoothed", "cases per 100k", "% positive", "new_tests_per_100k", "tests"]
 )
-def test_rates_and_admissions_are_not_taken_for_counts(daily, header):
+def test_rates_are_not_taken_for_counts(daily, header):
     with pytest.raises(InputError, match="holds no counts"):
         daily(**{header: [5, 7]})
 

@@ -11,9 +11,9 @@ def test_several_regions_with_none_chosen_are_listed(read):
         read(TWO)
 
 
-def test_strata_are_listed_and_never_added(read):
-    with pytest.raises(InputError, match=r"--where HEADER=VALUE: age is 0-14, 15\+, 00\+"):
-        read(AGES)
+def test_rows_that_differ_otherwise_are_listed_and_never_added(read):
+    with pytest.raises(InputError, match=r"--where HEADER=VALUE: ward is 0-14, 15\+, 00\+"):
+        read(AGES.replace("age", "ward"))
     assert read(AGES, where={"age": "00+"}).table["cases"].tolist() == [3]
     with pytest.raises(InputError, match=r"No row .* has age=99"):
         read(AGES, where={"age": "99"})

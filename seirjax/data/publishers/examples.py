@@ -10,6 +10,7 @@ class Example:
     region: str
     population: float
     about: str
+    disease: str | None = None
 
     @property
     def path(self) -> Path:
@@ -28,6 +29,7 @@ EXAMPLES = {
             6_730_800,
             "SARS cases in Hong Kong in 2003 by day of onset, from the R package EpiEstim "
             "(Cori et al. 2009).",
+            "sars",
         ),
         Example(
             "simulated-seiqrdp",

@@ -4,9 +4,13 @@ Headers match whatever their case, spacing and punctuation. Where a tuple of hea
 first that the file has is used.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
+import pandas as pd
+
+from seirjax.data.tables.spellings import readings
 from seirjax.data.words import fold
 
 
@@ -30,6 +34,11 @@ class Format:
     """Whether counts are running totals where their header does not say."""
     verbatim: bool = False
     """Whether totals that stand still or dip to 0 are kept, as published fits to them do."""
+    disease: str | None = None
+    counted: str | None = None
+    """The role of the values, where neither the user nor the file's name gives one."""
+    cells: Mapping[str, str] = field(default_factory=dict)
+    """Patterns that some columns' cells match, where the headers are another format's too."""
 
     @property
     def headers(self) -> list[str]:
@@ -59,7 +68,7 @@ _OWID = {
 }
 _NYT = {"date": ("date",), "region": ("state",), "cases": ("cases",), "deaths": ("deaths",)}
 
-FORMATS = (
+_COVID = (
     Format(
         "JHU's US series",
         ("Admin2", "Province_State", "Country_Region"),
@@ -150,23 +159,58 @@ FORMATS = (
         _ITALY,
         countries=True,
     ),
+)
+_HUB = {"region": ("location_name",), "value": ("value",), "date": ("date", "target_end_date")}
+
+FORMATS = (
+    *(replace(known, disease="covid-19") for known in _COVID),
     *(
-        Format(
-            "a forecast hub's truth file",
-            ("location", "location_name", date, "value"),
-            {"date": (date,), "region": ("location_name",), "value": ("value",)},
-            codes=("location",),
+        known
+        for date in _HUB["date"]
+        for known in (
+            Format(
+                "FluSight's target data",
+                ("location", "location_name", date, "value"),
+                _HUB,
+                codes=("location",),
+                disease="influenza",
+                counted="new_admissions",
+                # States by FIPS code, in weeks that end on Saturdays.
+                cells={"location": r"\d\d?|US", date: "Saturday"},
+            ),
+            Format(
+                "a forecast hub's truth file",
+                ("location", "location_name", date, "value"),
+                _HUB,
+                codes=("location",),
+                disease="covid-19",
+            ),
         )
-        for date in ("date", "target_end_date")
     ),
 )
 
 PLAIN = Format("a plain table", ())
 
 
-def recognize(headers: Iterable[str]) -> Format:
-    present = {fold(header) for header in headers}
-    return next((known for known in FORMATS if present >= set(map(fold, known.signature))), PLAIN)
+def recognize(headers: Iterable[str], rows: Sequence[Sequence[str]] = ()) -> Format:
+    """The format that has these headers, and the first rows below them if they are given."""
+    positions = {fold(header): at for at, header in enumerate(headers)}
+
+    def fits(known: Format) -> bool:
+        return positions.keys() >= set(map(fold, known.signature)) and all(
+            _matches(pattern, row[positions[fold(header)]].strip())
+            for header, pattern in known.cells.items()
+            for row in rows
+            if any(row)
+        )
+
+    return next(filter(fits, FORMATS), PLAIN)
+
+
+def _matches(pattern: str, cell: str) -> bool:
+    """A date matches by its weekday."""
+    days = [pd.Timestamp(day, unit="D").day_name() for day in readings(cell).values()]
+    return any(re.fullmatch(pattern, text) for text in days or [cell])
 
 
 def present(wanted: Iterable[str], headers: Iterable[str]) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 from seirjax.data.options import Options
 from seirjax.data.publishers.download import DOWNLOADS, JHU_LOOKUP, fetch
 from seirjax.data.publishers.examples import EXAMPLES, Example
-from seirjax.data.roles import COUNT_ROLES
+from seirjax.data.roles import parse_role
 from seirjax.data.tables import typed
 from seirjax.data.tables.delimited import read_delimited
 from seirjax.data.tables.grid import Grid
@@ -22,7 +22,6 @@ from seirjax.errors import InputError, unknown
 Entry: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Data: TypeAlias = Entry | Sequence[Entry] | Mapping[str, Entry]
 
-_FILE_ROLES = (*COUNT_ROLES, "population")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _JHU_FOLDERS = ("", "csse_covid_19_time_series", "csse_covid_19_data/csse_covid_19_time_series")
 _JHU_PATTERNS = ("time_series*global*", "time_series*US*", "time_series*", "*")
@@ -82,8 +81,8 @@ def find_sources(data: Data) -> list[Source]:
 
 
 def _expand(entry: Entry, role: str | None) -> list[Source]:
-    if role is not None and role not in _FILE_ROLES:
-        raise unknown("role", role, _FILE_ROLES)
+    if role is not None and role != "population":
+        parse_role(role, ("population",))
     if isinstance(entry, pd.Series):
         entry = entry.to_frame(entry.name or "value")
     if isinstance(entry, pd.DataFrame):

@@ -1,72 +1,170 @@
 """Which of a table's columns hold counts, and of what."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
-from seirjax.data.roles import COUNT_ROLES, LEVELS, SERIES, series_of
+from seirjax.data.roles import (
+    CUMULATIVE,
+    ERRATIC,
+    LAYOUT_ROLES,
+    LEVELS,
+    PARTS,
+    ROLE_HELP,
+    Role,
+    parse_role,
+    rank,
+)
+from seirjax.data.series import SeriesKind
 from seirjax.data.tables import headers
 from seirjax.data.tables.headers import Count
-from seirjax.data.tables.layout import resolve_header, value_header
+from seirjax.data.tables.layout import resolve_groups, value_header
 from seirjax.data.tables.table import Table
-from seirjax.data.words import listing
+from seirjax.data.words import fold, listing
 from seirjax.errors import InputError
+
+Authority = Literal["user", "publisher", "header", "guess"]
 
 
 @dataclass(frozen=True)
 class Column:
-    header: str
-    new: bool | None
-    """Whether each row counts only its own interval, or None if nothing says."""
-    said_by: Literal["user", "publisher", "header", "guess"]
+    """Where one series is in a table."""
+
+    headers: dict[str | None, str]
+    """By group in a table with a column a group, and else under None."""
+    kind: SeriesKind | None
+    """None for counts that may be new or running totals."""
+    said_by: Authority
+    tested: dict[str | None, str] | None = None
+    """The headers of a proportion's denominators."""
+    is_share: bool = False
+    """Whether a proportion is given as such, and not as the number positive."""
+
+    @property
+    def header(self) -> str:
+        return next(iter(self.headers.values()))
+
+    @property
+    def used(self) -> list[str]:
+        return [*self.headers.values(), *(self.tested or {}).values()]
+
+
+def _in_role(role: Role, header: str, said_by: Authority) -> Column:
+    return Column({None: header}, role.kind, said_by, is_share=role.prefix == "share")
 
 
 def find_counts(
     table: Table, taken: set[str], role: str | None, options: Options, notes: list[str]
 ) -> dict[str, Column]:
     """The column of each series. `taken` have other uses, and `role` is the whole file's."""
-    named = {}
-    for given, name in options.columns.items():
-        if given in COUNT_ROLES and name and (header := resolve_header(name, table)):
-            named[series_of(given)] = Column(header, given.startswith("new_"), "user")
-    taken = taken | {column.header for column in named.values()}
+    named = _from_user(table, taken, options)
+    taken = taken | {header for column in named.values() for header in column.used}
     free = [
         header
         for header, cells in table.columns.items()
         if header not in taken and (cells.ndim > 1 or not table.across)
     ]
     found = {s: column for s, column in _from_format(table).items() if column.header in free}
-    settled = options.left_out
+    settled = options.left_out | set(named)
+    own = parse_role(role) if role else None
     if not found:
-        wanted = {series_of(role)} if role else set(SERIES)
-        found = _from_headers(table, free, wanted - settled - set(named), bool(named), notes)
+        found = _from_headers(table, free, own, settled, bool(named), notes)
     counts = {series: found[series] for series in found if series not in settled} | named
-    if role:
-        counts = _for_role(table, free, role, counts)
-    elif not counts:
-        counts = _from_title(table, free, notes)
-    return {series: counts[series] for series in SERIES if series in counts}
+    if own:
+        counts = _for_role(table, free, own, counts)
+    elif not named:
+        counts = _proportion(table, free, counts) or counts or _from_title(table, free, notes)
+        counts = counts or _spelled_out(table, free)
+    return {
+        name: _with_tested(table, free, name, counts[name]) for name in sorted(counts, key=rank)
+    }
+
+
+def _from_user(table: Table, taken: set[str], options: Options) -> dict[str, Column]:
+    plain = [name for name in options.columns.values() if "*" not in name]
+    spoken_for = taken | set(present(plain, table.columns))
+    given = {
+        role: found
+        for role, name in options.roles.items()
+        if name and (found := resolve_groups(name, table, spoken_for))
+    }
+    return {
+        role.name: Column(
+            found, role.kind, "user", given.get(Role("tested", role.name)), role.prefix == "share"
+        )
+        for role, found in given.items()
+        if role.prefix != "tested"
+    }
 
 
 def _from_format(table: Table) -> dict[str, Column]:
     return {
-        series_of(role): Column(found[0], role.startswith("new_"), "publisher")
-        for role in COUNT_ROLES
-        if (found := present(table.format.columns.get(role, ()), table.columns))
+        parse_role(role).name: _in_role(parse_role(role), found[0], "publisher")
+        for role, choices in table.format.columns.items()
+        if role not in (*LAYOUT_ROLES, "value") and (found := present(choices, table.columns))
     }
 
 
+def _testing(table: Table, free: list[str], meaning: str) -> list[str]:
+    return [h for h in free if headers.testing_meaning(h) == meaning and table.holds_numbers(h)]
+
+
+def _proportion(table: Table, free: list[str], counts: dict[str, Column]) -> dict[str, Column]:
+    """A survey: the number tested, and the number or share positive, with no other counts."""
+    positive = _testing(table, free, "positive")
+    values = positive or _testing(table, free, "share")
+    others = [column for column in counts.values() if column.header not in values]
+    if len(values) != 1 or len(_testing(table, free, "tested")) != 1 or others:
+        return {}
+    serology = any("sero" in fold(text) for text in (table.name, table.sheet, *free))
+    name = "seroprevalence" if serology else "positivity"
+    return {name: _in_role(Role("positive" if positive else "share", name), values[0], "header")}
+
+
+def _with_tested(table: Table, free: list[str], name: str, column: Column) -> Column:
+    if column.kind != "proportion":
+        return column
+    found = present([f"tested_{name}"], free) or _testing(table, free, "tested")
+    tested = column.tested or ({None: found[0]} if len(found) == 1 else {})
+    if set(tested) != set(column.headers):
+        each = "" if None in column.headers else " in each group"
+        raise InputError(
+            f"The proportion {name} in {table.name} needs the number tested{each}. Give --column "
+            f"tested_{name}=HEADER, or read a share with no denominator as measured_{name}."
+        )
+    return replace(column, tested=tested)
+
+
+def _spelled_out(table: Table, free: list[str]) -> dict[str, Column]:
+    """Series of other names, in a table that has none of the usual ones."""
+    numbers = list(filter(table.holds_numbers, free))
+    roles = {header: role for header in numbers if (role := headers.role_in(header))}
+    # A total may be a sum over places as well as over time.
+    roles = {h: role for h, role in roles.items() if role.prefix not in ("tested", "total")}
+    water = list(filter(headers.is_wastewater_header, numbers))
+    if not roles and len(water) == 1:
+        roles = {water[0]: Role("measured", "wastewater")}
+    return {role.name: _in_role(role, header, "header") for header, role in roles.items()}
+
+
 def _from_headers(
-    table: Table, free: list[str], wanted: set[str], user_chose: bool, notes: list[str]
+    table: Table,
+    free: list[str],
+    role: Role | None,
+    settled: set[str],
+    user_chose: bool,
+    notes: list[str],
 ) -> dict[str, Column]:
     meanings = {
         header: meaning
         for header in free
         if (meaning := headers.count_meaning(header.split(" #")[0])) and table.sample(header)
     }
+    named = {"cases" if m.series == "infected" else m.series: None for m in meanings.values()}
+    wanted = [name for name in ([role.name] if role else named) if name not in settled]
     counts = {}
-    for series in filter(wanted.__contains__, SERIES):
+    for series in sorted(wanted, key=rank):
         choices = _best_headers(table, {h: m for h, m in meanings.items() if m.series == series})
         if not choices:
             continue
@@ -75,16 +173,20 @@ def _from_headers(
             unknown = [header for header in free if header not in meanings]
             choices += [header for header in unknown if series in headers.series_named_in(header)]
         question = f"{series} could be in any of {listing(choices)}"
-        remedy = f"Choose with --column {series}=HEADER"
+        usual = Role("current" if series in LEVELS else "total", series)
+        remedy = f"Choose with --column {usual}=HEADER"
         if len(choices) == 1:
             counts[series] = _column(table, choices[0], meanings[choices[0]])
-        elif series in ("cases", "deaths") and not user_chose:
+        elif series in CUMULATIVE and series not in ERRATIC and not user_chose:
             raise InputError(f"In {table.name}, {question}. {remedy}, or new_{series}=HEADER.")
         else:
             notes.append(f"Left out, since {question}. {remedy}.")
     infected = [header for header, meaning in meanings.items() if meaning.series == "infected"]
     if infected and "cases" in wanted and "cases" not in counts:
-        counts["cases"] = Column(infected[0], None, "header")
+        counts["cases"] = Column({None: infected[0]}, None, "header")
+    for part, whole in PARTS.items():
+        if part in counts and whole not in (*counts, *settled) and not role:
+            del counts[part]
     return counts
 
 
@@ -99,20 +201,38 @@ def _best_headers(table: Table, meanings: dict[str, Count]) -> list[str]:
 
 
 def _column(table: Table, header: str, count: Count) -> Column:
+    if count.series in LEVELS:
+        return Column({None: header}, "prevalence", "header")
     if count.new is None and table.format.cumulative:
-        return Column(header, False, "publisher")
-    return Column(header, count.new, "header")
+        return Column({None: header}, "cumulative", "publisher")
+    kinds: dict[bool | None, SeriesKind] = {True: "incidence", False: "cumulative"}
+    return Column({None: header}, kinds.get(count.new), "header")
 
 
 def _for_role(
-    table: Table, free: list[str], role: str, counts: dict[str, Column]
+    table: Table, free: list[str], role: Role, counts: dict[str, Column]
 ) -> dict[str, Column]:
-    series, new = series_of(role), role.startswith("new_")
-    if column := counts.get(series):
-        return {series: Column(column.header, new, "user") if column.new is None else column}
+    if role.prefix == "tested":
+        raise InputError(
+            f"The number tested goes in one file with the positives. Give it as --data "
+            f"positive_{role.name}=PATH, with --column tested_{role.name}=HEADER."
+        )
+    if column := counts.get(role.name):
+        return {
+            role.name: column if column.kind else replace(column, kind=role.kind, said_by="user")
+        }
     numbers = [header for header in free if table.holds_numbers(header)]
-    header = value_header(table) or (numbers[0] if len(numbers) == 1 else None)
-    return {series: Column(header, new, "user")} if header else {}
+    found = present([str(role), role.name], numbers)
+    if role.kind == "proportion":
+        found = found or _testing(table, free, role.prefix)
+        numbers = [header for header in numbers if headers.testing_meaning(header) != "tested"]
+    header = next(iter(found), value_header(table)) or (numbers[0] if len(numbers) == 1 else None)
+    if header is None and numbers:
+        raise InputError(
+            f"In {table.name}, {role.name} could be in any of {listing(numbers)}. "
+            f"Choose with --column {role}=HEADER."
+        )
+    return {role.name: _in_role(role, header, "user")} if header else {}
 
 
 def title_count(table: Table) -> Count | None:
@@ -129,6 +249,9 @@ def _from_title(table: Table, free: list[str], notes: list[str]) -> dict[str, Co
     count = title_count(table)
     if count is not None and not (count.series in LEVELS and table.format.cumulative):
         return {count.series: _column(table, header, count)}
+    if table.format.counted:
+        role = parse_role(table.format.counted)
+        return {role.name: _in_role(role, header, "publisher")}
     if (table.format is PLAIN) == bool(table.across) or table.format.columns.get("value"):
         return {}
     # Of JHU's series, only that of deaths in the US has populations.
@@ -137,7 +260,9 @@ def _from_title(table: Table, free: list[str], notes: list[str]) -> dict[str, Co
         f"{table.name} does not say what it counts, and {series} were assumed. "
         "If that is wrong, give it as ROLE=PATH, like recovered=PATH."
     )
-    return {series: Column(header, False if table.format.cumulative else None, "guess")}
+    return {
+        series: Column({None: header}, "cumulative" if table.format.cumulative else None, "guess")
+    }
 
 
 def note_unused(table: Table, used: set[str], notes: list[str]) -> None:
@@ -158,11 +283,11 @@ def no_counts(table: Table) -> InputError:
     if value_header(table):
         return InputError(
             f"{table.name} does not say what its numbers count. Give it as ROLE=PATH, like "
-            f"--data new_cases=PATH. The roles are: {', '.join(COUNT_ROLES)}."
+            f"--data new_cases=PATH. A role is {ROLE_HELP}."
         )
     return InputError(
         f"{table.name} holds no counts: no header names cases, deaths, recoveries or patients. "
         "If a column does hold counts, name it, like --column new_cases=HEADER (new counts) or "
         "--column cases=HEADER (running totals), or give --region if each column is a region. "
-        f"Its columns are: {listing(table.columns)}."
+        f"A series of any name X is {ROLE_HELP}. Its columns are: {listing(table.columns)}."
     )

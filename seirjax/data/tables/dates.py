@@ -11,23 +11,25 @@ from seirjax.data.options import DATE_ORDERS
 from seirjax.data.tables import spellings
 from seirjax.data.tables.headers import time_meaning
 from seirjax.data.tables.spellings import CERTAIN, Readings
-from seirjax.data.timeline import EPOCH, spoken, to_label, usual_step
+from seirjax.data.timeline import DAYS_IN, DECIMALS, EPOCH, spoken, to_label, usual_step
 from seirjax.data.words import fold
 from seirjax.errors import InputError
 
-_NUMBERED = re.compile(r"([^\W\d_]*)[ _.]?(-?\d{1,19})(?:[.,]0*)?")
+_NUMBERED = re.compile(r"([^\W\d_]*)[ _.]?(-?\d{1,19})([.,]\d*)?")
 _YEAR_AND_NUMBER = re.compile(r"(\d{4})[-/_. ]?(\d\d?)|(\d\d?)[-/_. ](\d{4})")
 _EXCEL_EPOCH = dt.date(1899, 12, 30).toordinal() - EPOCH
 _EXCEL_DAYS = range(20_000, 60_000)
+_UNIT_LETTERS = {"d": "day", "w": "week"}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 @dataclass
 class Times:
-    days: list[int | None]
+    days: Sequence[float | None]
     """For each cell, its day, or None if it is not a time."""
     dated: bool = True
     notes: list[str] = field(default_factory=list)
+    unit_stated: bool = True
 
 
 def parse_times(
@@ -55,7 +57,7 @@ def parse_times(
     return times
 
 
-def _count(days: list[int | None]) -> int:
+def _count(days: Sequence[float | None]) -> int:
     return len(days) - days.count(None)
 
 
@@ -82,13 +84,18 @@ def _from_numbers(texts: list[str], meaning: str) -> Times:
             )
         return Times([end(*part) if part else None for part in parts], notes=[note])
 
-    numbers: list[int | None] = []
+    unit = "week" if weekly else meaning if meaning in DAYS_IN else None
+    exact: list[float | None] = []
     for text in texts:
-        match = _NUMBERED.fullmatch(_whole_days(text))
-        unit = time_meaning(match[1]) if match and match[1] else None
-        weekly = weekly or unit == "week" or bool(match and fold(match[1]) == "w")
-        counted = match and (unit or fold(match[1]) in ("", "d", "w"))
-        numbers.append(int(match[2]) if match and counted else None)
+        match = _NUMBERED.fullmatch(_positional(text))
+        word = match and (_UNIT_LETTERS.get(fold(match[1])) or time_meaning(match[1]))
+        unit = word if word in DAYS_IN else unit
+        counted = match and (word or not match[1])
+        exact.append(
+            float(match[2] + (match[3] or "").replace(",", ".")) if match and counted else None
+        )
+    # A spreadsheet's 43891.75 has a time of day.
+    numbers = [None if number is None else int(number) for number in exact]
     known = [number for number in numbers if number is not None]
     typical = sorted(known)[len(known) // 2] if known else 0
 
@@ -102,18 +109,19 @@ def _from_numbers(texts: list[str], meaning: str) -> Times:
         per_day = 86_400 * 1000 ** ((len(str(typical)) - 8) // 3)
         days = [n // per_day if n and 0 < n // per_day < 10**5 else None for n in numbers]
         return Times(days, notes=[f"Times like {typical} were read as Unix times, in UTC."])
-    scale = 7 if weekly else 1
-    days = [scale * n if n is not None and abs(n) < _EXCEL_DAYS.start else None for n in numbers]
-    notes = ["Weeks are numbered, so week n is dated by its last day, day 7n."] if weekly else []
-    return Times(days, dated=False, notes=notes)
+    scale = DAYS_IN[unit or "day"]
+    elapsed = [
+        round(scale * n, DECIMALS) if n is not None and abs(n) < _EXCEL_DAYS.start else None
+        for n in exact
+    ]
+    notes = [f"Times are in {unit}s, so {unit} n is day {scale:.6g}n."] if scale != 1 else []
+    return Times(elapsed, dated=False, notes=notes, unit_stated=unit is not None)
 
 
-def _whole_days(text: str) -> str:
-    """A spreadsheet's 43891.75 less its time of day, and its 1.2E+01 as 12."""
-    if re.fullmatch(r"[2-5]\d{4}\.\d+|[2-5]\.\d+e\+04", text):
-        return str(int(float(text)))
-    if re.fullmatch(r"\d(\.\d*)?[eE]\+0\d", text) and float(text).is_integer():
-        return str(int(float(text)))
+def _positional(text: str) -> str:
+    """1.2E+01 as 12, and .5 as 0.5."""
+    if re.fullmatch(r"-?\d(\.\d*)?[eE][-+]?\d\d?|-?\.\d+", text):
+        return np.format_float_positional(float(text))
     return text
 
 

@@ -8,8 +8,9 @@ import re
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from seirjax.data.roles import LEVELS, SERIES
+from seirjax.data.roles import LEVELS, SERIES, Role, parse_role
 from seirjax.data.words import fold, words
+from seirjax.errors import InputError
 
 
 def _vocabulary(**meanings: str) -> dict[str, str]:
@@ -27,8 +28,11 @@ _COUNT_WORDS = _vocabulary(
     active="active activos ativos attivi actifs aktive",
     hospitalized="hospitalized hospitalised hospital hosp hospitalises hospitalizados",
     icu="icu intensive uci reanimation",
+    admissions="admissions admission admitted hospitalizations hospitalisations ingresos "
+    "hospitalizaciones internacoes",
+    imported="imported imports importados importes importati",
     new="new newly daily weekly incident inc nuevos novos diarios nuovi nouveaux neue taglich "
-    "taeglich nieuwe wk admissions admitted",
+    "taeglich nieuwe wk",
     cumulative="cumulative cumul cum accumulated acumulado acumulados acumuladas acum cumules "
     "kumuliert kumulativ cumulativi",
     total="total totals tot totales totale totali sum summe gesamt",
@@ -36,17 +40,18 @@ _COUNT_WORDS = _vocabulary(
     "in care current currently due to de anzahl numero nombre",
 )
 _TIME_WORDS = _vocabulary(
-    date="date dates datum fecha data dt time timestamp datetime meldedatum berichtsdatum "
+    date="date dates datum fecha data dt t time timestamp datetime meldedatum berichtsdatum "
     "日付 日期",
-    day="day days t dia dias tag jour giorno dag",
+    hour="hour hours hr hrs",
+    day="day days dia dias tag jour giorno dag",
     week="week weeks wk isoweek yearweek woche meldewoche kalenderwoche kw semana semaine "
     "settimana",
     epiweek="epiweek mmwr epi",
-    month="month monat mes mois mese",
-    year="year jahr ano annee anno meldejahr",
+    month="month months monat mes mois mese",
+    year="year years yr jahr ano annee anno meldejahr",
     start="start starting beginning begin commencing",
     filler="of report reported reporting rep onset end ending number no num iso index since "
-    "observation first case outbreak the",
+    "observation first case outbreak the in elapsed",
 )
 _PLACE_WORDS = _vocabulary(
     country="country countries nation pais pays paese iso iso2 iso3",
@@ -60,6 +65,19 @@ _POPULATION_WORDS = _vocabulary(
     population="population pop inhabitants poblacion populacao popolazione einwohner bevolkerung",
     filler="total size anz anzahl",
 )
+_GROUP_WORDS = _vocabulary(
+    group="age ages agegroup ageband agegrp altersgruppe edad etario etaria idade leeftijd group "
+    "stratum strata strain variant serotype subtype lineage sex gender sexo geschlecht",
+    filler="band class range category cat grp bracket years name grupo faixa classe de d",
+)
+_TEST_WORDS = _vocabulary(
+    tested="tested tests samples sampled specimens examined sample denominator",
+    positive="positive positives pos seropositive reactive",
+    share="positivity prevalence seroprevalence",
+    filler="number num no n of total people size",
+)
+_MEASURE_WORDS = {"copies", "gc", "wastewater", "sewage"}
+_DERIVED_WORDS = {"per", "rate", "smoothed", "avg", "average", "mean", "pct", "percent", "ratio"}
 # As in "cases by date of onset" and "newCasesBySpecimenDate".
 _BY_DATE = re.compile(r"(?:[ _]by|By)(?:[ _]?[A-Za-z]+)?[ _]?[Dd]ate(?: of [a-z]+)?$")
 _VALUE_HEADERS = {"value", "values", "count", "counts", "n", "number", "observation", "total"}
@@ -97,11 +115,20 @@ def _count_of(meanings: set[str], text: str) -> Count | None:
     subjects = meanings - {"new", "cumulative", "total"}
     # "Confirmed deaths" and "active cases" are not counts of cases.
     subjects = subjects - {"cases", "infected"} or subjects - {"infected"} or subjects
+    if "admissions" in subjects or ("new" in meanings and subjects in ({"hospitalized"}, {"icu"})):
+        # Admissions are not the number of people in hospital.
+        if subjects - {"admissions", "hospitalized", "icu"} or "current" in fold(text):
+            return None
+        name = "icu_admissions" if "icu" in subjects else "admissions"
+        said = "new" in meanings or any(word.startswith("admiss") for word in words(text))
+        if "cumulative" in meanings or ("total" in meanings and not said):
+            return Count(name, False)
+        # "Hospitalizations" are often the people in hospital.
+        return Count(name, None if "total" in meanings else True) if said else None
     if len(subjects) != 1:
         return None
     series = subjects.pop()
     if series in LEVELS:
-        # New admissions and their running total are not the number of people in hospital.
         return None if meanings & {"new", "cumulative"} else Count(series, False)
     new: bool | None
     if "cumulative" in meanings:
@@ -132,17 +159,51 @@ def series_named_in(header: str) -> set[str]:
     return {_COUNT_WORDS.get(word, "") for word in words(spaced)} & set(SERIES)
 
 
+def role_in(header: str) -> Role | None:
+    """The role that a header spells out, as `new_vaccinations` does."""
+    parts = words(header)
+    if "%" in header or any(p in _DERIVED_WORDS or p[0].isdigit() for p in parts):
+        return None
+    try:
+        return parse_role("_".join(parts))
+    except InputError:
+        return None
+
+
+def testing_meaning(header: str) -> str | None:
+    """One of tested, positive and share."""
+    meanings = _meanings(header, _TEST_WORDS)
+    return next((each for each in ("share", "positive", "tested") if each in meanings), None)
+
+
+def is_wastewater_header(header: str) -> bool:
+    return not _MEASURE_WORDS.isdisjoint(words(header))
+
+
+def is_group_header(header: str) -> bool:
+    return bool(_meanings(header, _GROUP_WORDS))
+
+
+def is_known(header: str) -> bool:
+    """Whether a column of numbers under this header may have a use."""
+    tests = (count_meaning, time_meaning, testing_meaning, place_meaning, is_population_header)
+    return any(test(header) for test in (*tests, is_value_header, is_group_header))
+
+
 def is_value_header(header: str) -> bool:
     return fold(header) in _VALUE_HEADERS
 
 
 @lru_cache(maxsize=4096)
 def time_meaning(header: str) -> str | None:
-    """One of date, day, week, week start, epiweek, month and year."""
+    """One of date, hour, day, week, week start, epiweek, month and year."""
     meanings = _meanings(header, _TIME_WORDS)
     if {"week", "start"} <= meanings:
         return "week start"
-    ranked = ("epiweek", "week", "day", "date", "month", "year")
+    # In "time (years)", time says nothing more.
+    if len(meanings) > 1 and {"t", "time"} & set(words(header)):
+        meanings -= {"date"}
+    ranked = ("epiweek", "week", "day", "date", "month", "year", "hour")
     return next((meaning for meaning in ranked if meaning in meanings), None)
 
 

@@ -4,6 +4,7 @@ Dates across the header become one `value` column, which is a matrix. A `value` 
 that names the series is spread into a column a series. Regions across the header are stacked.
 """
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +17,7 @@ from seirjax.data.tables import headers
 from seirjax.data.tables.numbers import is_number
 from seirjax.data.tables.spellings import readings
 from seirjax.data.tables.table import Table
-from seirjax.data.words import find, fold, is_total, listing
+from seirjax.data.words import find, fold, is_total, items, listing
 from seirjax.errors import InputError
 
 VALUE = "value"
@@ -31,6 +32,24 @@ def resolve_header(name: str, table: Table) -> str | None:
     if found and f"{found[0]} #2" in table.columns:
         raise InputError(f"{table.name} has two columns named {found[0]!r}. Rename one of them.")
     return found[0] if found else None
+
+
+def resolve_groups(name: str, table: Table, taken: set[str]) -> dict[str | None, str]:
+    """The header that the user gave, or each group's if they gave a list or a pattern with a *."""
+    if "*" in name and name not in table.columns:
+        pattern = re.compile("(.+)".join(map(re.escape, name.split("*", 1))), re.IGNORECASE)
+        found = (pattern.fullmatch(header) for header in table.columns if header not in taken)
+        return {
+            match[1].strip(): match[0] for match in found if match and table.holds_numbers(match[0])
+        }
+    if header := resolve_header(name, table):
+        return {None: header}
+    listed = [header for item in items(name) if (header := resolve_header(item, table))]
+    if len(listed) < len(items(name)):
+        return {}
+    # Of cases_young and cases_old, the groups are young and old.
+    shared = re.match(r"(\D*[ _.:])?", os.path.commonprefix(listed))  # noqa: RUF071
+    return {header[shared.end() if shared else 0 :] or header: header for header in listed}
 
 
 def gather_dates(table: Table) -> Table:
@@ -68,20 +87,30 @@ def _is_time_header(header: str, has_time_column: bool) -> bool:
 def keep_where(table: Table, where: Mapping[str, str]) -> Table:
     """The rows that `--where` asks for, by those of its headers that this table has."""
     for name, wanted in where.items():
-        header = resolve_header(name, table)
+        header = resolve_header(name.removesuffix("!").strip(), table)
         if header is None or table.columns[header].ndim > 1:
             continue
         codes, labels = table.labels(header)
-        found = find(wanted, labels)
-        if not found and wanted.isdecimal():
-            found = [label for label in labels if label.isdecimal() and int(label) == int(wanted)]
-        if len({label.casefold() for label in found}) != 1:
-            raise InputError(
-                f"No row of {table.name} has {header}={wanted}. "
-                f"Give --where one of: {listing(label for label in labels if label)}."
-            )
-        table = table.take(np.isin(codes, [labels.index(label) for label in found]))
+        kept: list[int] = []
+        for value in (
+            [wanted] if "\n" not in wanted and _is_label(wanted, labels) else items(wanted)
+        ):
+            found = find(value, labels)
+            if not found and value.isdecimal():
+                found = [text for text in labels if text.isdecimal() and int(text) == int(value)]
+            if len({label.casefold() for label in found}) != 1:
+                raise InputError(
+                    f"No row of {table.name} has {header}={value}. "
+                    f"Give --where one of: {listing(label for label in labels if label)}."
+                )
+            kept += map(labels.index, found)
+        table = table.take(np.isin(codes, kept, invert=name.endswith("!")))
     return table
+
+
+def _is_label(text: str, labels: list[str]) -> bool:
+    """Whether a text with commas is one label, and no list."""
+    return any("," in label for label in find(text, labels))
 
 
 def value_header(table: Table) -> str | None:
@@ -104,7 +133,8 @@ def spread_series(table: Table, options: Options) -> Table:
         return table
     for header in table.text_headers():
         codes, labels = table.labels(header)
-        if len(labels) > _MOST_SERIES or headers.place_meaning(header):
+        grouping = find(options.columns.get("group", ""), [header])
+        if len(labels) > _MOST_SERIES or headers.place_meaning(header) or grouping:
             continue
         known = sum(bool(headers.count_meaning(label)) for label in labels)
         enough = min(2, sum(map(bool, labels))) if counted else 1

@@ -92,7 +92,7 @@ def decimal_finder(
     def decimal() -> str:
         texts = [_bare(cell) for column in counts for cell in pd.unique(column)]
         unclear = [match for text in texts if (match := _EITHER.fullmatch(text))]
-        proven = _proven_marks(texts)
+        proven = proven_marks(texts)
         if len(proven) == 1:
             return proven.pop()
         example, mark = unclear[0][0], unclear[0][1]
@@ -100,7 +100,7 @@ def decimal_finder(
             whole = len(unclear) < sum(map(is_number, texts))
             if not whole and all(match[0].endswith("000") for match in unclear):
                 return mark
-            around = _proven_marks(_bare(c) for column in others for c in pd.unique(column[:2000]))
+            around = proven_marks(_bare(c) for column in others for c in pd.unique(column[:2000]))
             # Where the comma is the decimal mark, files are separated by semicolons.
             usual = around == {_OTHER[mark]} or (separator == ";") == (mark == ".")
             if (whole or usual) and _smoother_as_thousands(counts, mark):
@@ -117,7 +117,7 @@ def decimal_finder(
     return decimal
 
 
-def _proven_marks(texts: Iterable[str]) -> set[str]:
+def proven_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks shown by numbers that can be read in only one way."""
     fitting = ([mark for mark, form in _NUMBER.items() if form.fullmatch(text)] for text in texts)
     return {marks[0] for marks in fitting if len(marks) == 1}

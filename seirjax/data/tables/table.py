@@ -15,7 +15,7 @@ from seirjax.data.tables.dates import parse_times
 from seirjax.data.tables.grid import Grid, grid_of
 from seirjax.data.tables.numbers import is_missing, is_number
 from seirjax.data.tables.spellings import readings
-from seirjax.data.words import fold, tidy
+from seirjax.data.words import fold, items, tidy
 from seirjax.errors import InputError
 
 _SAMPLED = 24
@@ -78,7 +78,7 @@ def find_table(grid: Grid, options: Options) -> Table:
         grid = replace(turned, sheet=grid.sheet, notes=grid.notes)
     top = _header_row(grid.head, options)
     names = [tidy(cell) for cell in grid.head[top]] if top >= 0 else [""] * grid.width
-    known = recognize(names)
+    known = recognize(names, grid.head[top + 1 :])
     positions = _needed(grid, top, names, known, options) if grid.large else range(grid.width)
     cells = [column[top + 1 :] for column in grid.load(positions)]
     rows = np.arange(len(cells[0])) + top + 2
@@ -127,7 +127,7 @@ def _is_transposed(grid: Grid) -> bool:
 
 def _header_row(head: list[list[str]], options: Options) -> int:
     """The row that looks most like a header, above the first run of data, or -1."""
-    asked = set(map(fold, options.named_headers))
+    asked = {fold(name) for text in options.named_headers for name in (text, *items(text))}
     best, best_score, data_run = -1, (0, 0), 0
     for position, row in enumerate(head):
         cells = _spread(row)
@@ -170,14 +170,14 @@ def _numbers_are_dates(row: list[str]) -> bool:
 def _needed(grid: Grid, top: int, names: list[str], known: Format, options: Options) -> list[int]:
     """The columns of a large file that are worth loading: all but numbers with no role."""
     kept = set(present([*options.named_headers, *known.headers], names))
+    listed = any(re.search(r"[*,\n]", name) for name in options.columns.values())
     plain = known is PLAIN or not any("cases" in role for role in known.columns)
 
     def is_needed(position: int) -> bool:
         name = names[position]
-        if not name or name in kept or readings(name):
+        if listed or not name or name in kept or readings(name):
             return True
-        meanings = (headers.count_meaning, headers.time_meaning, headers.is_population_header)
-        if plain and any(meaning(name) for meaning in (*meanings, headers.is_value_header)):
+        if plain and headers.is_known(name):
             return True
         cells = [row[position] for row in grid.head[top + 1 :] if not is_missing(row[position])]
         return plain and not all(map(is_number, cells))

@@ -16,8 +16,6 @@ from seirjax.data.tables.table import Table, mostly
 from seirjax.data.words import listing
 from seirjax.errors import InputError
 
-NO_DAY = np.iinfo(np.int64).min
-
 
 @dataclass
 class TimeColumn:
@@ -25,9 +23,10 @@ class TimeColumn:
     """Several if the time is spread over them, as with year and week. None in a wide table."""
     cells: np.ndarray
     days: np.ndarray
-    """For each row, or each time of a wide table. NO_DAY where the cell is no time."""
+    """For each row, or each time of a wide table. NaN where the cell is no time."""
     dated: bool
     notes: list[str]
+    unit_stated: bool
 
 
 def find_time_headers(table: Table, options: Options) -> list[str]:
@@ -47,7 +46,7 @@ def find_time_headers(table: Table, options: Options) -> list[str]:
     dates.sort(key=lambda h: (len(set(table.sample(h))) == 1, time_meaning(h) in (None, "month")))
     if dates and time_meaning(dates[0]) not in (None, "month"):
         return dates[:1]
-    for meaning in ("date", "day", "epiweek", "week", "week start", "month"):
+    for meaning in ("date", "day", "epiweek", "week", "week start", "month", "hour", "year"):
         meant = by_meaning.get(meaning)
         if meant and mostly(table.sample(meant), re.compile(r"\d").search):
             found = _with_year(meant, by_meaning, table)
@@ -72,10 +71,6 @@ def _with_year(header: str, by_meaning: dict[str | None, str], table: Table) -> 
         return [by_meaning["year"], by_meaning["month"], header]
     if meaning in ("week", "epiweek", "month") and "year" in by_meaning:
         return [by_meaning["year"], header]
-    if meaning == "month":
-        raise InputError(
-            f"{table.name} numbers its months and has no years. Write them as YYYY-MM."
-        )
     return [header]
 
 
@@ -91,16 +86,16 @@ def read_time_column(table: Table, names: list[str], options: Options) -> TimeCo
     codes, distinct = pd.factorize(cells)
     header = names[-1] if names else ""
     times = parse_times(distinct, header, options.date_order, table.format.date_order)
-    days = np.array([NO_DAY if day is None else day for day in times.days], dtype=np.int64)
-    if (days == NO_DAY).all():
+    days = np.array(times.days, dtype=float)
+    if np.isnan(days).all():
         example = next((cell for cell in distinct if cell.strip()), "")
         raise InputError(
             f"The times in {table.name}, such as {example[:40]!r}, are not dates or day numbers. "
             "Write them with their year, best as YYYY-MM-DD, or name another --column date=HEADER."
         )
     if not times.dated and "week" in (time_meaning(header) or ""):
-        _refuse_new_year(days[days != NO_DAY] // 7, table.name)
-    return TimeColumn(names, cells, days[codes], times.dated, times.notes)
+        _refuse_new_year(days[~np.isnan(days)] // 7, table.name)
+    return TimeColumn(names, cells, days[codes], times.dated, times.notes, times.unit_stated)
 
 
 def _refuse_new_year(weeks: np.ndarray, name: str) -> None:

@@ -1,0 +1,107 @@
+"""A series split by group, such as age or strain: which groups make the whole, and their sum."""
+
+import math
+import re
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from seirjax.data.cases import Cases
+from seirjax.data.regions.parts import find_total
+from seirjax.data.series import Series
+from seirjax.data.words import is_total, listing
+from seirjax.errors import InputError
+
+_AGES = re.compile(
+    r"(?:ages?|aged|a|y)?[ _]?(?P<sign><=?|≤|under|>=?|≥|over)?[ _]?(?P<low>\d{1,3})"
+    r"(?:[ _]?(?:-|–|to|_)[ _]?a?(?P<high>\d{1,3})|(?P<open>[ _]?(?:\+|plus)))?"
+    r"[ _]?(?:y|yrs?|years?)?(?P<older> (?:and|or) (?:over|older))?",
+    re.IGNORECASE,
+)
+
+
+def _ages(label: str) -> tuple[float, float] | None:
+    """The first and last year of an age group, such as 0-17, <5 or 65+."""
+    match = _AGES.fullmatch(label)
+    if match is None:
+        return None
+    low, sign = int(match["low"]), (match["sign"] or "").lower()
+    if sign in ("<", "under", "<=", "≤"):
+        return 0, low - (sign in ("<", "under"))
+    if sign or match["open"] or match["older"]:
+        return low, math.inf
+    return (low, int(match["high"])) if match["high"] else None
+
+
+def in_order(labels: list[str]) -> list[str]:
+    """Ages from the youngest, as a model's strata are, and any other labels as they come."""
+    return sorted(labels, key=lambda label: _ages(label) or (math.inf, 0))
+
+
+def find_totals(labels: list[str], counts: np.ndarray | None) -> list[str]:
+    """The groups that only add up others. `counts` has a row a group and a column a day."""
+    totals = list(filter(is_total, labels))
+    ages = {label: span for label in labels if (span := _ages(label))}
+    for label, (low, high) in ages.items():
+        inner = sorted(s for s in ages.values() if low <= s[0] <= s[1] <= high and s != (low, high))
+        if not inner:
+            continue
+        reached = [max(end for _, end in inner[: at + 1]) for at in range(len(inner))]
+        joined = all(b[0] <= end + 1 for end, (_, b) in zip(reached, pairwise(inner), strict=False))
+        if not (joined and inner[0][0] == low and reached[-1] == high):
+            raise InputError(
+                f"The age groups {listing(ages)} overlap, so people would be counted twice. "
+                "Keep those that do not, with --where HEADER=FIRST,SECOND."
+            )
+        totals.append(label)
+    # Among age groups, one may well be as large as the rest together.
+    suspects = "" in labels or len(ages) < len(labels) - 1
+    if not totals and counts is not None and suspects and np.nansum(counts) >= 30:
+        found = find_total("", labels, counts, by_publisher=False)
+        totals = [] if found is None else [labels[found]]
+    return totals
+
+
+def sum_groups(cases: Cases, name: str) -> Cases:
+    """The data with one column `name` in place of that series' groups.
+
+    The sum is missing wherever a group is. Proportions are pooled by their denominators.
+    """
+    parts = [c for c, about in cases.series.items() if about.name == name and about.group]
+    if not parts:
+        return cases
+    whole = Series(name, cases.series[parts[0]].kind)
+    if whole.kind == "measurement" and len(parts) > 1:
+        raise InputError(
+            f"The measurements of {name} in {len(parts)} groups cannot be added. "
+            "Keep one group with --where HEADER=VALUE, or give the model those strata."
+        )
+
+    def merged(frame: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
+        frame = frame.drop(columns=parts[1:]).rename(columns={parts[0]: name})
+        return frame.assign(**{name: values})
+
+    values, tested = cases.table[parts].sum(axis="columns", skipna=False), cases.denominators
+    if tested is not None and whole.kind == "proportion":
+        weights = tested[parts].reindex(cases.table.index)
+        values = (cases.table[parts] * weights).sum(axis="columns") / weights.sum(axis="columns")
+        tested = merged(tested, tested[parts].sum(axis="columns", min_count=1))
+    before = {column: total for column, total in cases.before.items() if column not in parts}
+    if set(parts) <= set(cases.before):
+        before[name] = sum(cases.before[column] for column in parts)
+    oddities = {
+        (odd.series if odd.series not in parts else name, odd.kind, odd.when): odd
+        for odd in cases.oddities
+    }
+    completeness = {name if c in parts else c: shares for c, shares in cases.completeness.items()}
+    return replace(
+        cases,
+        table=merged(cases.table, values),
+        series=cases.series | {name: whole},
+        denominators=tested,
+        before=before,
+        oddities=tuple(replace(odd, series=key[0]) for key, odd in oddities.items()),
+        completeness=completeness,
+    )
