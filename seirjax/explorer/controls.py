@@ -9,6 +9,7 @@ from seirjax.model.parameter import KINDS, Parameter
 from seirjax.model.scenario import Scenario
 from seirjax.model.schedules import Ramp, Step
 from seirjax.model.values import checked, flatten
+from seirjax.plots.fit_panels import meaning
 
 _SPAN = 4
 _POSITIONS = 200
@@ -25,6 +26,8 @@ class Control(NamedTuple):
     high: float
     step: float
     targets: tuple[str, ...]
+    # In the fit that is explored, if there is one.
+    status: str = ""
 
 
 def with_controls(scenario: Scenario) -> tuple[Scenario, list[Control]]:
@@ -40,10 +43,10 @@ def with_controls(scenario: Scenario) -> tuple[Scenario, list[Control]]:
     at, factor = (
         tuple(f"{variation.prefix}.{number}" for variation in steps) for number in ("at", "factor")
     )
-    meaning = f"multiplies {', '.join(model.transmission)} from that day on"
+    effect = f"multiplies {', '.join(model.transmission)} from that day on"
     added = [
         Control("intervention.at", "Interventions", "its first day", day, 0, scenario.days, 1, at),
-        Control("intervention.factor", "Interventions", meaning, 1, 0, 2, 0.01, factor),
+        Control("intervention.factor", "Interventions", effect, 1, 0, 2, 0.01, factor),
     ]
     return replace(scenario, model=model), [*added, *own]
 
@@ -74,9 +77,7 @@ def control(name: str, group: str, about: Parameter, value: float, days: int) ->
         low, high, step = min(0, math.floor(value)), max(days, math.ceil(value)), 1
     elif least > 0 or name == "N":
         low = min(high / 100, value)
-    unit = about.unit if about.unit and about.unit not in about.description else ""
-    meaning = ", ".join(filter(None, [about.description, unit]))
-    return Control(name, group, meaning, value, low, high, step, (name,))
+    return Control(name, group, meaning(about), value, low, high, step, (name,))
 
 
 def _round_up(value: float) -> float:

@@ -1,22 +1,32 @@
-"""What lies behind the explorer: a scenario, run again for any position of its sliders."""
+"""The explorer's scenario, run again for any position of its sliders."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import pandas as pd
 
 from seirjax.explorer.controls import control, with_controls
 from seirjax.explorer.overlay import Overlay
-from seirjax.explorer.view import Curve, Panel, View
 from seirjax.fitting.result import Fit
 from seirjax.model.scenario import Scenario
-from seirjax.plots.fit import heading
-from seirjax.report.opening import opening, rounded
+from seirjax.plots.fit_panels import curves_panel, fitted_columns, reproduction_panel, series_panel
+from seirjax.plots.panel import Layer, Panel
+from seirjax.plots.style import COLORS
+from seirjax.report.opening import long_vectors, opening, rounded, shortened
 from seirjax.runtime.devices import select
 from seirjax.simulation.simulate import Simulation, simulate
 
 _MOST_VARYING = 4
+
+
+class View(NamedTuple):
+    """Every view of one explorer has the same panels and layers, indexed by the model's days."""
+
+    headlines: dict[str, str]
+    panels: list[Panel]
+    notes: tuple[str, ...]
 
 
 class Explorer:
@@ -26,7 +36,8 @@ class Explorer:
         self.title = scenario.name or scenario.model.name
         self.start = scenario.start
         self.overlay = Overlay(fit) if fit else None
-        # What the data leave open is as open here, however sharp the headlines look.
+        vectors = long_vectors(fit.parameters.index) if fit else []
+        self.warnings = [shortened(each, vectors) for each in fit.warnings] if fit else []
         self._cautions = (f"At the fit's estimates: {' '.join(opening(fit))}",) if fit else ()
         varying = dict.fromkeys(each.target for each in scenario.model.variations)
         self._varying = list(varying)[:_MOST_VARYING]
@@ -35,6 +46,8 @@ class Explorer:
         for name, about, value in self.overlay.parameters() if self.overlay else ():
             self._reporting[name] = about
             self.controls.append(control(name, "Reporting", about, value, scenario.days))
+        statuses = fit.parameters["status"] if fit else {}
+        self.controls = [c._replace(status=statuses.get(c.name, "")) for c in self.controls]
         self.first = self.view({})
 
     def view(self, moved: Mapping[str, float]) -> View:
@@ -53,44 +66,39 @@ class Explorer:
 
     def _over_data(self, run: Simulation, reporting: Mapping[str, float]) -> Iterator[Panel]:
         if overlay := self.overlay:
+            columns = {each.series.column: each for each in fitted_columns(overlay.fit)}
             for row, expected in enumerate(overlay.expected(run.scenario, reporting)):
-                channel = overlay.observations[row]
-                curves = [
-                    Curve("Model", expected),
-                    Curve("Reported", overlay.observed(row), "dots"),
-                ]
-                unit = "People in each report" if channel.counts == "new" else "People"
-                yield Panel(heading(overlay.fit, channel.column), unit, curves)
+                column = columns[overlay.observations[row].column]
+                yield series_panel(column, overlay.observed(row), expected, "Model")
 
     def _panels(self, run: Simulation) -> Iterator[Panel]:
         model, table = run.scenario.model, run.table
 
-        def panel(title: str, unit: str, names: list[str]) -> Panel:
+        def panel(title: str, unit: str, names: Sequence[str], order: Sequence[str]) -> Panel:
             # A series that is not finite is missing from the table, and is then drawn as nothing.
-            columns = table.reindex(columns=list(dict.fromkeys(names)))
-            # A compartment has one colour in every panel.
-            colors = {name: place for place, name in enumerate(model.compartments)}
-            return Panel(
-                title, unit, [Curve(n, columns[n], color=colors.get(n, 0)) for n in columns]
-            )
+            layers = []
+            for name, curve in table.reindex(columns=list(dict.fromkeys(names))).items():
+                turn, color = divmod(order.index(name), len(COLORS))
+                layers.append(Layer("dashed" if turn % 2 else "line", curve, COLORS[color], name))
+            return curves_panel(title, unit, layers)
 
         if model.infected:
             main = [run.main_series] if run.main_series in model.compartments else []
-            yield panel("Infected", "People", [*model.infected, *main])
-        by_need: dict[str, list[Curve]] = {}
+            yield panel("Infected", "People", [*model.infected, *main], model.compartments)
+        by_need: dict[str, list[Layer]] = {}
         for name, (need, supply) in run._needs.items():
-            curves = by_need.setdefault(str(model.capacities[name][0]), [])
-            curves[:1] = [Curve("Needed", pd.Series(need))]
-            curves.append(Curve(name, pd.Series(supply), "limit", len(curves)))
-        yield from (Panel(f"Capacity for {n}", "People", curves) for n, curves in by_need.items())
-        yield panel("Compartments", "People", list(model.compartments))
+            needed = Layer("line", pd.Series(need), COLORS[0], "Needed")
+            layers = by_need.setdefault(str(model.capacities[name][0]), [needed])
+            layers.append(
+                Layer("dashed", pd.Series(supply), COLORS[len(layers) % len(COLORS)], name)
+            )
+        yield from (curves_panel(f"Capacity for {n}", "People", own) for n, own in by_need.items())
+        yield panel("Compartments", "People", model.compartments, model.compartments)
         if model.flows and model.infected:
-            r = panel("Effective reproduction number", "R", ["effective_r"])
-            r.curves.append(Curve("R = 1", pd.Series(1.0, table.index[[0, -1]]), "limit", 6))
-            yield r
+            yield reproduction_panel(table.reindex(columns=["effective_r"])["effective_r"], "R")
         for name in self._varying:
             about = model.parameter(name)
-            yield panel(f"{name} over time", about.unit or "", list(about.elements))
+            yield panel(f"{name} over time", about.unit or "", about.elements, about.elements)
 
 
 def _headlines(run: Simulation) -> Iterator[tuple[str, str]]:

@@ -9,6 +9,7 @@ from bokeh.models.widgets.inputs import NumericInput, Select
 from bokeh.models.widgets.markups import Div
 from bokeh.models.widgets.sliders import Slider
 
+from seirjax.explorer.controls import Control
 from seirjax.report.opening import long_vectors, vector_of
 from seirjax.report.pages import template
 
@@ -19,12 +20,12 @@ _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (0, 0)}
 class Sliders:
     """`moved` holds the values that the user has set, and `changed` is called after each."""
 
-    def __init__(self, controls: Sequence[Any], changed: Callable[[], None]) -> None:
+    def __init__(self, controls: Sequence[Control], changed: Callable[[], None]) -> None:
         self.moved: dict[str, float] = {}
         self.changed = changed
         # Hundreds of knots would take the browser many seconds to lay out, so they share a slider.
         vectors = long_vectors(each.name for each in controls)
-        shared: dict[str, list[Any]] = {}
+        shared: dict[str, list[Control]] = {}
         for each in controls:
             name = vector_of(each.name) if vector_of(each.name) in vectors else each.name
             shared.setdefault(name, []).append(each)
@@ -56,15 +57,19 @@ def text(macro: str, *values: Any, **options: Any) -> Div:
 class _Slider:
     """A slider and a box to type in, for one control or for whichever of several is chosen."""
 
-    def __init__(self, owner: Sliders, name: str, controls: list[Any]) -> None:
+    def __init__(self, owner: Sliders, name: str, controls: list[Control]) -> None:
         self.owner, self.control, self.showing = owner, controls[0], False
         self.slider = Slider(start=0, end=1, value=0, show_value=False, tooltips=False)
         self.slider.update(sizing_mode="stretch_width", margin=(0, 12, 0, 6), align="center")
         self.box = NumericInput(mode="float", width=100, margin=(0, 0))
-        parts: list[Any] = [text("label", name, self.control.meaning)]
+        status = self.control.status if len(controls) == 1 else ""
+        parts: list[Any] = [text("label", name, self.control.meaning, status)]
         if len(controls) > 1:
             by_name = {each.name: each for each in controls}
-            choice = Select(value=self.control.name, options=list(by_name), **_WIDE)
+            options: Any = [
+                (c.name, f"{c.name} ({c.status})".removesuffix(" ()")) for c in controls
+            ]
+            choice = Select(value=self.control.name, options=options, **_WIDE)
             choice.on_change("value", lambda _, __, chosen: self.show(by_name[chosen]))
             parts.append(choice)
         self.layout = Column(
@@ -75,7 +80,7 @@ class _Slider:
         self.slider.on_change("value", lambda _, __, value: self._set(value, dragged=True))
         self.box.on_change("value", lambda _, __, value: self._set(value, dragged=False))
 
-    def show(self, control: Any = None, slider: bool = True) -> None:
+    def show(self, control: Control | None = None, slider: bool = True) -> None:
         control = self.control = control or self.control
         value = self.owner.moved.get(control.name, control.value)
         # The box rounds, and that must not come back as a change by the user.

@@ -13,7 +13,7 @@ from seirjax.errors import InputError, NoResultError
 from seirjax.fitting import default_likelihood, tables
 from seirjax.fitting.confounding import confounded
 from seirjax.fitting.derived import derived_table
-from seirjax.fitting.identifiability import findings, listed
+from seirjax.fitting.identifiability import findings
 from seirjax.fitting.misfit import describes_data, falling_totals, misfit_warning, missed_series
 from seirjax.fitting.optimize.mode import Mode
 from seirjax.fitting.optimize.search import search, start_count
@@ -21,6 +21,7 @@ from seirjax.fitting.posterior import nuts
 from seirjax.fitting.posterior.methods import METHODS, Posterior, Stages, silently
 from seirjax.fitting.settings import Settings
 from seirjax.fitting.setup import Setup, prepare
+from seirjax.io.readable import listed
 from seirjax.model.drift import drifts
 from seirjax.model.scenario import Scenario
 from seirjax.model.values import checked

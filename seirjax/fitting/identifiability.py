@@ -1,12 +1,13 @@
 """Which parameters the data determine, and in plain words what to do about the others."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from seirjax.fitting.optimize.mode import Mode
 from seirjax.fitting.outcome import curve_names
 from seirjax.fitting.posterior.laplace import Laplace
+from seirjax.io.readable import listed
 from seirjax.observation.case_counts import REPORTED
 
 DETERMINED, PRIOR, UNDETERMINED, BOUND, FIXED = (
@@ -62,10 +63,6 @@ def statuses(mode: Mode, normal: Laplace) -> list[str]:
     has_prior = np.array([free.prior is not None for free in mode.setup.free])
     cases = [_on_bound(mode, normal), loose & has_prior, loose | _dragged(mode, normal)]
     return np.select(cases, [BOUND, PRIOR, UNDETERMINED], DETERMINED).tolist()
-
-
-def listed(names: Sequence[str], word: str = "and") -> str:
-    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def findings(mode: Mode, normal: Laplace) -> list[str]:

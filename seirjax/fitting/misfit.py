@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from seirjax.fitting.identifiability import listed
 from seirjax.fitting.optimize.mode import Mode
 from seirjax.fitting.residuals import run_length
+from seirjax.io.readable import listed
 from seirjax.model.arrays import Array
 from seirjax.observation import case_counts
 from seirjax.observation.observation import Observation

@@ -67,6 +67,9 @@ class Forecast(Tabled):
     def series(self) -> list[str]:
         return list(self.quantiles)
 
+    def _interval(self, series: str, level: float) -> tuple[np.ndarray, np.ndarray]:
+        return interval_ends(self.quantiles[series], level)
+
     @property
     def location(self) -> str:
         return self.fit.cases.region or Path(self.fit.cases.source).name

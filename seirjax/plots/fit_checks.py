@@ -1,6 +1,7 @@
 """Figures for judging a fit: residuals, profiles and pairs of parameters."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seirjax.errors import InputError, unknown
-from seirjax.fitting.posterior.profiles import THRESHOLD
-from seirjax.plots.fit import channels, color, heading
-from seirjax.plots.style import COLORS, new_figure, set_margins, styled, time_axis
+from seirjax.plots.draw import draw, grid_figure
+from seirjax.plots.fit_panels import FitLike, residual_panels
+from seirjax.plots.style import COLORS, new_figure, styled
 
+# A profile's 95% interval ends where it has risen by half of chi-squared's 95% quantile.
+_THRESHOLD = NormalDist().inv_cdf(0.975) ** 2 / 2
 _MOST_PAIRED = 4
 _MOST_POINTS = 1000
 
@@ -34,28 +37,18 @@ def _given(axes: Any, count: int, fresh: Callable[[], list[Axes]]) -> Any:
 
 
 @styled()
-def plot_residuals(fit: Any, axes: Any = None, shown: bool = True) -> np.ndarray:
-    names = channels(fit)
-    panels = _given(axes, len(names), lambda: _grid(len(names), 2, (4.3, 2.6), shown))
-    for panel, (series, name) in zip(panels, names.items(), strict=True):
-        residuals = fit.fitted[f"{name}_residual"].dropna()
-        panel.axhspan(-2, 2, color=COLORS[7], alpha=0.15, linewidth=0)
-        panel.axhline(0, color="black", linewidth=0.8)
-        panel.plot(residuals, "o", color=color(series), markersize=3)
-        panel.set(title=heading(fit, series), ylabel="Standard deviations")
-        time_axis(panel, fit.fitted.index)
-    return np.array(panels)
+def plot_residuals(fit: FitLike, axes: Any = None) -> np.ndarray:
+    if axes is None:
+        return np.array(residuals_figure(fit, shown=True).axes)
+    panels = [panel for block in residual_panels(fit) for panel in block]
+    return np.array(list(map(draw, panels, _given(axes, len(panels), list))))
 
 
-@styled()
-def residuals_figure(fit: Any) -> Figure:
-    figure = plot_residuals(fit, shown=False)[0].figure
-    figure.suptitle("Residuals: most should lie in the band")
-    set_margins(figure)
-    return figure
+def residuals_figure(fit: FitLike, *, shown: bool = False) -> Figure:
+    return grid_figure(residual_panels(fit), "Residuals: most should lie in the band", shown=shown)
 
 
-def _value_axis(axis: Any, fit: Any, name: str, values: Any) -> None:
+def _value_axis(axis: Any, fit: FitLike, name: str, values: Any) -> None:
     if name in fit.search["on_log_scale"] and np.max(values) > 20 * np.min(values):
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
         axis.set_major_locator(ticker.LogLocator(numticks=4))
@@ -66,20 +59,20 @@ def _value_axis(axis: Any, fit: Any, name: str, values: Any) -> None:
 
 
 @styled()
-def plot_profiles(fit: Any, axes: Any = None, shown: bool = True) -> np.ndarray:
+def plot_profiles(fit: FitLike, axes: Any = None, shown: bool = True) -> np.ndarray:
     if fit.profiles is None:
         raise InputError('This fit has no profiles. Fit with intervals="profile".')
     profiles = fit.profiles.dropna().groupby("parameter", sort=False)
     panels = _given(axes, len(profiles), lambda: _grid(len(profiles), 4, (2.5, 2.1), shown))
     for panel, (name, points) in zip(panels, profiles, strict=True):
-        low = np.flatnonzero(points["rise"] <= 3 * THRESHOLD)
+        low = np.flatnonzero(points["rise"] <= 3 * _THRESHOLD)
         near = points.iloc[max(low[0] - 1, 0) : low[-1] + 2]
         estimate, lower, upper, status = fit.parameters.loc[name].iloc[:4]
         panel.axvspan(lower, upper, color=COLORS[0], alpha=0.12, linewidth=0)
         panel.axvline(estimate, color=COLORS[0], linewidth=0.8)
-        panel.axhline(THRESHOLD, color=COLORS[1], linestyle="--", linewidth=1)
+        panel.axhline(_THRESHOLD, color=COLORS[1], linestyle="--", linewidth=1)
         panel.plot(near["value"], near["rise"], "o-", color=COLORS[0], markersize=3)
-        panel.set(xlabel=f"{name} ({status})", ylim=(-0.2, 3 * THRESHOLD))
+        panel.set(xlabel=f"{name} ({status})", ylim=(-0.2, 3 * _THRESHOLD))
         _value_axis(panel.xaxis, fit, name, near["value"])
     for panel in panels[::4]:
         panel.set_ylabel("Rise in the objective")
@@ -87,7 +80,7 @@ def plot_profiles(fit: Any, axes: Any = None, shown: bool = True) -> np.ndarray:
 
 
 @styled()
-def profiles_figure(fit: Any) -> Figure:
+def profiles_figure(fit: FitLike) -> Figure:
     figure = plot_profiles(fit, shown=False)[0].figure
     figure.suptitle("Profiles: the 95% interval lies under the dashed line")
     return figure
@@ -103,7 +96,7 @@ def _most_correlated(covariance: pd.DataFrame) -> list[str]:
     return list(covariance.index[sorted(pd.unique(strongest.ravel())[:_MOST_PAIRED])])
 
 
-def _points(fit: Any, names: list[str]) -> pd.DataFrame:
+def _points(fit: FitLike, names: list[str]) -> pd.DataFrame:
     """Draws of NUTS if there are any, and otherwise of the Laplace approximation."""
     if fit.draws is not None:
         return fit.draws[names].iloc[:: max(len(fit.draws) // _MOST_POINTS, 1)]
@@ -120,7 +113,7 @@ def _points(fit: Any, names: list[str]) -> pd.DataFrame:
 
 
 @styled()
-def plot_pairs(fit: Any, names: Any = None, axes: Any = None, shown: bool = True) -> np.ndarray:
+def plot_pairs(fit: FitLike, names: Any = None, axes: Any = None, shown: bool = True) -> np.ndarray:
     names = list(names or _most_correlated(fit.covariance))
     for name in set(names) - set(fit.covariance):
         raise unknown("free parameter", name, fit.covariance)
@@ -146,7 +139,7 @@ def plot_pairs(fit: Any, names: Any = None, axes: Any = None, shown: bool = True
 
 
 @styled()
-def pairs_figure(fit: Any) -> Figure:
+def pairs_figure(fit: FitLike) -> Figure:
     figure = plot_pairs(fit, shown=False)[0, 0].figure
     source = "Laplace approximation" if fit.draws is None else "posterior"
     figure.suptitle(f"Draws of the {source} (+ is the estimate)")

@@ -3,79 +3,69 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from seirjax.data.roles import CUMULATIVE
 from seirjax.errors import unknown
-from seirjax.forecasting.scores import interval_ends
-from seirjax.observation.observation import WORDS
-from seirjax.plots.fit import color
-from seirjax.plots.style import new_figure, people_axis, styled, time_axis
+from seirjax.plots.draw import draw_alone, grid_figure
+from seirjax.plots.fit_panels import INK, Column, by_series
+from seirjax.plots.panel import Layer, Panel
 
 _WEEKS_SHOWN = 14
+# Each central interval, and its opacity.
 _BANDS = {0.95: 0.15, 0.8: 0.25, 0.5: 0.4}
 
 
-def _fan(forecast: Any, series: str, axes: Axes, labelled: bool = True) -> float:
-    """Draw the bands and the median, and return how high the axis should reach for them."""
-    quantiles, ends = forecast.quantiles[series], forecast.ends
+def _fan(forecast: Any, column: Column, labelled: bool) -> list[Layer]:
+    """The bands from widest to narrowest, and then the median."""
+    name, ends = column.series.column, forecast.ends
     # The fan opens from the last complete week, which also gives a single week some width.
-    last = forecast.history(series).clip(lower=0).get(ends[0], np.nan)
-    quantiles = np.vstack([np.full(quantiles.shape[1], last), quantiles])
-    for level, alpha in _BANDS.items():
-        look: Any = {"color": color(series), "alpha": alpha, "linewidth": 0}
-        label = f"{level:.0%}" if labelled else None
-        axes.fill_between(ends, *interval_ends(quantiles, level), label=label, **look)
-    median = interval_ends(quantiles, 0)[0]
-    axes.plot(ends, median, color=color(series), linestyle="-", label="Median" * labelled)
-    return np.nanmax(interval_ends(quantiles, 0.8)[1])
+    last = forecast.history(name).get(ends[0], np.nan)
+    last = max(last, 0) if column.series.is_count else last
+
+    def interval(level: float) -> list[pd.Series]:
+        return [pd.Series([last, *end], ends) for end in forecast._interval(name, level)]
+
+    layers = []
+    for level, opacity in _BANDS.items():
+        lower, upper = interval(level)
+        layers.append(Layer("band", lower, column.color, f"{level:.0%}" * labelled, upper, opacity))
+    return [*layers, Layer("line", interval(0)[0], column.color, "Median" * labelled)]
 
 
-def _draw(result: Any, series: str, axes: Axes) -> Axes:
-    history = result.history(series)
+def _column(result: Any, name: str) -> Column:
+    cases = result.cases if hasattr(result, "forecasts") else result.fit.cases
+    column = Column.of(cases, name, "level")
+    return column._replace(counts="new") if column.series.accumulates else column
+
+
+def _panel(result: Any, column: Column) -> Panel:
+    name = column.series.column
+    history = result.history(name).dropna()
     if hasattr(result, "forecasts"):
-        made = [one for one in result.forecasts.values() if series in one.quantiles]
-        reach = max(_fan(one, series, axes, one is made[0]) for one in made)
-        reach = min(reach, 1.5 * history.max())
+        made = [one for one in result.forecasts.values() if name in one.quantiles]
+        layers = [layer for one in made for layer in _fan(one, column, one is made[0])]
+        core = [history]
     else:
-        history, reach = history.iloc[-_WEEKS_SHOWN:], _fan(result, series, axes)
-    dots: Any = {"marker": "o", "markersize": 3.5 if len(history) < 60 else 1.5, "linewidth": 0.8}
-    axes.plot(history, color="black", linestyle="-", label="Reported", **dots)
-    # The outermost band must not flatten the data.
-    top = min(axes.get_ylim()[1], 1.7 * np.nanmax([reach, history.max(), 1.0]))
-    axes.set_ylim(0, max(top, 1.0))
-    new = series in CUMULATIVE
-    axes.set_title(f"{'new ' * new}{WORDS.get(series, series)}".capitalize())
-    people_axis(axes, "People a week" if new else "People")
-    time_axis(axes, history.index)
-    return axes
+        history, layers = history.iloc[-_WEEKS_SHOWN:], _fan(result, column, True)
+        core = [history, layers[-1].values, *(b.upper for b in layers if b.label == "80%")]
+    layers += [Layer("rule", history, INK), Layer("points", history, INK, "Reported")]
+    return column.panel(layers, core, "a week")
 
 
-@styled()
 def panels_figure(result: Any, *, shown: bool = False) -> Figure:
-    count = len(result.series)
-    stacked = hasattr(result, "forecasts") or count > 2
-    height = 2.6 * count + 1 if stacked else 3.8
-    figure = new_figure(9.0, height, shown=shown)
-    # Fixed margins, since working them out doubles the cost of a figure for each of many regions.
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(0.13, 0.8 / height, 0.97, 1 - 0.7 / height, wspace=0.36, hspace=0.35)
-    panels = figure.subplots(*((count, 1) if stacked else (1, count)), squeeze=False).ravel()
-    for series, axes in zip(result.series, panels, strict=True):
-        _draw(result, series, axes)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="lower center", ncols=5)
-    figure.suptitle(result.title[:100])
-    return figure
+    """Of a `Forecast` or a `Backtest`."""
+    columns = [_column(result, name) for name in result.series]
+    blocks = by_series(columns, (_panel(result, column) for column in columns))
+    stacked = hasattr(result, "forecasts")
+    return grid_figure(blocks, result.title[:100], shown=shown, stacked=stacked)
 
 
-@styled()
 def plot_panels(result: Any, series: str | None, axes: Axes | None) -> Any:
     if series is None and axes is None:
         return np.array(panels_figure(result, shown=True).axes)
     series = series or result.series[0]
     if series not in result.series:
         raise unknown("series that was forecast", series, result.series)
-    axes = _draw(result, series, axes or new_figure(shown=True).subplots())
-    axes.legend()
-    return axes
+    return draw_alone(_panel(result, _column(result, series)), axes)

@@ -53,7 +53,7 @@ def plot_sobol(table: pd.DataFrame, label: str, axes: Axes | None = None) -> Axe
 
 @styled()
 def plot_curves(curves: pd.DataFrame, label: str, axes: Axes | None = None) -> Axes:
-    """The few columns that stray furthest from zero."""
+    """The few columns with the largest absolute values."""
     axes = own_axes(axes)
     names = list(curves.abs().max().sort_values(ascending=False).index[:_MOST_CURVES])
     lines = [axes.plot(curves.index, curves[name])[0] for name in names]

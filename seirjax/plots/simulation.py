@@ -1,4 +1,4 @@
-"""Figures of simulations: one run, several scenarios, and many runs with chance."""
+"""Figures of simulations: one run, several scenarios, and stochastic runs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seirjax.model.model import Model
+from seirjax.plots.draw import value_axis
+from seirjax.plots.fit_panels import reproduction_panel
 from seirjax.plots.style import COLORS, new_figure, people_axis, styled, time_axis
 
 _MOST_PATHS = 40
@@ -31,9 +33,11 @@ def _finish(axes: Axes, index: pd.Index, names: Sequence[str], model: Model) -> 
     time_axis(axes, index)
     axes.margins(x=0)
     if list(names) == ["effective_r"]:
-        axes.axhline(1, color="black", linewidth=0.8, linestyle=":")
+        axes.axhline(1, color="black", linewidth=0.8, linestyle="-")
+        value_axis(reproduction_panel(pd.Series(axes.dataLim.intervaly)), axes)
         axes.set_ylabel(_NAMES["effective_r"])
-    elif all(name in model.elements for name in names):
+        return axes
+    if all(name in model.elements for name in names):
         axes.set_ylabel(f"{names[0]} ({model.parameter(names[0]).unit})".removesuffix(" ()"))
     else:
         one = f"People in {names[0]}" if names[0] in model.compartments else names[0]
@@ -93,13 +97,13 @@ def plot_scenarios(curves: Mapping[str, pd.Series], name: str, model: Model, axe
 
 @styled()
 def plot_runs(runs: pd.DataFrame, smooth: pd.Series, model: Model, axes: Axes) -> Axes:
-    """The first runs, the band that holds nine in ten of all, and the run without chance."""
+    """The first runs, the band that holds 90% of all, and the deterministic run."""
     low, high = np.quantile(runs, [0.05, 0.95], axis=1)
     band = axes.fill_between(runs.index, low, high, color=COLORS[0], alpha=0.15, linewidth=0)
     shown = runs.iloc[:, :_MOST_PATHS].to_numpy()
     paths = axes.plot(runs.index, shown, color=COLORS[0], alpha=0.4, linewidth=0.6, linestyle="-")
     (line,) = axes.plot(runs.index, smooth, color=COLORS[1], linestyle="-")
-    labels = [f"{shown.shape[1]} of {runs.shape[1]:,} runs", "5% to 95% of all", "without chance"]
+    labels = [f"{shown.shape[1]} of {runs.shape[1]:,} runs", "5% to 95% of all", "deterministic"]
     axes.legend([paths[0], band, line], labels, fontsize=9)
     return _finish(axes, runs.index, [str(smooth.name)], model)
 

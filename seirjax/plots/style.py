@@ -75,10 +75,10 @@ def set_margins(figure: Figure, *, bottom: float = 0.6) -> None:
     )
 
 
-def time_axis(axes: Axes, index: pd.Index) -> None:
+def time_axis(axes: Axes, index: pd.Index, most: int = 7) -> None:
     """Label the x axis with dates where `index` has them, and with day numbers otherwise."""
     if isinstance(index, pd.DatetimeIndex):
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        locator = dates.AutoDateLocator(minticks=most // 2, maxticks=most)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:

@@ -1,6 +1,7 @@
 """report.html: one fit, in a file that needs nothing else."""
 
 import datetime
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -11,13 +12,15 @@ import pandas as pd
 
 from seirjax.data.oddities import summarize
 from seirjax.data.timeline import spoken
-from seirjax.fitting.identifiability import FIXED
-from seirjax.fitting.problem import LEAD
 from seirjax.model.formula import Formula
+from seirjax.model.model import Model, days_per_unit
+from seirjax.plots import fit_panels
 from seirjax.plots.diagram import diagram_svg
-from seirjax.report import fit_charts
-from seirjax.report.chart import Chart, Timeline
-from seirjax.report.opening import long_vectors, opening, shortened, vector_of
+from seirjax.plots.fit_panels import FitLike
+from seirjax.plots.panel import Panel
+from seirjax.report.chart import Chart
+from seirjax.report.compartments import compartment_key
+from seirjax.report.opening import long_vectors, opening, rounded, shortened, vector_of
 from seirjax.report.pages import render
 
 _MEANINGS = {
@@ -25,11 +28,11 @@ _MEANINGS = {
     "growth_rate": "of the infected at the start, per day",
     "doubling_time": "of the infected at the start, in days",
     "final.Rt": "R at the last report",
-    "peak": "people",
-    LEAD: "days from the model's day 0 to the first report",
-    "dispersion": "how far reports scatter beyond Poisson noise",
-    "sd": "standard deviation of the reports, in people",
-    "reporting": "the share that is reported",
+    "lead": "days from the model's day 0 to the first report",
+    "dispersion": "overdispersion of the reports",
+    "sd": "standard deviation of the noise",
+    "scale": "the measurement for one unit of the model's curve",
+    "reporting": "ascertainment: the share that is reported",
     "delay": "mean delay of the reports, in days",
     "weekday": "reports on this weekday, relative to Monday",
 }
@@ -42,6 +45,7 @@ class Row(NamedTuple):
     upper: float
     status: str
     meaning: str
+    duration: str
 
 
 class Vector(NamedTuple):
@@ -52,9 +56,10 @@ class Vector(NamedTuple):
     chart: Chart | None
 
 
-def fit_page(fit: Any, reruns: Sequence[tuple[str, str]], identity: str) -> bytes:
+def fit_page(fit: FitLike, reruns: Sequence[tuple[str, str]], identity: str) -> bytes:
     """`reruns` are commands, each after the words that introduce it. `identity` marks the fit."""
-    model, timeline = fit.given and fit.given.model, Timeline.of(fit.fitted.index)
+    model = fit.given.model if fit.given else None
+    reproduction = fit_panels.fitted_reproduction(fit)
     vectors = long_vectors(fit.parameters.index)
     rows = list(_rows(fit, fit.parameters))
     single = [row for row in rows if vector_of(row.name) not in vectors]
@@ -65,16 +70,18 @@ def fit_page(fit: Any, reruns: Sequence[tuple[str, str]], identity: str) -> byte
         identity=identity,
         opening=opening(fit),
         warnings=[shortened(warning, vectors) for warning in fit.warnings],
-        series=fit_charts.series_charts(fit, timeline),
-        estimated=[row for row in single if row.status != FIXED],
-        fixed=[row for row in single if row.status == FIXED],
+        series=_charts([*fit_panels.series_panels(fit), *fit_panels.other_totals(fit)]),
+        estimated=[row for row in single if row.status != "fixed"],
+        fixed=[row for row in single if row.status == "fixed"],
         vectors=[_vector(fit, name, rows) for name in vectors],
         derived=list(_rows(fit, fit.derived)),
         day_zero=spoken(_moment(fit, 0)),
-        reproduction=fit_charts.reproduction_chart(fit, timeline),
-        residuals=fit_charts.residual_charts(fit, timeline),
+        reproduction=reproduction and Chart(reproduction),
+        residuals=_charts(fit_panels.residual_panels(fit)),
         oddities=summarize(fit.cases.oddities),
+        priors=_priors(fit, vectors),
         model=model,
+        compartments=compartment_key(model, fit.parameters["estimate"]) if model else [],
         diagram=diagram,
         diagram_width=diagram_width,
         formulas=list(_formulas(model)) if model else [],
@@ -84,45 +91,85 @@ def fit_page(fit: Any, reruns: Sequence[tuple[str, str]], identity: str) -> byte
 
 # The regions of one run share a model, whose diagram costs more than all the rest of a page.
 @lru_cache(maxsize=4)
-def _diagram(model: Any) -> tuple[str, int]:
+def _diagram(model: Model) -> tuple[str, int]:
     """The picture, and the fewest pixels across at which it can be read."""
     picture = diagram_svg(model)
     return picture, round(float(re.findall(r' width="([\d.]+)pt"', picture)[0]) * 1.1)
 
 
-def _rows(fit: Any, table: pd.DataFrame) -> Iterator[Row]:
-    known = fit.given.model.elements if fit.given else {}
-    for name, *values in table[["estimate", "lower", "upper", "status"]].itertuples():
-        if name in known:
-            about = known[name][0]
-            unit = about.unit if about.unit not in about.description else ""
-            meaning = ", ".join(filter(None, [about.description, unit]))
-        elif name.startswith("peak_day."):
-            meaning = spoken(_moment(fit, values[0])) if fit.cases.dated else "day of the model"
-        else:
-            meaning = _MEANINGS.get(name) or _MEANINGS.get(name.partition(".")[0], "")
-            meaning += " a day" * name.startswith("peak.new_")
-        yield Row(name, *values, meaning)  # type: ignore[call-arg]
+def _charts(blocks: list[list[Panel]]) -> list[list[Chart]]:
+    """Those that stand alone, and then the groups of each series that has groups."""
+    alone = [block[0] for block in blocks if len(block) == 1]
+    blocks = [alone, *(block for block in blocks if len(block) > 1)]
+    return [list(map(Chart, block)) for block in blocks if block]
 
 
-def _moment(fit: Any, day: float) -> Any:
+def _rows(fit: FitLike, table: pd.DataFrame) -> Iterator[Row]:
+    model = fit.given.model if fit.given else None
+    for name, *numbers, status in table[["estimate", "lower", "upper", "status"]].itertuples():
+        stem, _, subject = name.partition(".")
+        meaning, duration = _MEANINGS.get(name) or _MEANINGS.get(stem, ""), ""
+        if model and name in model.elements:
+            about = model.parameter(name)
+            meaning = fit_panels.meaning(about)
+            if about.kind == "rate" and about.unit == f"per {model.time_unit}":
+                duration = _duration(numbers, model.time_unit)
+        elif stem == "peak_day":
+            meaning = spoken(_moment(fit, numbers[0])) if fit.cases.dated else "day of the model"
+        elif stem == "peak":
+            series = fit.cases.series.get(subject)
+            counted = series is None or series.is_count
+            meaning = "people a day" if subject.startswith("new_") else "people" * counted
+        yield Row(name, *numbers, status, meaning, duration)  # type: ignore[call-arg]
+
+
+def _duration(rates: list[float], unit: str) -> str:
+    """One over a rate and over the ends of its interval."""
+    estimate, longest, shortest = (1 / rate if rate > 0 else math.inf for rate in rates)
+    if math.isinf(estimate):
+        return ""
+    text = f"{rounded(estimate)} {unit}{'s' * (rounded(estimate) != '1')}"
+    if math.isinf(shortest):
+        return text
+    end = "or more" if math.isinf(longest) else f"to {rounded(longest)}"
+    return f"{text} ({rounded(shortest)} {end})"
+
+
+def _priors(fit: FitLike, vectors: list[str]) -> dict[str, str]:
+    """Each prior, with the parameters that have it."""
+    names: dict[str, list[str]] = {}
+    for name, prior in fit.search.get("priors", {}).items():
+        # A default prior's numbers are worked out, and have more digits than are worth reading.
+        text = re.sub(r"\d+\.\d{5,}(e[-+]?\d+)?", lambda long: f"{float(long[0]):.4g}", prior)
+        names.setdefault(text, []).append(name)
+    return {prior: shortened(", ".join(own), vectors) for prior, own in names.items()}
+
+
+def _moment(fit: FitLike, day: float) -> Any:
     """A day of the model as a date, or as the day number that the data would give it."""
-    since = round(day - fit.parameters["estimate"].get(LEAD, 0.0))
-    return fit.cases.table.index[0] + (datetime.timedelta(since) if fit.cases.dated else since)
+    since, first = day - fit.parameters["estimate"].get("lead", 0.0), fit.cases.table.index[0]
+    if fit.cases.dated:
+        return first + datetime.timedelta(round(since))
+    number = round(float(first + since), 2)
+    return int(number) if number.is_integer() else number
 
 
-def _vector(fit: Any, name: str, rows: list[Row]) -> Vector:
+def _vector(fit: FitLike, name: str, rows: list[Row]) -> Vector:
     rows, chart = [row for row in rows if vector_of(row.name) == name], None
-    # A schedule's elements are days. Those of strata may be numbers too, but are not a timeline.
+    # A schedule's elements are times. Those of strata may be numbers too, but are not a timeline.
     if name.count(".") >= 2:
+        unit = 1.0
+        for _, prefix, schedule in fit.given.model.variations if fit.given else ():
+            if fit.given and name.startswith(f"{prefix}.") and not schedule.in_days:
+                unit = days_per_unit(fit.given.model)
         with suppress(ValueError):
-            moments = [_moment(fit, float(row.name.rpartition("_")[2])) for row in rows]
+            moments = [_moment(fit, unit * float(row.name.rpartition("_")[2])) for row in rows]
             table = pd.DataFrame(rows, moments).sort_index()
-            chart = fit_charts.knot_chart(name, rows[0].meaning, table)
+            chart = Chart(fit_panels.knot_panel(name, rows[0].meaning, table))
     return Vector(name, rows, chart)
 
 
-def _formulas(model: Any) -> Iterator[tuple[str, str, str]]:
+def _formulas(model: Model) -> Iterator[tuple[str, str, str]]:
     def text(rate: Any) -> str:
         return str(rate) if isinstance(rate, Formula) else "a Python function"
 

@@ -6,12 +6,16 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from seirjax.plots.fit_panels import FitLike
 from seirjax.report.opening import rounded
 from seirjax.report.pages import render
 
 
 def write_index(
-    fits: Mapping[str, Any], reasons: Mapping[str, str], subfolders: Mapping[str, str], folder: Path
+    fits: Mapping[str, FitLike],
+    reasons: Mapping[str, str],
+    subfolders: Mapping[str, str],
+    folder: Path,
 ) -> None:
     rows = [_row(name, fits[name], subfolders[name]) for name in sorted(fits, key=str.casefold)]
     models = ", ".join(dict.fromkeys(fit.model_name for fit in fits.values()))
@@ -20,8 +24,12 @@ def write_index(
     (folder / "index.html").write_bytes(page)
 
 
-def _row(region: str, fit: Any, subfolder: str) -> dict[str, Any]:
-    row = {"region": region, "link": f"{quote(subfolder)}/report.html", "span": fit.cases.span}
+def _row(region: str, fit: FitLike, subfolder: str) -> dict[str, Any]:
+    row: dict[str, Any] = {
+        "region": region,
+        "link": f"{quote(subfolder)}/report.html",
+        "span": fit.cases.span,
+    }
     row |= {"fits": fit.describes_data, "converged": fit.converged}
     if "R0" not in fit.derived.index:
         return row | {"r0": "", "interval": "", "status": "no R0"}

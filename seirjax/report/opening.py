@@ -1,4 +1,4 @@
-"""The sentences that a report opens with. They claim no more than the fit has shown."""
+"""The sentences that a report opens with."""
 
 import math
 import re
@@ -6,9 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from seirjax.fitting.identifiability import BOUND, DETERMINED, FIXED, PRIOR, listed
-from seirjax.io.readable import readable
-from seirjax.plots.fit import channels, heading
+from seirjax.io.readable import listed, readable
+from seirjax.plots.fit_panels import FitLike, fitted_columns, heading
 
 # More elements than this of one vector, such as a table's knots, are spoken of as a whole.
 MOST_ELEMENTS = 12
@@ -19,17 +18,17 @@ _POOR_COVERAGE = 0.8
 
 
 def rounded(value: float) -> str:
-    """Three significant digits, which is as many as an estimate deserves in a sentence."""
+    """To three significant digits."""
     return readable(float(f"{value:.3g}"))
 
 
-def opening(fit: Any) -> list[str]:
+def opening(fit: FitLike) -> list[str]:
     """R0, how well the model fits, and what is left open. A misfit comes first."""
     said = [_r0(fit), _agreement(fit)]
     return [*(said if fit.describes_data else said[::-1]), " ".join(_left_open(fit))]
 
 
-def _r0(fit: Any) -> str:
+def _r0(fit: FitLike) -> str:
     if "R0" not in fit.derived.index:
         return "This model gives no R0, which needs flows into and out of infected compartments."
     estimate, lower, upper, status = fit.derived.loc["R0", ["estimate", "lower", "upper", "status"]]
@@ -40,25 +39,26 @@ def _r0(fit: Any) -> str:
         return f"R0 is {rounded(estimate)}. It follows from fixed values, and was not estimated."
     if not fit.describes_data:
         return f"It gives an R0 of {value}, which should not be relied on."
-    if status == PRIOR:
+    if status == "prior":
         return f"The data do not determine R0. The fit gives {value}, which leans on the priors."
-    if status != DETERMINED:
+    if status != "determined":
         return f"The data do not determine R0. The fit gives {value}, but others fit about as well."
     sentence = f"R0 is estimated at {value}"
     if not fit.converged:
         return f"{sentence}, but the optimizer did not converge."
-    if (_estimated(fit) == BOUND).any():
+    if (_estimated(fit) == "bound").any():
         return f"{sentence}, given the model, its fixed values and the bounds that it ran into."
     return f"{sentence}, given the model and its fixed values."
 
 
-def _agreement(fit: Any) -> str:
+def _agreement(fit: FitLike) -> str:
     inside = count = 0
-    for name in channels(fit).values():
+    columns = fitted_columns(fit)
+    for name in (column.compared for column in columns):
         table = fit.fitted[fit.fitted[f"{name}_residual"].notna()]
         within = table[f"{name}_observed"].between(table[f"{name}_lower"], table[f"{name}_upper"])
         inside, count = inside + int(within.sum()), count + len(within)
-    series = listed([heading(fit, series).lower() for series in fit.observed])
+    series = listed(list(dict.fromkeys(heading(c.series.name, c.counts) for c in columns)))
     coverage = f"{inside:,} of the {count:,} reports lie within its 95% prediction band"
     if not fit.describes_data:
         sentence = "The model does not fit these data: it misses them widely, for weeks on end."
@@ -70,16 +70,19 @@ def _agreement(fit: Any) -> str:
     return sentence + unsettled * (not fit.converged)
 
 
-def _estimated(fit: Any) -> Any:
+def _estimated(fit: FitLike) -> Any:
     """The statuses of the estimated parameters, less those of the noise."""
     status = fit.parameters["status"]
-    return status[(status != FIXED) & ~status.index.str.startswith(_NOISE)]
+    return status[(status != "fixed") & ~status.index.str.startswith(_NOISE)]
 
 
-def _left_open(fit: Any) -> Iterator[str]:
+def _left_open(fit: FitLike) -> Iterator[str]:
     status = _estimated(fit)
     vectors = long_vectors(fit.parameters.index)
-    loose, bound = status.index[~status.isin([DETERMINED, BOUND])], status.index[status == BOUND]
+    loose, bound = (
+        status.index[~status.isin(["determined", "bound"])],
+        status.index[status == "bound"],
+    )
     if len(loose):
         yield (
             f"The data leave {len(loose)} of the {len(status)} estimated parameters undetermined: "
@@ -89,7 +92,7 @@ def _left_open(fit: Any) -> Iterator[str]:
         yield f"A bound, and not the data, set {_named(bound, vectors)}."
     if status.empty:
         yield "Only the noise was estimated: all of the model's parameters were fixed."
-    elif (status == DETERMINED).all():
+    elif (status == "determined").all():
         taken = "" if fit.describes_data else "If the model were right, "
         sentence = f"{taken}the data {'would ' * bool(taken)}determine every estimated parameter."
         yield sentence[0].upper() + sentence[1:]

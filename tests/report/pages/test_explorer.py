@@ -24,7 +24,7 @@ def clinical():
 
 
 def curves(view):
-    return {(p.title, c.label): c.values for p in view.panels for c in p.curves}
+    return {(p.title, c.label): c.values for p in view.panels for c in p.layers}
 
 
 def test_at_the_estimates_the_curve_is_the_fit(fit, over_data):

@@ -16,7 +16,6 @@ import seirjax as sj
 from seirjax.fitting.regions import RegionFits
 from seirjax.fitting.report import add_to_report
 from seirjax.fitting.rerun import reruns
-from seirjax.report.chart import Chart, Timeline
 from seirjax.report.fit_page import fit_page
 from seirjax.report.opening import opening
 
@@ -103,15 +102,6 @@ def test_hundreds_of_knots_are_counted_and_charted(fit):
     assert 'aria-label="beta.table.day, its value on that day, per day"' in shown
     assert "day_150" in page
     assert "day_150" not in shown
-
-
-def test_a_chart_puts_values_where_its_ticks_say():
-    timeline = Timeline.of(pd.date_range("2021-01-01", "2021-05-01", freq="D"))
-    chart = Chart("", "", timeline, 0, 4000)
-    chart.dots(np.where(np.arange(121) == 59, 3000, np.nan), "black")
-    x, y = map(float, re.fullmatch(r"M(\S+) (\S+)h.001", chart.marks[0].path).groups())
-    assert {label: at for at, label in timeline.ticks}["Mar"] == pytest.approx(x, abs=0.01)
-    assert {label: at for at, label in chart.ticks}["3,000"] == y == 25
 
 
 def test_each_command_reproduces_the_fit(fit, original, command):

@@ -1,0 +1,118 @@
+"""Drawing panels with matplotlib."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from seirjax.plots.panel import Layer, Panel
+from seirjax.plots.style import new_figure, set_margins, styled, time_axis
+
+_LOOKS: dict[str, dict[str, Any]] = {
+    "line": {"linestyle": "-"},
+    "dashed": {"linestyle": "--"},
+    "rule": {"linestyle": "-", "linewidth": 0.8},
+    "points": {"linestyle": "", "marker": "o", "fillstyle": "none", "markeredgewidth": 0.8},
+    "crosses": {"linestyle": "", "marker": "x", "markersize": 6, "clip_on": False},
+}
+# A row of more panels than this is drawn as small multiples.
+_MOST_LARGE = 2
+
+
+@styled()
+def draw(panel: Panel, axes: Axes, small: bool = False) -> Axes:
+    for layer in panel.layers:
+        _draw_layer(layer, panel, axes, small)
+    axes.set_title(panel.title, fontsize=10 if small else None)
+    value_axis(panel, axes)
+    time_axis(axes, panel.times, most=4 if small else 7)
+    return axes
+
+
+def _draw_layer(layer: Layer, panel: Panel, axes: Axes, small: bool) -> None:
+    values, upper = layer.values, layer.upper
+    look: dict[str, Any] = {"color": layer.color, "label": layer.label, "alpha": layer.opacity}
+    if upper is None:
+        look["markersize"] = 2 if layer.crowded or (small and len(values) > 30) else 3.5
+        values = values.clip(*panel.limits) if layer.kind == "crosses" else values
+        axes.plot(values.index, values.to_numpy(), **look | _LOOKS[layer.kind])
+    elif layer.kind == "band":
+        axes.fill_between(values.index, values, upper, linewidth=0, **look)
+    else:
+        axes.vlines(values.index, values, upper, linewidth=7, linestyle="-", **look)
+
+
+def value_axis(panel: Panel, axes: Axes) -> None:
+    low, high = panel.limits
+    if panel.scale == "log":
+        axes.set_yscale("log")
+        axes.set_yticks(panel.ticks)
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
+    elif low == 0:
+        # Points at zero are then whole.
+        low = -0.02 * high
+    axes.yaxis.set_major_formatter(ticker.FuncFormatter(panel.label))
+    axes.set(ylim=(low, high), ylabel=panel.unit)
+
+
+@styled()
+def draw_alone(panel: Panel, axes: Axes | None) -> Axes:
+    """With its legend, on a new figure unless given axes."""
+    axes = draw(panel, axes or new_figure(shown=True).subplots())
+    axes.legend()
+    return axes
+
+
+@styled()
+def grid_figure(
+    blocks: Sequence[Sequence[Panel]], title: str, *, shown: bool = False, stacked: bool = False
+) -> Figure:
+    """The panels of a block are shown side by side, and blocks of one panel share rows.
+
+    With `stacked`, each of up to six panels has a row to itself.
+    """
+    rows: list[list[Any]] = [[panel] for block in blocks for panel in block]
+    rows = rows if stacked and len(rows) <= 6 else _rows(blocks)
+    across = max(map(len, rows))
+    small = across > _MOST_LARGE
+    width = 3.3 * across if small else 9.0 if len(rows) * across > 1 or stacked else 7.0
+    figure = new_figure(width, (2.1 if small else 2.8) * len(rows) + 1.1, shown=shown)
+    grid = figure.add_gridspec(len(rows), across)
+    entries: dict[str, Any] = {}
+    for down, row in enumerate(rows):
+        span = across // len(row)
+        for place, panel in enumerate(row):
+            if panel is None:
+                continue
+            axes = figure.add_subplot(grid[down, place * span : (place + 1) * span])
+            draw(panel, axes, small and span == 1)
+            if place and len(row) > _MOST_LARGE:
+                axes.set_ylabel("")
+            handles, labels = axes.get_legend_handles_labels()
+            if panel.own_legend:
+                axes.legend(handles, labels, fontsize=9, frameon=True, edgecolor="none")
+            else:
+                entries = dict(zip(labels, handles, strict=True)) | entries
+    if entries:
+        figure.legend(entries.values(), entries, loc="lower center", ncols=len(entries))
+    figure.suptitle(title, y=1 - 0.1 / figure.get_figheight())
+    # Fixed margins, since working them out doubles the cost of a figure for each of many regions.
+    set_margins(figure, bottom=0.9 if entries else 0.6)
+    return figure
+
+
+def _rows(blocks: Sequence[Sequence[Panel]]) -> list[list[Any]]:
+    """Two or four to a row. None is an empty place."""
+    single = [block[0] for block in blocks if len(block) == 1]
+    # With an odd number, the first takes a whole row.
+    odd = len(single) % 2
+    rows: list[list[Any]] = [single[:1]] * odd
+    rows += [single[at : at + 2] for at in range(odd, len(single), 2)]
+    across = 4 if max(map(len, blocks)) > 4 else 2
+    for block in blocks:
+        if len(block) > 1:
+            cells = [*block, *[None] * (-len(block) % across)]
+            rows += [cells[at : at + across] for at in range(0, len(cells), across)]
+    return rows
