@@ -11,6 +11,7 @@ import numpy as np
 from seirjax.batch.outputs import (
     Accrued,
     AtStart,
+    Incidence,
     OfSolution,
     Output,
     Part,
@@ -21,7 +22,7 @@ from seirjax.batch.refinement import Columns
 from seirjax.batch.runs import Work, shared_settings
 from seirjax.model.arrays import Values
 from seirjax.model.dynamics import breaks, counted_flows, initial_state, read, vector_field
-from seirjax.model.formula import Formula
+from seirjax.model.formula import Formula, GroupFormula
 from seirjax.model.values import checked, margins
 
 _PROBES = 1024
@@ -52,6 +53,10 @@ class _Verbatim(str):
 def _spelled(output: Output | Formula) -> _Verbatim:
     """An output in the words of checkpoint format 1, which stay when a class is renamed."""
     match output:
+        case GroupFormula(text=text, weights=weights):
+            words = f"GroupFormula(text={text!r}, weights={weights})"
+        case Incidence(summary=summary):
+            words = f"Incidence(summary={_spelled(summary)})"
         case Formula(text=text):
             words = f"{'Part' if isinstance(output, Part) else 'Formula'}(text={text!r})"
         case Summary(kind=kind, formula=formula, day=day):

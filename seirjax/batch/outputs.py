@@ -16,7 +16,7 @@ from seirjax.errors import InputError
 from seirjax.model.arrays import Array, Curve, Scalar, Values, namespace
 from seirjax.model.changes import dates_as_times
 from seirjax.model.dynamics import initial_state, read
-from seirjax.model.formula import Formula
+from seirjax.model.formula import Formula, GroupFormula
 from seirjax.model.model import Model
 from seirjax.model.populations import infections, past_infection
 from seirjax.model.reproduction import growth_rate_of, r0_of
@@ -137,7 +137,18 @@ class Accrued:
     since: Summary
 
 
-Output: TypeAlias = Summary | Accrued | AtStart | OfSolution
+@dataclass(frozen=True)
+class Incidence:
+    """A summary of the rise of a cumulative curve over each day. On day 0 that is 0."""
+
+    summary: Summary
+
+    @staticmethod
+    def daily(curve: Curve) -> Curve:
+        return jnp.diff(curve, prepend=curve[:1])
+
+
+Output: TypeAlias = Summary | Accrued | Incidence | AtStart | OfSolution
 
 
 @dataclass(frozen=True)
@@ -165,10 +176,24 @@ def all_series(model: Model) -> dict[str, Formula]:
     return totals | solution_series(model)
 
 
+def _named_series(scenario: Scenario) -> dict[str, Formula]:
+    """The model's, each stratum's part of an output, and those that a fit observed."""
+    model, found = scenario.model, {}
+    for place, label in enumerate(labels := model.strata.names if model.strata else ()):
+        weights = tuple(float(other == place) for other in range(len(labels)))
+        for name, formula in model.outputs.items():
+            # Within a stratum, a formula cannot name the parts of others.
+            if formula.names.isdisjoint(model.columns):
+                found[f"{name}_{label}"] = GroupFormula(formula.text, weights)
+    fitted = {n: f for n, f in scenario.series.items() if n not in model.compartments}
+    return found | all_series(model) | fitted
+
+
 _EVER = "ever_infected"
 _FORMS = (
     "An output is peak.X, peak_day.X, final.X, X@DAY, total.FLOW, attack_rate, R0 or growth_rate, "
-    "where X is a compartment, one of the model's outputs, or a formula such as I+Q."
+    "where X is a compartment, one of the model's outputs, a fitted series, or a formula such as "
+    "I+Q. new_X is the daily incidence of a cumulative X or of a flow."
 )
 
 
@@ -191,8 +216,9 @@ def named_outputs(scenario: Scenario, given: Any) -> dict[str, Output]:
 
 
 def _spelled(scenario: Scenario, given: Any) -> list[Any]:
-    bare = isinstance(given, str) and given.strip() in all_series(scenario.model)
-    return [f"{kind}.{given.strip()}" for kind in KINDS] if bare else [given]
+    name = given.strip() if isinstance(given, str) else ""
+    bare = name in _named_series(scenario) or _cumulative_of(scenario, name)
+    return [f"{kind}.{name}" for kind in KINDS] if bare else [given]
 
 
 def one_output(scenario: Scenario, given: Any) -> tuple[str, Output]:
@@ -227,7 +253,21 @@ def _parsed(scenario: Scenario, text: str) -> Output:
         raise InputError(_FORMS)
     if series.strip() == _EVER and _EVER not in model.outputs and kind != "peak_day":
         return _accrued(model, kind, day, [*model.infected, *past_infection(model)])
+    if cumulative := _cumulative_of(scenario, series.strip()):
+        return Incidence(Summary(kind, cumulative, day))
     return Summary(kind, series_formula(scenario, series), day)
+
+
+def _cumulative_of(scenario: Scenario, name: str) -> Formula | None:
+    """For a name such as `new_admissions`, the curve whose daily rise it means."""
+    model, total = scenario.model, name.removeprefix("new_")
+    known = _named_series(scenario) if total != name else {}
+    if total == name or name in known or name in model.elements or name in model.definitions:
+        return None
+    flows = {flow.name: Formula(f"cumulative({flow.name})") for flow in model.flows}
+    if total == "infections" and infections(model):
+        flows.setdefault(total, _accrued(model, "final", 0, model.infected).since.formula)
+    return known.get(total) or flows.get(total)
 
 
 def _accrued(model: Model, kind: str, day: int, before: Any, per: str = "") -> Accrued:
@@ -249,14 +289,17 @@ def _day(scenario: Scenario, text: str) -> int:
 
 
 def series_formula(scenario: Scenario, text: str) -> Formula:
-    """A compartment, one of the model's outputs, or a formula that the model can work out."""
-    model, series = scenario.model, all_series(scenario.model)
+    """A series by its name, or a formula that the model can work out."""
+    model, series = scenario.model, _named_series(scenario)
     if text.strip() in series:
         return series[text.strip()]
     formula = Formula(text)
-    if used := sorted(formula.names.intersection(model.outputs)):
-        raise InputError(f"In a formula, write {used[0]} out as ({model.outputs[used[0]]}).")
     parameters = [name for each in model.parameters for name in (each.name, *each.elements)]
+    own = {*model.compartments, *model.columns, *parameters, *model.definitions}
+    for name in sorted(formula.names & series.keys() - (own - model.outputs.keys())):
+        if isinstance(series[name], GroupFormula):
+            raise InputError(f"{name} is summed over groups, and can only be an output by itself.")
+        raise InputError(f"In a formula, write {name} out as ({series[name]}).")
     known = dict.fromkeys([*series, *parameters, *model.definitions])
     formula.check_names("its formula", known, [flow.name for flow in model.flows])
 
@@ -276,13 +319,15 @@ def main_series(model: Model) -> str:
     return formula if formula in model.compartments else "active"
 
 
-def series_in(model: Model, outputs: Mapping[str, Output]) -> dict[str, Formula]:
+def series_in(scenario: Scenario, outputs: Mapping[str, Output]) -> dict[str, Formula]:
     """The series that the outputs sum up, by name, or else the main one."""
-    known, found = all_series(model), {}
+    model, known, found = scenario.model, _named_series(scenario), {}
     for name, output in outputs.items():
-        if isinstance(output, Summary):
-            written = name.partition("@")[0] if output.kind == "day" else name.partition(".")[2]
-            found[written if known.get(written) == output.formula else str(output.formula)] = (
-                output.formula
-            )
+        summary = output.summary if isinstance(output, Incidence) else output
+        if isinstance(summary, Summary):
+            written = name.partition("@")[0] if summary.kind == "day" else name.partition(".")[2]
+            names = [written, *known] if isinstance(summary.formula, GroupFormula) else [written]
+            names.insert(1, written.removeprefix("new_"))
+            alike = (each for each in names if known.get(each) == summary.formula)
+            found[next(alike, str(summary.formula))] = summary.formula
     return found or {main_series(model): known[main_series(model)]}

@@ -107,7 +107,7 @@ class Batch(Shown):
     @property
     def _main_series(self) -> str:
         model = self.scenario.model
-        series = series_in(model, self._outputs)
+        series = series_in(self.scenario, self._outputs)
         return main_series(model) if main_series(model) in series else next(iter(series))
 
     @property
@@ -143,7 +143,7 @@ class Batch(Shown):
             try:
                 formula = series_formula(self.scenario, name)
             except InputError:
-                choices = [*series_in(self.scenario.model, self._outputs), *self._outputs]
+                choices = [*series_in(self.scenario, self._outputs), *self._outputs]
                 raise unknown("series or output", name, choices) from None
             sample = sample_of(self._design.columns, self.table["ok"].to_numpy(), _FAN_RUNS)
             runs, _ = run_batch(Work(self.scenario, (), (formula,)), sample, Resources("cpu"))

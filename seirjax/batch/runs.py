@@ -11,7 +11,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from seirjax.batch.kernel import Kernel, row_values
-from seirjax.batch.outputs import Accrued, AtStart, OfSolution, Output, Summary, solution_series
+from seirjax.batch.outputs import (
+    Accrued,
+    AtStart,
+    Incidence,
+    OfSolution,
+    Output,
+    Summary,
+    solution_series,
+)
 from seirjax.batch.refinement import Columns, for_each_row, solve_batch
 from seirjax.model.arrays import Array, Scalar, Value, Values
 from seirjax.model.dynamics import breaks, parameters_at
@@ -52,6 +60,7 @@ class Work:
         summaries = [output for output in self.outputs if isinstance(output, Summary)]
         for output in self.outputs:
             summaries += [output.before, output.since] if isinstance(output, Accrued) else []
+            curves += [output.summary.formula] if isinstance(output, Incidence) else []
         distinct = tuple(dict.fromkeys(summaries)), tuple(dict.fromkeys(curves))
         return Kernel(model, self.scenario.days, *distinct)
 
@@ -133,6 +142,11 @@ def _run(work: Work, given: Columns, device: jax.Device) -> RunResults:
             found[output] = for_each_row(_at_start, (output, model), settings, columns, _WIDTH)
         elif isinstance(output, Accrued):
             found[output] = found[output.before] + found[output.since]
+        elif isinstance(output, Incidence):
+            totals = {"total": curves[output.summary.formula].T}
+            # One program serves every curve, since it is given the curve and not its formula.
+            static = (output.summary.kind, output.summary.day)
+            found[output] = for_each_row(_of_incidence, static, None, totals, _CURVES_WIDTH)
         elif isinstance(output, OfSolution):
             named = {name: curves[formula].T for name, formula in solution_series(model).items()}
             found[output] = for_each_row(_of_solution, (output, model), None, named, _CURVES_WIDTH)
@@ -233,3 +247,8 @@ def _of_solution(
     output: OfSolution, model: Model, _: None, curves: Values
 ) -> Float[Array, " runs"]:
     return jax.vmap(lambda one: output.of(model, one))(curves)
+
+
+def _of_incidence(kind: str, day: int, _: None, curves: Values) -> Float[Array, " runs"]:
+    summary = Summary(kind, Formula("0"), day)
+    return jax.vmap(lambda total: summary.of(Incidence.daily(total)))(curves["total"]) * 1.0

@@ -10,7 +10,7 @@ import pandas as pd
 
 from seirjax.batch.design import check_names, design_of
 from seirjax.batch.distribute import Resources, run_batch
-from seirjax.batch.outputs import OfSolution, named_outputs, series_in
+from seirjax.batch.outputs import Incidence, OfSolution, Part, named_outputs, series_in
 from seirjax.batch.refinement import MOST_FLOAT32_STEPS, Columns
 from seirjax.batch.result import Batch, bands_of, checked_quantiles, sample_of
 from seirjax.batch.runs import SOLVER_PROBLEMS, RunResults, Work, problems
@@ -76,7 +76,7 @@ def simulate_batch(
     for name in named.keys() & {*design.columns, *design.labels, "ok"} or {"ok"} & {*design.labels}:
         raise InputError(f"Two columns of the results would be called {name}. Leave one out.")
 
-    series = series_in(scenario.model, named)
+    series = series_in(scenario, named)
     curves = tuple(dict.fromkeys(series.values()))
     daily_bytes = 8 * len(curves) * (scenario.days + 1)
     if trajectories:
@@ -135,6 +135,8 @@ def _against_float32(work: Work) -> str | None:
         return "float32's rounding would build up over so many days"
     if any(isinstance(output, OfSolution) for output in work.outputs):
         return "an output function may need more digits than float32 has"
+    if any(isinstance(output, Incidence) for output in work.outputs):
+        return "incidence is a difference of totals, and in float32 a small one would be lost"
     definitions = work.scenario.model.definitions
     for formula in work.kernel.formulas:
         if _subtracts(formula, definitions):
@@ -146,7 +148,7 @@ def _subtracts(formula: Any, definitions: Mapping[str, Any]) -> bool:
     if not isinstance(formula, Formula):
         return True
     inner = (definitions[name] for name in formula.names if name in definitions)
-    own = type(formula) is Formula and "-" in formula.text
+    own = not isinstance(formula, Part) and "-" in formula.text
     return own or any(_subtracts(each, definitions) for each in inner)
 
 

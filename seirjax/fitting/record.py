@@ -20,6 +20,7 @@ from seirjax.fitting.settings import Settings
 from seirjax.io.readable import readable
 from seirjax.model.changes import starting_on
 from seirjax.model.scenario import Scenario
+from seirjax.observation.observation import choose_observations, formulas_of
 
 
 @cache
@@ -68,7 +69,8 @@ class FitRecord(Estimate):
         if not names & {*stated.parameters, *self.settings.fix, *self.covariance.index}:
             values = {name: value for name, value in values.items() if name not in names}
         days = lead + math.ceil(self.cases.days[-1])
-        scenario = replace(stated, parameters=values, days=days, name=self.title)
+        series = formulas_of(model, choose_observations(model, self.cases, self.observed, "auto"))
+        scenario = replace(stated, parameters=values, days=days, name=self.title, series=series)
         if not self.cases.dated:
             return replace(scenario, start=None, dated=())
         return starting_on(scenario, self.cases.table.index[0] - datetime.timedelta(days=lead))

@@ -22,7 +22,7 @@ from jaxtyping import Float
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array, Index, PerStratum, Scalar, Values, ratio
 from seirjax.model.flow import Flow
-from seirjax.model.formula import Formula
+from seirjax.model.formula import Formula, GroupFormula
 from seirjax.model.model import Model, days_per_unit
 from seirjax.model.scope import Scope
 
@@ -241,9 +241,15 @@ def read(
         people = {name: jnp.sum(count) for name, count in people.items()}
     y = Scope("compartment", people, lazy=parts, flows=flows)
     p = _scope(model, t, y, now, now["N"])
-    results = [
-        jnp.asarray(formula(_model_time(model, t), y, p), values["N"].dtype) for formula in formulas
-    ]
+
+    def evaluate(formula: Formula) -> Scalar:
+        if isinstance(formula, GroupFormula):
+            inside = np.flatnonzero(formula.weights)
+            weights = np.take(formula.weights, inside).astype(values["N"].dtype)
+            return (read_by_stratum(model, formula, t, state, values)[inside] * weights).sum()
+        return formula(_model_time(model, t), y, p)
+
+    results = [jnp.asarray(evaluate(formula), values["N"].dtype) for formula in formulas]
     for formula, result in zip(formulas, results, strict=True):
         if result.ndim:
             raise InputError(f"The output {formula} differs by stratum. Name each stratum's part.")

@@ -91,6 +91,16 @@ class Formula:
                 raise InputError(f"In {where}: {problem}\n    {self.text}\n    {pointer}")
 
 
+@dataclass(frozen=True)
+class GroupFormula(Formula):
+    """An output that is worked out within each stratum, and summed with these weights."""
+
+    weights: tuple[float, ...]
+
+    def __reduce__(self) -> tuple[type, Any]:
+        return GroupFormula, (self.text, self.weights)
+
+
 def constant(text: str) -> float:
     """The number that text such as `2/3` stands for."""
     try:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from seirjax.errors import InputError, unknown
+from seirjax.model.formula import Formula
 from seirjax.model.model import Model
 from seirjax.model.values import checked
 
@@ -23,6 +24,8 @@ class Scenario:
         start: The date of day 0, if it has one.
         dated: The times that were given as dates, and so stay on their dates when day 0 moves:
             parameters such as `beta.step.at`, or whole schedules such as `beta.table`.
+        series: Set by a fit: the model's curve for each series that was fitted. Batches and
+            sensitivities take these as outputs.
     """
 
     model: Model
@@ -32,6 +35,7 @@ class Scenario:
     name: str = ""
     description: str = ""
     dated: tuple[str, ...] = ()
+    series: Mapping[str, Formula] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         checked(self.model, self.parameters)

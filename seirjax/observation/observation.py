@@ -16,7 +16,7 @@ from seirjax.data.series import Series
 from seirjax.errors import InputError, check_choice, unknown
 from seirjax.model.arrays import Array, Values, namespace
 from seirjax.model.dynamics import State, read, read_by_stratum
-from seirjax.model.formula import Formula
+from seirjax.model.formula import Formula, GroupFormula
 from seirjax.model.model import Model, check_output
 from seirjax.model.parameter import Parameter
 from seirjax.observation import case_counts
@@ -109,6 +109,23 @@ def _weights(model: Any, observation: Observation) -> Float[Array, " strata"]:
     if observation.series.kind != "proportion":
         return inside
     return inside * model.strata.shares / (inside @ model.strata.shares)
+
+
+def formulas_of(model: Model, observations: Sequence[Observation]) -> dict[str, Formula]:
+    """What each column observes; and by its name, what a series' groups observe together."""
+
+    def formula(each: Observation) -> Formula:
+        if not each.strata:
+            return each.formula
+        return GroupFormula(each.formula.text, tuple(_weights(model, each).tolist()))
+
+    found = {}
+    for name, alike in groupby(observations, lambda each: each.series.name):
+        groups = list(alike)
+        if all(each.strata for each in groups):
+            strata = tuple({place for each in groups for place in each.strata})
+            found[name] = formula(replace(groups[0], strata=strata))
+    return found | {each.column: formula(each) for each in observations}
 
 
 def by_noise(

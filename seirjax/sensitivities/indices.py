@@ -9,7 +9,7 @@ _RESAMPLES = 500
 _INTERVAL = (0.025, 0.975)
 
 
-class Estimate(NamedTuple):
+class Indices(NamedTuple):
     """A value for each parameter, with its 95% interval."""
 
     value: np.ndarray
@@ -17,7 +17,7 @@ class Estimate(NamedTuple):
     upper: np.ndarray
 
 
-def sobol(outputs: np.ndarray, seed: int) -> tuple[Estimate, Estimate]:
+def sobol(outputs: np.ndarray, seed: int) -> tuple[Indices, Indices]:
     """First-order and total indices. `outputs` has a row for each set of `designs.saltelli`.
 
     With V the variance of the output f, they are mean(f(B) (f(ABᵢ) - f(A))) / V (Saltelli et al.
@@ -33,10 +33,10 @@ def sobol(outputs: np.ndarray, seed: int) -> tuple[Estimate, Estimate]:
         return np.array(effects) / (square - mean**2)
 
     first, total = np.split(np.array(_bootstrap(indices, outputs.shape[1], seed)), 2, axis=1)
-    return Estimate(*first), Estimate(*total)
+    return Indices(*first), Indices(*total)
 
 
-def prcc(inputs: np.ndarray, output: np.ndarray, seed: int) -> Estimate:
+def prcc(inputs: np.ndarray, output: np.ndarray, seed: int) -> Indices:
     """Partial rank correlation of the output with each row of `inputs`, given the other rows."""
     levels = [np.unique(row, return_inverse=True)[1] for row in [*inputs, output]]
 
@@ -56,7 +56,7 @@ def _centred_ranks(levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (np.cumsum(mass) - mass / 2 - 0.5)[levels]
 
 
-def _bootstrap(statistic: Callable[[np.ndarray], np.ndarray], count: int, seed: int) -> Estimate:
+def _bootstrap(statistic: Callable[[np.ndarray], np.ndarray], count: int, seed: int) -> Indices:
     """`statistic` takes a weight for each sample. A resample is a set of weights."""
     random = np.random.default_rng(seed)
     picks = (random.integers(count, size=count) for _ in range(_RESAMPLES))
@@ -64,4 +64,4 @@ def _bootstrap(statistic: Callable[[np.ndarray], np.ndarray], count: int, seed: 
     with np.errstate(divide="ignore", invalid="ignore"):
         resampled = np.array([statistic(np.bincount(p, minlength=count) / count) for p in picks])
     lower, upper = np.quantile(resampled[np.isfinite(resampled).all(axis=1)], _INTERVAL, axis=0)
-    return Estimate(statistic(np.full(count, 1 / count)), lower, upper)
+    return Indices(statistic(np.full(count, 1 / count)), lower, upper)

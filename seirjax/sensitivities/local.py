@@ -4,9 +4,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from seirjax.batch.outputs import Accrued, AtStart, OfSolution, Output, Summary, solution_series
-from seirjax.model.arrays import Numeric, Values
+from seirjax.batch.outputs import (
+    Accrued,
+    AtStart,
+    Incidence,
+    OfSolution,
+    Output,
+    Summary,
+    solution_series,
+)
+from seirjax.model.arrays import Array, Values
 from seirjax.model.model import Model
 from seirjax.model.scenario import Scenario
 from seirjax.model.values import checked, flatten, resolve
@@ -34,13 +43,18 @@ def derivatives(scenario: Scenario, output: Output) -> Derivatives:
     model = scenario.model
     point = np.array(list(flatten(model, checked(model, scenario.parameters)).values()))
     summary = output.since if isinstance(output, Accrued) else output
-    # One program serves every summary of a curve.
-    shared = Summary("final", output.formula) if isinstance(output, Summary) else output
+    summary = summary.summary if isinstance(summary, Incidence) else summary
+    # One program serves every summary of a curve and of its daily rise.
+    shared = output
+    if isinstance(summary, Summary) and not isinstance(output, Accrued):
+        shared = Summary("final", summary.formula)
     static = (model, remainder_of(scenario), scenario.days, shared)
     found = program(value_and_jacobian, static, (point,), hot=True)(point)
     value, jacobian = map(np.asarray, found)
     if not isinstance(summary, Summary):
         return Derivatives(point, float(value), jacobian, None, None)
+    if isinstance(output, Incidence):
+        value, jacobian = (np.diff(each, axis=0, prepend=each[:1]) for each in (value, jacobian))
     day = summary.day if summary.kind == "day" else scenario.days
     # A failed solve is NaN to the end, and has no peak.
     if summary.kind == "peak" and not np.isnan(value[-1]):
@@ -58,11 +72,15 @@ def remainder_of(scenario: Scenario) -> tuple[str, ...]:
 
 
 def value_and_jacobian(
-    model: Model, remainder: tuple[str, ...], days: int, output: Output, point: Numeric
-) -> tuple[Numeric, Numeric]:
+    model: Model,
+    remainder: tuple[str, ...],
+    days: int,
+    output: Output,
+    point: Float[Array, " parameters"],
+) -> tuple[Float[Array, "*days"], Float[Array, "*days parameters"]]:
     """The output, or for a summary its whole curve, and the Jacobian at `point`."""
 
-    def moved_by(shift: Numeric) -> Numeric:
+    def moved_by(shift: Float[Array, " parameters"]) -> Float[Array, "*days"]:
         settings = dict(zip(model.elements, point + shift, strict=True))
         free = {name: value for name, value in settings.items() if name not in remainder}
         rest, own = flatten(model, resolve(model, free)), dict(zip(settings, shift, strict=True))
@@ -72,7 +90,7 @@ def value_and_jacobian(
     return with_jacobian(moved_by)(jnp.zeros_like(point))
 
 
-def _evaluate(model: Model, days: int, output: Output, values: Values) -> Numeric:
+def _evaluate(model: Model, days: int, output: Output, values: Values) -> Float[Array, "*days"]:
     if isinstance(output, AtStart):
         return output.of(model, values)
     times, method = jnp.arange(days + 1.0), AdaptiveSteps(rtol=1e-10, stiff=model.stiff)
@@ -84,4 +102,5 @@ def _evaluate(model: Model, days: int, output: Output, values: Values) -> Numeri
         formulas = [output.before.formula, output.since.formula]
         before, since = curves(model, formulas, values, times, method)
         return before[0] + since
+    assert isinstance(output, Summary)
     return curves(model, [output.formula], values, times, method)[0]

@@ -11,7 +11,7 @@ import pandas as pd
 from seirjax.batch import design as designs
 from seirjax.batch.design import marginals_of, whole_number
 from seirjax.batch.distribute import Resources
-from seirjax.batch.outputs import Output, Summary, one_output
+from seirjax.batch.outputs import Incidence, Output, Summary, one_output
 from seirjax.batch.runs import Work
 from seirjax.batch.simulate_batch import run_checked
 from seirjax.errors import InputError, NoResultError, unknown
@@ -82,7 +82,8 @@ def sensitivity(
 
 
 def _local(scenario: Scenario, name: str, output: Output, notes: list[str]) -> Sensitivity:
-    kind = output.kind if isinstance(output, Summary) else None
+    summary = output.summary if isinstance(output, Incidence) else output
+    kind = summary.kind if isinstance(summary, Summary) else None
     if kind == "peak_day":
         raise InputError(
             f"{name} is a whole day, so it has no derivative. Use the sobol or prcc method."
@@ -174,7 +175,7 @@ def _global(
 
 
 def _cautions(
-    name: str, outputs: np.ndarray, estimates: Mapping[str, indices.Estimate]
+    name: str, outputs: np.ndarray, estimates: Mapping[str, indices.Indices]
 ) -> Iterator[str]:
     if np.ptp(outputs) < _RUN_ERROR * abs(outputs.mean()):
         yield (
