@@ -279,7 +279,7 @@ def _accrued(model: Model, kind: str, day: int, before: Any, per: str = "") -> A
 
 
 def _day(scenario: Scenario, text: str) -> int:
-    day = str(dates_as_times(text.strip(), scenario.start))
+    day = str(dates_as_times(text.strip(), scenario.start)).removesuffix(".0")
     if not (day.isdecimal() and int(day) <= scenario.days):
         raise InputError(
             f"After @ comes a whole day from 0 to {scenario.days}, or its date. For a later day, "
