@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from seirjax import models as models
+    from seirjax.batch.check_devices import check_devices as check_devices
     from seirjax.batch.simulate_batch import simulate_batch as simulate_batch
     from seirjax.data.cases import Cases as Cases
     from seirjax.data.read import read_cases as read_cases
@@ -82,6 +83,7 @@ _HOMES = {
     "compare_models": "fitting.compare_models",
     "simulate_batch": "batch.simulate_batch",
     "sensitivity": "sensitivities.sensitivity",
+    "check_devices": "batch.check_devices",
     "models": "models",
     "InputError": "errors",
     "NoResultError": "errors",

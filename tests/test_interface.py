@@ -20,6 +20,7 @@ RESULTS = {
     "ByRegion": "forecasting.regions",
     "Comparison": "simulation.compare",
     "Description": "simulation.describe",
+    "DeviceCheck": "batch.check_devices",
     "Forecast": "forecasting.result",
     "RegionFits": "fitting.regions",
     "Sensitivity": "sensitivities.result",

@@ -24,6 +24,7 @@ COMMANDS: tuple[str, ...] = (
     "sensitivity",
     "explore",
     "models",
+    "check",
 )
 
 
@@ -45,6 +46,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    if getattr(arguments, "device", None) == "cpu" and "jax" not in sys.modules:
+        # JAX would otherwise start every GPU too.
+        os.environ["JAX_PLATFORMS"] = "cpu"
     try:
         arguments.run(arguments)
         sys.stdout.flush()

@@ -15,7 +15,7 @@ from seirjax.plots.fit_panels import curves_panel, fitted_columns, reproduction_
 from seirjax.plots.panel import Layer, Panel
 from seirjax.plots.style import COLORS
 from seirjax.report.opening import long_vectors, opening, rounded, shortened
-from seirjax.runtime.devices import select
+from seirjax.runtime.devices import select_one
 from seirjax.simulation.simulate import Simulation, simulate
 
 _MOST_VARYING = 4
@@ -60,7 +60,7 @@ class Explorer:
             if name in values
         }
         run = simulate(replace(self.scenario, parameters={**self.scenario.parameters, **values}))
-        with jax.enable_x64(True), jax.default_device(select("cpu")[0]):
+        with jax.enable_x64(True), jax.default_device(select_one()):
             panels = [*self._over_data(run, reporting), *self._panels(run)]
         return View(dict(_headlines(run)), panels, (*run.notes, *self._cautions))
 

@@ -16,7 +16,7 @@ from seirjax.fitting.result import Fit
 from seirjax.fitting.settings import Settings
 from seirjax.model.drift import drifts
 from seirjax.model.scenario import Scenario
-from seirjax.runtime.devices import select
+from seirjax.runtime.devices import select_one
 from seirjax.runtime.progress import Progress, announce, stage
 
 
@@ -79,7 +79,7 @@ def fit(
         model: Takes the place of the model of a fit file or a saved fit.
         drift: The rates that vary freely: `"beta"`, a list of names, or `{"beta": 0.2}` to say by
             about how much of its log each changes in a week.
-        device: `auto`, `cpu` or `gpu`.
+        device: `cpu` or `gpu`. `auto` is the CPU, since one fit is too narrow to fill a GPU.
         progress: True shows notes and progress bars. A function is given `(done, total)`.
         reading: The keywords of `read_cases`, such as `population`, `start` and `end`.
     """
@@ -94,7 +94,7 @@ def fit(
 @contextmanager
 def computing_on(device: str) -> Iterator[bool]:
     """Compute in float64 on that device within the block. Yields whether it is a CPU."""
-    chosen = select(device)[0]
+    chosen = select_one(device)
     with jax.enable_x64(True), jax.default_device(chosen):
         yield chosen.platform == "cpu"
 

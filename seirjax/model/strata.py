@@ -61,7 +61,8 @@ class Strata:
         if self.contacts is None:
             return jnp.broadcast_to(jnp.sum(people), people.shape)
         weights = np.array(self.contacts) / self.shares[None, :]
-        return jnp.asarray(weights, people.dtype) @ people
+        # By default, recent GPUs round the factors of a float32 product to three digits (TF32).
+        return jnp.matmul(jnp.asarray(weights, people.dtype), people, precision="highest")
 
 
 def _places(labels: Any, names: tuple[str, ...]) -> list[int]:

@@ -1,12 +1,17 @@
 """Which devices work runs on, and every choice that depends on them."""
 
+import logging
 import os
+import re
+import threading
+from functools import cache
+from importlib.metadata import entry_points
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from seirjax.errors import InputError, unknown
+from seirjax.errors import InputError, check_choice
 
 DEVICES = ("auto", "cpu", "gpu")
 
@@ -23,21 +28,127 @@ _GPU_CHUNK = 2**19
 _GPU_BYTES = 2**30
 _ASSUMED_MEMORY = 2**35
 
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_MEMORY_SETTINGS = (_PREALLOCATE, "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")
+_starting = threading.Lock()
+# The first error of a back end that did not start, if there was one.
+_failures: list[str] = []
+
 
 def select(device: str = "auto") -> list[jax.Device]:
-    """The devices that `auto`, `cpu` or `gpu` stands for."""
-    if device not in DEVICES:
-        raise unknown("device", device, DEVICES)
-    if device != "cpu":
-        try:
-            return jax.local_devices(backend="gpu")
-        except RuntimeError:
-            if device == "gpu":
-                raise InputError(
-                    "JAX finds no GPU. With an NVIDIA card, install the `cuda` extra: "
-                    'pip install ".[cuda]" in the seirjax folder. Otherwise use --device cpu.'
-                ) from None
-    return jax.local_devices(backend="cpu")
+    """The devices that share a batch. `auto` is the GPUs, if there are any."""
+    check_choice("device", device, DEVICES)
+    start_jax()
+    gpus, cpus = _local("gpu"), _local("cpu")
+    if found := {"auto": gpus or cpus, "cpu": cpus, "gpu": gpus}[device]:
+        if device == "auto" and not gpus and _failures:
+            _warn_once(f"{why_no_gpu()} Running on the CPU.")
+        return found
+    if device == "gpu":
+        raise InputError(f"{why_no_gpu()} To run without one, use --device cpu.")
+    raise InputError(f"JAX has no CPU, since JAX_PLATFORMS is {_platforms()!r}. Unset it.")
+
+
+def select_one(device: str = "auto") -> jax.Device:
+    """The device for one run or one fit. `auto` is the CPU, unless JAX is kept from it.
+
+    The host drives each step of a GPU's loop, which only a wide batch repays.
+    """
+    found = select(device)
+    return (_local("cpu") or found)[0] if device == "auto" else found[0]
+
+
+def start_jax() -> None:
+    """Have JAX start its back ends, which it does once, and keep the error of any that fails.
+
+    A plugin that cannot load is only logged. A back end that cannot start raises from whatever
+    touches JAX first, and is forgotten after that.
+    """
+    with _starting:
+        _start_once()
+
+
+@cache
+def _start_once() -> None:
+    def keep(record: logging.LogRecord) -> bool:
+        if record.exc_info:
+            _keep_failure(record.exc_info[1])
+        # JAX goes on to say, wrongly, that it was installed without CUDA.
+        return not _failures
+
+    # JAX would claim 75% of every GPU, even for work on the CPU. It reads this only as it starts.
+    as_needed = not any(name in os.environ for name in _MEMORY_SETTINGS)
+    log = logging.getLogger("jax._src.xla_bridge")
+    log.addFilter(keep)
+    if as_needed:
+        os.environ[_PREALLOCATE] = "false"
+    try:
+        started = _local("gpu") or _local(None)
+    finally:
+        log.removeFilter(keep)
+        if as_needed:
+            del os.environ[_PREALLOCATE]
+    if not started:
+        cause = _failures[0] if _failures else "no such device is visible"
+        raise InputError(
+            f"JAX cannot start with JAX_PLATFORMS={_platforms()}: {cause}. Unset JAX_PLATFORMS to "
+            "run on the CPU."
+        )
+
+
+def _platforms() -> str:
+    return jax.config.values["jax_platforms"] or ""
+
+
+def _local(backend: str | None) -> list[jax.Device]:
+    try:
+        return jax.local_devices(backend=backend)
+    except AssertionError:
+        # JAX_PLATFORMS is `cuda`, and there is no card.
+        return []
+    except RuntimeError as error:
+        if not str(error).startswith("Unknown backend"):
+            _keep_failure(error)
+        return []
+
+
+def _keep_failure(error: BaseException | None) -> None:
+    # Without JAX's own advice, which ends the message in brackets.
+    cause = re.sub(r" \((you may need to|set JAX_PLATFORMS).*", "", " ".join(str(error).split()))
+    _failures[:] = _failures or [cause.rstrip(".")]
+
+
+@cache
+def _warn_once(message: str) -> None:
+    logging.getLogger("seirjax").warning("warning: %s", message)
+
+
+def plugins() -> dict[str, str]:
+    """The installed packages that give JAX a kind of device, with their versions."""
+    found = (point.dist for point in entry_points(group="jax_plugins"))
+    return {package.name: package.version for package in found if package}
+
+
+def gpu_failed() -> bool:
+    """Whether JAX tried to start a GPU, and has none."""
+    start_jax()
+    return not _local("gpu") and bool(_failures)
+
+
+def why_no_gpu() -> str:
+    """The cause and the remedy, for when JAX has started and has no GPU."""
+    look = "See that `nvidia-smi` lists the card, and that CUDA_VISIBLE_DEVICES does not hide it."
+    platforms = _platforms()
+    if _failures:
+        return f"JAX could not start the GPU: {_failures[0]}. {look}"
+    if platforms and not {"gpu", "cuda", "rocm"} & {*platforms.split(",")}:
+        return f"JAX looks for no GPU, since JAX_PLATFORMS is {platforms!r}. Unset it to use one."
+    if installed := plugins():
+        return f"JAX finds no GPU, though {' and '.join(installed)} is installed. {look}"
+    return (
+        "JAX finds no GPU. With an NVIDIA card, install the `cuda` extra: "
+        'pip install ".[cuda]" in the seirjax folder.'
+    )
 
 
 def cores() -> int:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from seirjax.errors import InputError, unknown
+from seirjax.runtime.devices import start_jax
 
 PRECISIONS = ("float64", "float32")
 
@@ -23,6 +24,7 @@ def call_in_precision(function: Callable[[Any], Any], inputs: Any, precision: st
     """
     if precision not in PRECISIONS:
         raise unknown("precision", precision, PRECISIONS)
+    start_jax()
 
     def cast(leaf: Any) -> Any:
         return (jax.numpy if is_traced(leaf) else np).asarray(leaf, precision)
@@ -30,7 +32,11 @@ def call_in_precision(function: Callable[[Any], Any], inputs: Any, precision: st
     def call() -> Any:
         return function(jax.tree.map(cast, inputs, is_leaf=lambda leaf: isinstance(leaf, list)))
 
-    if precision == "float32" or jax.enable_x64.value:
+    if precision == "float32":
+        # Not TF32, which recent GPUs would take for products of matrices.
+        with jax.default_matmul_precision("highest"):
+            return call()
+    if jax.enable_x64.value:
         return call()
     if not is_traced(inputs):
         with jax.enable_x64(True):

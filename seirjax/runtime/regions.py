@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from seirjax.errors import InputError, NoResultError, SeirjaxError
 from seirjax.runtime.cluster import run_tasks
-from seirjax.runtime.devices import select
+from seirjax.runtime.devices import select_one
 from seirjax.runtime.progress import Progress, stage
 from seirjax.runtime.threads import run_in_threads
 
@@ -32,7 +32,7 @@ def for_each_region(
     names, attempt = list(tasks), partial(_result_or_error, job)
     if cluster is None:
         # A fit uses every core for its descents. A second one fills the time between them.
-        at_once = range(2 if select(device)[0].platform == "cpu" else 1)
+        at_once = range(2 if select_one(device).platform == "cpu" else 1)
         finished: Any = run_in_threads(lambda task, _: attempt(task), tasks.values(), at_once)
     else:
         finished = run_tasks(attempt, tasks.values(), cluster)

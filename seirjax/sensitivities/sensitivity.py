@@ -17,7 +17,7 @@ from seirjax.batch.simulate_batch import run_checked
 from seirjax.errors import InputError, NoResultError, unknown
 from seirjax.io.readable import readable
 from seirjax.model.scenario import Scenario
-from seirjax.runtime.devices import require_memory, select
+from seirjax.runtime.devices import require_memory, select_one
 from seirjax.sensitivities import indices
 from seirjax.sensitivities.local import derivatives, remainder_of
 from seirjax.sensitivities.ranges import default_ranges
@@ -77,7 +77,7 @@ def sensitivity(
         "The local method works at the scenario's own values, in float64 on this machine. Ranges, "
         "samples, precision, a cluster and a checkpoint are for sobol and prcc."
     ] * (unused or precision != "float64")
-    with jax.enable_x64(True), jax.default_device(select("cpu" if device == "auto" else device)[0]):
+    with jax.enable_x64(True), jax.default_device(select_one(device)):
         return _local(scenario, name, parsed, notes)
 
 

@@ -19,7 +19,7 @@ from seirjax.model.units import rates_like_durations
 from seirjax.model.values import checked, flatten
 from seirjax.plots import simulation as figures
 from seirjax.plots.style import new_figure, styled, write_figure
-from seirjax.runtime.devices import select
+from seirjax.runtime.devices import select_one
 from seirjax.simulation import trajectory
 from seirjax.simulation.sources import as_scenario
 from seirjax.simulation.summary import Summary, cautions, summarize
@@ -51,7 +51,7 @@ def simulate(
         device: `auto` is the CPU, where a single run is quickest.
     """
     scenario = as_scenario(source, parameters, scale=scale, days=days, start=start)
-    with jax.default_device(select("cpu" if device == "auto" else device)[0]):
+    with jax.default_device(select_one(device)):
         solved = trajectory.run(scenario)
     notes = (*solved.notes, *cautions(scenario, solved))
     # A fit's estimates are no slip of the user's.

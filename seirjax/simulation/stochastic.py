@@ -22,7 +22,7 @@ from seirjax.model.populations import infections
 from seirjax.model.values import checked
 from seirjax.plots import simulation as figures
 from seirjax.plots.style import new_figure, styled, write_figure
-from seirjax.runtime.devices import select
+from seirjax.runtime.devices import select_one
 from seirjax.simulation.simulate import Simulation, simulate
 from seirjax.simulation.sources import as_scenario
 from seirjax.simulation.summary import Summary
@@ -80,7 +80,7 @@ def simulate_stochastic(
         )
 
     deterministic = simulate(source, parameters, scale=scale, days=days, start=start)
-    with jax.enable_x64(True), jax.default_device(select("cpu")[0]):
+    with jax.enable_x64(True), jax.default_device(select_one()):
         generator = np.random.default_rng(seed)
         states = sample(model, values, scenario.days, runs, generator, counted, progress)
         outputs = jax.device_get(_outputs(model, states, values))

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -12,8 +13,10 @@ from hypothesis import strategies as st
 
 import seirjax as sj
 from seirjax.batch import refinement
+from seirjax.batch.kernel import fixed_steps
 from seirjax.batch.outputs import Summary
 from seirjax.batch.runs import Work
+from seirjax.fitting.fit import computing_on
 from seirjax.model.formula import Formula
 from seirjax.runtime import devices
 
@@ -68,10 +71,30 @@ def test_a_gpu_pads_runs_to_under_twice_their_number(some, others, bytes_a_run):
     assert -(-some // width) * width < max(2 * some, 1025)
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine with no GPU")
-def test_asking_for_a_missing_gpu_names_the_extra():
-    with pytest.raises(sj.InputError, match="`cuda` extra"):
-        sj.simulate_batch("sir", {"beta": [1]}, device="gpu")
+def test_a_fit_stays_on_the_cpu_beside_a_gpu(monkeypatch):
+    cpus = devices.select("cpu")
+    monkeypatch.setattr(devices, "_local", lambda backend: [GPU] if backend == "gpu" else cpus)
+    assert devices.select("auto") == [GPU]
+    with computing_on("auto"):
+        assert jax.numpy.zeros(1).devices() == {cpus[0]}
+
+
+def test_float32_products_of_matrices_keep_their_digits_on_cuda():
+    model = sj.models.sir().stratify({"a": 1e3, "b": 2e3}, contacts=[[2, 1], [0.5, 1]])
+    kernel = Work(sj.Scenario(model, days=5), (Summary("peak", Formula("I")),)).kernel
+
+    def batch(beta):
+        return fixed_steps(kernel, "float32", False, {}, {"beta": beta * np.ones((1, 8))}, 1, 1)
+
+    def r0(beta):
+        return sj.r0(model, {"beta": beta}, precision="float32")
+
+    for function in (batch, jax.grad(r0)):
+        with jax.enable_x64(function is batch):
+            text = jax.export.export(jax.jit(function), platforms=["cuda"])(0.3).mlir_module()
+        products = re.findall(r"stablehlo.dot_general.*xf32>", text)
+        assert products
+        assert [each for each in products if "HIGHEST" not in each] == []
 
 
 @given(st.integers(1, 10**9), st.integers(100, 10**6), st.integers(1, 256))
