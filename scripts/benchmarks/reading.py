@@ -1,4 +1,4 @@
-"""Reading one country from a large file laid out as Our World in Data's, beside pandas."""
+"""Reading large files beside pandas: one laid out as Our World in Data's, and a line list."""
 
 import tempfile
 from pathlib import Path
@@ -12,6 +12,7 @@ from seirjax import read_cases
 # These give the size and shape of the publisher's last file: 67 columns, about half of them blank.
 REGIONS, DAYS, RATE_COLUMNS = 240, 1670, 56
 COUNTRY = "Region 200"
+CASES = 1_000_000
 
 
 def write_table(path: Path) -> None:
@@ -36,7 +37,41 @@ def write_table(path: Path) -> None:
             )
 
 
+def write_line_list(path: Path) -> None:
+    random = np.random.default_rng(0)
+    onset = np.datetime64("2021-01-01") + np.sort(random.integers(0, 365, CASES))
+    died = random.random(CASES) < 0.02
+    people = {
+        "case_id": np.arange(CASES),
+        "date_onset": onset,
+        "date_report": onset + random.poisson(4, CASES),
+        "date_death": np.where(died, onset + 14, np.datetime64("NaT")),
+        "age": random.integers(0, 95, CASES),
+        "sex": random.choice(["f", "m"], CASES),
+        "district": random.choice([f"District {n}" for n in range(40)], CASES),
+    }
+    pd.DataFrame(people).to_csv(path, index=False)
+
+
 def run(repeats: int) -> list[Comparison]:
+    return [one_country(repeats), line_list(repeats)]
+
+
+def line_list(repeats: int) -> Comparison:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "linelist.csv"
+        write_line_list(path)
+        contenders = {"ours": lambda: read_cases(path), "pandas": lambda: pd.read_csv(path)}
+        ours, whole = (contender() for contender in contenders.values())
+        theirs = whole["date_onset"].value_counts().sort_index().cumsum().to_numpy()
+        difference = np.abs(ours.table["cases"].to_numpy()[: len(theirs)] - theirs).max()
+        require_agreement("The counts", difference, 0)
+        timings = interleaved(contenders, repeats)
+    work = f"a line list of {CASES:,} rows, counted"
+    return Comparison(work, "pandas.read_csv", *timings.values(), 1 / 2, "equal counts")
+
+
+def one_country(repeats: int) -> Comparison:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "owid-covid-data.csv"
         write_table(path)
@@ -50,4 +85,4 @@ def run(repeats: int) -> list[Comparison]:
         require_agreement("The counts", difference, 0)
         timings = interleaved(contenders, repeats)
         work = f"one country from a {path.stat().st_size / 1e6:.0f} MB CSV file"
-    return [Comparison(work, "pandas.read_csv", *timings.values(), 1 / 1.5, "equal counts")]
+    return Comparison(work, "pandas.read_csv", *timings.values(), 1 / 1.5, "equal counts")

@@ -6,7 +6,10 @@ from typing import Any
 from seirjax.cli.options import assignments, number
 from seirjax.errors import InputError
 
-_PLAIN_KEYWORDS = ("data", "region", "start", "end", "sheet", "date_order", "decimal", "encoding")
+_PLAIN_KEYWORDS = (
+    *("data", "region", "start", "end", "sheet", "date_order", "decimal", "encoding"),
+    *("week_system", "dated_by", "sum_rows", "absent_zero", "line_list"),
+)
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,16 +38,37 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
         "--column",
         action="append",
         metavar="ROLE=HEADER",
-        help="what a column holds: date, region, population, group, cases, deaths, recovered "
-        "(running totals), active, hospitalized, icu, or for a series of any name X, new_X, "
-        "total_X, current_X, positive_X or share_X with tested_X, or measured_X; a list or a "
-        "pattern like cases_* names a column a group; may repeat",
+        help="what a column holds: date, region, population, group, report_date, cases, deaths, "
+        "recovered (running totals), active, hospitalized, icu, or for a series of any name X, "
+        "new_X, total_X, current_X, positive_X or share_X with tested_X, or measured_X; a list "
+        "or a pattern like cases_* names a column a group; may repeat",
     )
     group.add_argument(
-        "--where", action="append", metavar="HEADER=VALUE", help="keep only these rows; may repeat"
+        "--where",
+        action="append",
+        metavar="HEADER=VALUE",
+        help="keep only these rows; A,B keeps both, and HEADER!=VALUE all others; may repeat",
     )
     group.add_argument(
         "--date-order", choices=["dmy", "mdy", "ymd"], help="how to read a date like 01/02/03"
+    )
+    group.add_argument(
+        "--week-system",
+        choices=["iso", "mmwr", "calendar"],
+        help="numbered weeks end on Sunday (iso), end on Saturday (mmwr), or count from 1 January",
+    )
+    group.add_argument(
+        "--dated-by", choices=["start", "end"], help="which day of its period a date is"
+    )
+    for flag, text in (
+        ("--sum-rows", "add the rows that share a date, such as facilities or age groups"),
+        ("--absent-zero", "a date with no row, or an empty cell, had no new counts"),
+    ):
+        group.add_argument(flag, action="store_true", default=None, help=text)
+    group.add_argument(
+        "--line-list",
+        action=argparse.BooleanOptionalAction,
+        help="each row is one case (default: decided from the columns)",
     )
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
     group.add_argument("--encoding", metavar="NAME", help="the file's encoding, like cp1252")

@@ -1,6 +1,7 @@
 """The one type that all case data become."""
 
 import re
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
@@ -31,7 +32,7 @@ class Oddity:
 
     series: str
     """The column."""
-    kind: Literal["revision", "dump", "stopped", "gap", "weekly"]
+    kind: Literal["revision", "dump", "stopped", "gap", "weekly", "weekend", "uncounted"]
     when: Label
     """The report at fault, or the first row of a stretch."""
     text: str
@@ -39,6 +40,14 @@ class Oddity:
     """The last row of a stretch."""
     spoils_increment: bool = False
     """Whether the rise that ends at `when` is no fair count of its reporting interval."""
+    resumed: Label | None = None
+    """The last day of a gap in new counts. The rise is a fair count of the days after it."""
+    weekdays: tuple[int, ...] = ()
+    """The days of the week that have no report in a stretch. Monday is 0."""
+
+    def with_times(self, convert: Callable[[Any], Any]) -> "Oddity":
+        times = {"when": self.when, "until": self.until, "resumed": self.resumed}
+        return replace(self, **{key: convert(at) for key, at in times.items() if at is not None})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,10 +124,35 @@ class Cases:
         )
 
     def with_weekly_gaps(self) -> "Cases":
-        """Blank the totals that only repeat a weekly report, before taking their differences.
+        """Blank the totals that only repeat an earlier report, before taking their differences.
 
-        Only JHU's global series still hold such totals when they have been read.
+        Those are the days between JHU's weekly reports, and weekends that are filled with zeros.
         """
+        return self._without_repeats()._without_weekends()
+
+    def _without_weekends(self) -> "Cases":
+        closures = [odd for odd in self.oddities if odd.weekdays and odd.series in self.table]
+        if not closures:
+            return self
+        table, before, gaps = self.table.copy(), dict(self.before), []
+        index = pd.DatetimeIndex(table.index)
+        for odd in closures:
+            totals = self.table[odd.series]
+            unmoved = (totals == totals.shift(fill_value=before.get(odd.series, np.nan))).to_numpy()
+            inside = (index >= odd.when) & (index <= odd.until)
+            closed = unmoved & inside & index.day_of_week.isin(odd.weekdays)
+            table.loc[closed, odd.series] = np.nan
+            if closed[0] and odd.kind == "weekend":
+                before.pop(odd.series, None)
+            if odd.kind == "uncounted":
+                gaps += [
+                    Oddity(odd.series, "gap", index[at + 1], odd.text, None, True, index[at])
+                    for at in np.flatnonzero(closed[:-1] & ~closed[1:])
+                ]
+        # The rows stay, since the data still reach to their last day.
+        return replace(self, table=table, before=before, oddities=(*self.oddities, *gaps))
+
+    def _without_repeats(self) -> "Cases":
         weeks = [odd for odd in self.oddities if odd.kind == "weekly" and odd.series in self.table]
         if not weeks:
             return self
@@ -206,11 +240,6 @@ class Cases:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything here as plain JSON values, with None for a value not reported."""
-        oddities = [
-            asdict(odd)
-            | {"when": plain(odd.when), "until": None if odd.until is None else plain(odd.until)}
-            for odd in self.oddities
-        ]
         tested = self.denominators
         return {
             "table": _to_lists(self.table),
@@ -218,7 +247,7 @@ class Cases:
             "population": self.population,
             "source": self.source,
             "notes": list(self.notes),
-            "oddities": oddities,
+            "oddities": [asdict(odd.with_times(plain)) for odd in self.oddities],
             "before": dict(self.before),
             "windowed": self.windowed,
             "series": {column: asdict(series) for column, series in self.series.items()},
@@ -236,7 +265,7 @@ class Cases:
         try:
             table = _from_lists(content["table"])
             oddities = tuple(
-                Oddity(**odd | {"when": label(odd["when"]), "until": label(odd["until"])})
+                Oddity(**odd | {"weekdays": tuple(odd.get("weekdays", ()))}).with_times(label)
                 for odd in content["oddities"]
             )
             rest = {key: content[key] for key in ("region", "population", "source", "windowed")}
@@ -279,8 +308,7 @@ def in_days(cases: Cases, days_per_unit: float) -> Cases:
             return to_label(float(time) * days_per_unit, dated=False)
 
         text = re.sub(r"\bday (-?\d+(\.\d+)?)", lambda day: spoken(label(day[1])), odd.text)
-        until = None if odd.until is None else label(odd.until)
-        return replace(odd, when=label(odd.when), until=until, text=text)
+        return replace(odd.with_times(label), text=text)
 
     note = f"The data's times have no unit, and are taken in the model's: {days_per_unit:g} days."
     return replace(

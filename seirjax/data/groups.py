@@ -14,6 +14,7 @@ from seirjax.data.series import Series
 from seirjax.data.words import is_total, listing
 from seirjax.errors import InputError
 
+UNKNOWN_GROUP = "unknown"
 _AGES = re.compile(
     r"(?:ages?|aged|a|y)?[ _]?(?P<sign><=?|≤|under|>=?|≥|over)?[ _]?(?P<low>\d{1,3})"
     r"(?:[ _]?(?:-|–|to|_)[ _]?a?(?P<high>\d{1,3})|(?P<open>[ _]?(?:\+|plus)))?"
@@ -22,7 +23,7 @@ _AGES = re.compile(
 )
 
 
-def _ages(label: str) -> tuple[float, float] | None:
+def ages_of(label: str) -> tuple[float, float] | None:
     """The first and last year of an age group, such as 0-17, <5 or 65+."""
     match = _AGES.fullmatch(label)
     if match is None:
@@ -37,13 +38,13 @@ def _ages(label: str) -> tuple[float, float] | None:
 
 def in_order(labels: list[str]) -> list[str]:
     """Ages from the youngest, as a model's strata are, and any other labels as they come."""
-    return sorted(labels, key=lambda label: _ages(label) or (math.inf, 0))
+    return sorted(labels, key=lambda label: ages_of(label) or (math.inf, 0))
 
 
 def find_totals(labels: list[str], counts: np.ndarray | None) -> list[str]:
     """The groups that only add up others. `counts` has a row a group and a column a day."""
-    totals = list(filter(is_total, labels))
-    ages = {label: span for label in labels if (span := _ages(label))}
+    totals = []
+    ages = {label: span for label in labels if (span := ages_of(label))}
     for label, (low, high) in ages.items():
         inner = sorted(s for s in ages.values() if low <= s[0] <= s[1] <= high and s != (low, high))
         if not inner:
@@ -56,6 +57,13 @@ def find_totals(labels: list[str], counts: np.ndarray | None) -> list[str]:
                 "Keep those that do not, with --where HEADER=FIRST,SECOND."
             )
         totals.append(label)
+    named = [at for at, label in enumerate(labels) if is_total(label) and label not in totals]
+    rest = [at for at, label in enumerate(labels) if at not in named and label not in totals]
+    for at in named:
+        # All Saints is a hospital.
+        own = None if counts is None else ~np.isnan(counts[at])
+        if counts is None or np.nansum(counts[at]) >= 0.8 * np.nansum(counts[rest][:, own]):
+            totals.append(labels[at])
     # Among age groups, one may well be as large as the rest together.
     suspects = "" in labels or len(ages) < len(labels) - 1
     if not totals and counts is not None and suspects and np.nansum(counts) >= 30:

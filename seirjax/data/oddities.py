@@ -1,6 +1,7 @@
 """Finding what the reporting, and not the epidemic, has put into a series."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from seirjax.data.cases import Oddity
 from seirjax.data.roles import TITLES
 from seirjax.data.series import Series
+from seirjax.data.tables.periods import WEEKDAYS
 from seirjax.data.timeline import spoken, to_label, usual_step
+from seirjax.data.weekly import Closure
 
 _NEIGHBOURS = 7
 _SMALLEST_DUMP = 30
@@ -22,6 +25,8 @@ _PLURALS = {
     "gap": "gaps",
     "stopped": "stops",
     "weekly": "stretches of weekly reports",
+    "weekend": "stretches with no reports at weekends",
+    "uncounted": "stretches with no counts at weekends",
 }
 
 
@@ -43,10 +48,13 @@ class Inspector:
         text = f"{title}: {text}."
         return Oddity(self.series.column, kind, to_label(day, self.dated), text, last, spoils)
 
-    def gaps(self, values: np.ndarray, zeros: np.ndarray, listed: np.ndarray) -> Iterator[Oddity]:
+    def gaps(
+        self, values: np.ndarray, zeros: np.ndarray, listed: np.ndarray, starts: np.ndarray | None
+    ) -> Iterator[Oddity]:
         """Reports missing from an otherwise regular run.
 
         `zeros` were published as 0, and `listed` are the days that the series' own table has.
+        `starts` are the first days of the periods, if the table gives them.
         """
         new, rows = self.series.kind == "incidence", np.flatnonzero(~np.isnan(values))
         days = self.days[rows]
@@ -61,13 +69,40 @@ class Inspector:
         zeroed = np.diff(np.cumsum(zeros)[rows]) > 0
         # A mistyped year leaves a gap like no other.
         vast = steps > max(30 * usual, 180)
-        for at in np.flatnonzero(zeroed | vast | (long & (regular | (blank & new)))):
-            first, last = self._say(days[at] + usual), self._say(days[at + 1] - usual)
-            single = steps[at] <= 2 * usual
+        missing = zeroed | vast | (long & (regular | (blank & new)))
+        resumed = days[1:] - usual
+        if starts is not None and new:
+            resumed = starts[rows][1:] - 1
+            missing = resumed > days[:-1]
+        rises = np.diff(values[rows])
+        for at in np.flatnonzero(missing):
+            first, last = (
+                self._say(days[at] + (usual if starts is None else 1)),
+                self._say(resumed[at]),
+            )
+            single = steps[at] <= 2.1 * usual and starts is None
             text = f"no report for {first}" if single else f"no report from {first} to {last}"
-            text += ", so later totals may lack those counts" if new else ""
             text += " (a total of 0 is taken as missing)" if zeroed[at] else ""
-            yield self._oddity("gap", days[at + 1], text, spoils=new)
+            if not new:
+                yield self._oddity("gap", days[at + 1], text)
+            elif starts is None and _catches_up(rises, int(at), steps[at] / usual):
+                yield self._oddity("gap", days[at + 1], f"{text}, and the next seems to cover that")
+            else:
+                text += ", so later totals may lack those counts"
+                gap = self._oddity("gap", days[at + 1], text, spoils=True)
+                yield replace(gap, resumed=to_label(resumed[at], self.dated))
+
+    def weekends(self, closures: list[Closure]) -> Iterator[Oddity]:
+        for first, last, weekdays, carried in closures:
+            names = ", ".join(f"{WEEKDAYS[day]}s" for day in weekdays)
+            names = " and ".join(names.rsplit(", ", 1))
+            fate = "the next report covers them" if carried else "their counts seem to be lost"
+            text = (
+                f"from {self._say(first)} to {self._say(last)} the zeros on {names} are taken as "
+                f"no report, as at a weekend, and {fate}"
+            )
+            found = self._oddity("weekend" if carried else "uncounted", first, text, until=last)
+            yield replace(found, weekdays=weekdays)
 
     def weeks(self, between: np.ndarray) -> Iterator[Oddity]:
         """The stretches in which a week's count comes on one day. `between` are the other days."""
@@ -125,6 +160,13 @@ class Inspector:
                 yield self._oddity("stopped", days[last + 1], text, until=days[-1])
 
 
+def _catches_up(rises: np.ndarray, at: int, periods: float) -> bool:
+    """Whether the report after a gap is as large as all the periods since the one before."""
+    around = np.append(rises[max(0, at - 2) : at], rises[at + 1 : at + 3])
+    typical = np.median(around) if len(around) > 1 else 0
+    return bool(typical >= 10 and rises[at] >= max(typical * (1 + periods) / 2, around.max()))
+
+
 def _dumps(days: np.ndarray, rises: np.ndarray) -> np.ndarray:
     if len(rises) < _NEIGHBOURS:
         return np.array([], dtype=int)
@@ -145,7 +187,7 @@ def _dumps(days: np.ndarray, rises: np.ndarray) -> np.ndarray:
 def summarize(oddities: Iterable[Oddity]) -> list[str]:
     """Sentences for a terminal: the first few oddities of each kind, and a count of the rest."""
     groups: dict[tuple[str, str], list[Oddity]] = {}
-    for oddity in oddities:
+    for oddity in {oddity.text: oddity for oddity in oddities}.values():
         # A text opens with its series' title, and then perhaps a group.
         title = oddity.text.partition(":")[0].partition(" (")[0]
         groups.setdefault((title, oddity.kind), []).append(oddity)

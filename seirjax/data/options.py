@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from seirjax.data.roles import LAYOUT_ROLES, Role, parse_role
+from seirjax.data.tables.periods import WEEK_SYSTEMS
 from seirjax.errors import InputError, unknown
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -21,21 +22,20 @@ class Options:
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    week_system: str | None = None
+    dated_by: str | None = None
+    sum_rows: bool = False
+    absent_zero: bool = False
+    line_list: bool | None = None
 
     @classmethod
     def of(
-        cls,
-        sheet: Any = None,
-        columns: Any = None,
-        where: Any = None,
-        date_order: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
+        cls, sheet: Any = None, columns: Any = None, where: Any = None, **rest: Any
     ) -> "Options":
         """From values as Python or a TOML file gives them, where a number may stand for text."""
         sheet = None if sheet is None else str(sheet)
         pairs = _text_pairs("columns", columns), _text_pairs("where", where)
-        return cls(sheet, *pairs, date_order, decimal, encoding)
+        return cls(sheet, *pairs, **rest)
 
     def __post_init__(self) -> None:
         given = [role for role, header in self.roles.items() if header]
@@ -43,6 +43,13 @@ class Options:
             _check_together([role for role in given if role.name == name])
         if self.date_order not in (None, *DATE_ORDERS):
             raise unknown("date order", str(self.date_order), DATE_ORDERS)
+        if self.week_system not in (None, *WEEK_SYSTEMS):
+            raise unknown("week system", str(self.week_system), WEEK_SYSTEMS)
+        if self.dated_by not in (None, "start", "end"):
+            raise InputError(f"--dated-by takes start or end, and not {self.dated_by!r}.")
+        for name in ("sum_rows", "absent_zero", "line_list"):
+            if getattr(self, name) not in (None, True, False):
+                raise InputError(f"{name} is true or false, and not {getattr(self, name)!r}.")
         if self.decimal not in (None, *DECIMAL_MARKS):
             raise InputError(f"--decimal takes . or , and not {self.decimal!r}.")
         try:

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data import running_totals
-from seirjax.data.groups import find_totals, in_order
+from seirjax.data.completeness import ReportingDelay
+from seirjax.data.groups import UNKNOWN_GROUP, find_totals, in_order
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
 from seirjax.data.regions import parts
@@ -26,6 +27,7 @@ from seirjax.data.tables.numbers import (
     parse_population,
     proven_marks,
 )
+from seirjax.data.tables.periods import every_period
 from seirjax.data.tables.table import Table
 from seirjax.data.tables.time_column import TimeColumn
 from seirjax.data.timeline import spoken, to_label
@@ -34,7 +36,6 @@ from seirjax.errors import InputError
 
 _REGIONS_JUDGED = 12
 _MOST_GROUPS = 200
-_UNKNOWN_GROUP = "unknown"
 
 # By series and group, an array with a column a day. Its rows are the values, or a proportion's
 # positives and its number tested, since those can be added up.
@@ -49,6 +50,8 @@ class Published:
     values: Values
     population: float | None
     notes: list[str]
+    starts: np.ndarray | None = None
+    """The first day of each period, where the table gives it."""
 
 
 @dataclass
@@ -64,6 +67,9 @@ class Publication:
     population: str | None
     options: Options
     notes: list[str]
+    by_event: bool = False
+    """Whether the counts are by the date of an event, on which reporting habits leave no mark."""
+    delays: dict[str, ReportingDelay] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         used = [header for column in self.counts.values() for header in column.used]
@@ -76,6 +82,8 @@ class Publication:
         days = self.time.days if self.table.across else self.time.days[place.rows]
         self._refuse_bad_times(days, place.rows)
         whole = Published(np.unique(days), {}, None, [])
+        if self.options.sum_rows:
+            place = replace(place, rows=self._without_rows_of_totals(place, whole))
         people, listed = {}, {}
         for group, rows in self._groups(place.rows).items():
             part = self._of_rows(replace(place, rows=rows), whole.days)
@@ -96,7 +104,62 @@ class Publication:
         sizes = [size for size in people.values() if size]
         # A table may repeat the whole's population beside each group.
         whole.population = (sizes[0] if len(set(sizes)) == 1 else sum(sizes)) or None
-        return whole
+        if self.time.starts is not None:
+            whole.starts = self._starts(place.rows, whole.days)
+        return self._with_zeros(whole) if self.options.absent_zero else whole
+
+    def _starts(self, rows: np.ndarray, days: np.ndarray) -> np.ndarray:
+        """Each period's first day. New counts of periods that overlap cannot be added up."""
+        at = slice(None) if self.table.across else rows
+        periods = pd.Series(np.asarray(self.time.starts)[at]).groupby(self.time.days[at])
+        first, latest = (each.reindex(days).to_numpy() for each in (periods.min(), periods.max()))
+        overlaps = (first < latest) | (first <= np.append(-np.inf, days[:-1]))
+        if overlaps.any() and any(column.kind == "incidence" for column in self.counts.values()):
+            start, end = (spoken(to_label(each[overlaps][0], True)) for each in (first, days))
+            raise InputError(
+                f"In {self.table.name}, the period from {start} to {end} overlaps another, so "
+                "cases would be counted twice. Keep periods of one kind, with --where HEADER=VALUE."
+            )
+        return first
+
+    def _with_zeros(self, found: Published) -> Published:
+        """With nothing new in each period of the table's span that has no number."""
+        days = np.unique(self.time.days[~np.isnan(self.time.days)])
+        # Periods of several lengths follow no one rhythm, and those absent are left as one.
+        ends = np.array([]) if found.starts is None else found.starts[1:] - 1
+        days = (
+            every_period(days, self.time.dated)
+            if found.starts is None
+            else np.union1d(found.days, ends[~np.isnan(ends)])
+        )
+        values = {}
+        for (name, group), own in found.values.items():
+            frame = pd.DataFrame(own.T, found.days).reindex(days)
+            if self.counts[name].kind in ("incidence", "cumulative"):
+                frame = frame.fillna(0) if self.counts[name].kind == "incidence" else frame.ffill()
+            values[name, group] = frame.to_numpy().T
+        return replace(found, days=days, values=values, starts=None)
+
+    def _without_rows_of_totals(self, place: Place, found: Published) -> np.ndarray:
+        """The rows to add up: all but those whose label shows them to be a sum already."""
+        name, column = next(iter(self.counts.items()))
+        rows, group = place.rows, next(iter(column.headers))
+        values = self._values(name, group, rows)[-1]
+        keep = np.ones(len(rows), dtype=bool)
+        for header in set(self.table.text_headers()) - {self.group, *self.time.headers}:
+            codes, labels = self.table.take(rows).labels(header)
+            frame = pd.DataFrame(values).groupby(
+                codes if self.table.across else [codes, self.time.days[rows]]
+            )
+            sums = frame.sum(min_count=1)
+            matrix = (sums if self.table.across else sums.unstack()).to_numpy()
+            totals = find_totals(labels, matrix) if len(labels) > 1 else []
+            if 0 < len(totals) < len(labels):
+                keep &= ~np.isin(codes, list(map(labels.index, totals)))
+                found.notes.append(
+                    f"Under {header!r}, {listing(totals)} only adds up other rows, and is left out."
+                )
+        return rows[keep]
 
     def _groups(self, rows: np.ndarray) -> dict[str | None, np.ndarray]:
         if self.group is None:
@@ -131,7 +194,7 @@ class Publication:
         if totals:
             shown = listing(label or "the one with no name" for label in totals)
             notes.append(f"Of the groups, {shown} only adds up others, and is left out.")
-        return {g or _UNKNOWN_GROUP: groups[g] for g in labels if g not in totals}, totals
+        return {g or UNKNOWN_GROUP: groups[g] for g in labels if g not in totals}, totals
 
     def _fill_omitted(
         self,
@@ -159,7 +222,10 @@ class Publication:
         shape = (len(labels), len(days))
         grids = {
             (name, group): np.array(
-                [self._grid(v, rows, slots, shape, days) for v in self._values(name, group, rows)]
+                [
+                    self._grid(v, column, rows, slots, shape, days)
+                    for v in self._values(name, group, rows)
+                ]
             )
             for name, column in self.counts.items()
             for group in column.headers
@@ -225,20 +291,24 @@ class Publication:
     def _grid(
         self,
         values: np.ndarray,
+        column: Column,
         rows: np.ndarray,
         slots: np.ndarray,
         shape: tuple[int, int],
         days: np.ndarray,
     ) -> np.ndarray:
         reported = ~np.isnan(values)
-        uses = np.bincount(slots[reported], minlength=1)
-        if uses.max() > 1:
+        uses = np.bincount(slots[reported], minlength=shape[0] * shape[1]).reshape(shape)
+        if uses.max() > 1 and not (self.options.sum_rows or self.table.format.sum_rows):
             slot = int(np.argmax(uses > 1))
             clashing = rows[np.nonzero((slots == slot) & reported)[0]]
             raise self._two_rows(clashing, days[slot % len(days)])
-        grid = np.full(shape[0] * shape[1], np.nan)
-        grid[slots[reported]] = values[reported]
-        return grid.reshape(shape)
+        if uses.max() > 1 and column.kind == "measurement":
+            self._refuse_adding("rows that share a date")
+        sums = np.bincount(slots[reported], values[reported], uses.size).reshape(shape)
+        # A sum of running totals would fall on a day when one of them is missing.
+        owed = np.maximum.accumulate(uses, axis=1) if column.kind == "cumulative" else 1
+        return np.where((uses > 0) & (uses >= owed), sums, np.nan)
 
     def _numbers(self, header: str, rows: np.ndarray, percent: bool = False) -> np.ndarray:
         """With `percent`, a cell or a header may say that the numbers are hundredths."""
@@ -273,6 +343,11 @@ class Publication:
         if self.population is None:
             return None
         cells = self.table.columns[self.population][rows]
+        if self.options.sum_rows and len(rows):
+            days = pd.Series(0 if self.table.across else self.time.days[rows], range(len(rows)))
+            sizes = [parse_population(cell) or 0 for cell in cells[days == days.mode()[0]]]
+            if len(set(sizes)) > 1:
+                return sum(sizes) if all(sizes) else None
         return next(filter(None, map(parse_population, cells)), None)
 
     def _refuse_bad_times(self, days: np.ndarray, rows: np.ndarray) -> None:
@@ -296,12 +371,20 @@ class Publication:
             and len(labels := list(dict.fromkeys(map(tidy, cells[rows])))) > 1
         }
         choices = {h: choices[h] for h in choices if h in texts} or choices
+        if len(table.rows) > len(rows):
+            # What differs in every row is no way to choose, and may be a person's name.
+            choices = {
+                h: v for h, v in choices.items() if len(table.labels(h)[1]) < len(table.rows)
+            }
         numbers = listing(map(str, dict.fromkeys(table.rows[rows][:4])))
         problem = f"{table.name} has {len(rows)} rows for {when} ({table.row_word} {numbers})."
         if not choices:
-            return InputError(f"{problem} Keep one row for each date.")
+            return InputError(f"{problem} To add them, give --sum-rows. Else keep one of them.")
         shown = "; ".join(f"{h} is {listing(labels)}" for h, labels in list(choices.items())[:3])
-        return InputError(f"{problem} Choose among them with --where HEADER=VALUE: {shown}.")
+        return InputError(
+            f"{problem} Add them with --sum-rows, keep them apart with --column group=HEADER, "
+            f"or choose among them with --where HEADER=VALUE: {shown}."
+        )
 
     @cached_property
     def kinds(self) -> dict[str, SeriesKind]:
@@ -348,6 +431,9 @@ class Publication:
             self._note_assumption(assumed, any(open_.values()))
         found |= {name: found[PARTS[name]] for name in following}
         self.counts = {n: replace(c, kind=found[n]) for n, c in self.counts.items()}
+        if self.time.may_be_starts and "incidence" in found.values():
+            self.time = self.time.as_starts()
+        self.notes += self.time.notes
         return found
 
     def doubts(self, name: str, values: np.ndarray) -> list[str]:
@@ -377,6 +463,12 @@ class Publication:
             notes.append(
                 f"{column.header!r} is read as new counts, but it never falls. If it holds running "
                 f"totals, give --column {_quoted(Role('total', name), column.header)}."
+            )
+        steps = np.diff(np.unique(self.time.days))
+        sparse = column.kind == "incidence" and known.min() == 1 and len(set(steps)) > 2
+        if sparse and self.time.starts is None and np.median(known) < 10:
+            notes.append(
+                "Some dates have no row, and no row has a 0. If absent means 0, give --absent-zero."
             )
         if column.kind not in ("proportion", "measurement") and (known % 1 != 0).any():
             notes.append(f"{column.header!r} has fractions. Check that it is no rate or share.")

@@ -19,7 +19,7 @@ from seirjax.data.regions.places import Place
 from seirjax.data.regions.populations import Populations
 from seirjax.data.roles import PARTS
 from seirjax.data.series import Series
-from seirjax.data.timeline import Moment, spoken, to_label
+from seirjax.data.timeline import Moment, spoken, to_days, to_label
 from seirjax.data.totals import Reported, assemble, refuse_negative
 from seirjax.data.understand import understand
 from seirjax.data.words import listing
@@ -48,6 +48,11 @@ def read_cases(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    week_system: str | None = None,
+    dated_by: str | None = None,
+    sum_rows: bool = False,
+    absent_zero: bool = False,
+    line_list: bool | None = None,
 ) -> Cases:
     """Read one region's case data. What was understood and assumed is in the result's `notes`.
 
@@ -55,7 +60,10 @@ def read_cases(
     `who` to download; or a list of them, each perhaps as `ROLE=PATH`; or a mapping from role to
     one. With no `data`, the JHU files are downloaded. `country` and `region` mean the same.
     `columns` maps roles to headers, and `where` keeps the rows with the given values.
-    `date_order` (`dmy`, `mdy` or `ymd`), `decimal` and `encoding` settle what a file leaves open.
+    `date_order` (`dmy`, `mdy` or `ymd`), `decimal` and `encoding` settle what a file leaves open,
+    as do `week_system` (`iso`, `mmwr` or `calendar`), `dated_by` (`start` or `end` of a period)
+    and `line_list` (whether a row is a case). `sum_rows` adds the rows that share a date, and
+    `absent_zero` takes a date with no number to have had no new counts.
 
     >>> read_cases("sars-hong-kong-2003").table["cases"].iloc[-1].item()
     1467.0
@@ -71,7 +79,19 @@ def read_cases(
             "or give --country to download JHU's series."
         )
     name = None if name is None else str(name)
-    options = Options.of(sheet, columns, where, date_order, decimal, encoding)
+    options = Options.of(
+        sheet,
+        columns,
+        where,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        week_system=week_system,
+        dated_by=dated_by,
+        sum_rows=sum_rows,
+        absent_zero=absent_zero,
+        line_list=line_list,
+    )
     return _Reader(data, options, name, population).read(name).window(start, end)
 
 
@@ -140,7 +160,9 @@ class _Reader:
             kinds, published = each.kinds, each.published(place)
             for (series_name, group), (values, *tested) in published.values.items():
                 series = Series(series_name, kinds[series_name], group)
-                report = Reported(published.days, values / tested[0] if tested else values, *tested)
+                size = tested[0] if tested else None
+                shares = values if size is None else values / size
+                report = Reported(published.days, shares, size, published.starts, each.by_event)
                 reported[series] = report
                 notes += each.doubts(series_name, values)
                 if each.table.format is PLAIN and series.kind in ("cumulative", "prevalence"):
@@ -164,6 +186,14 @@ class _Reader:
         ]
         if origin:
             notes.append(f"The population, {people:,.0f}, is from {origin}.")
+        notes += [source.note for source in self.sources if source.note]
+        delays = {name: delay for each in self.publications for name, delay in each.delays.items()}
+        last = to_days(cases.table.index)[-1]
+        completeness = {
+            column: shares
+            for column, series in cases.series.items()
+            if series.name in delays and (shares := delays[series.name].completeness(last))
+        }
         diseases = (each.table.format.disease for each in self.publications)
         return replace(
             cases,
@@ -172,6 +202,7 @@ class _Reader:
             source=", ".join(dict.fromkeys(source.origin for source in self.sources)),
             notes=tuple(dict.fromkeys(notes)),
             disease=example.disease if example else next(filter(None, diseases), None),
+            completeness=completeness,
             unit_stated=any(each.time.unit_stated for each in self.publications),
         )
 
@@ -213,7 +244,14 @@ class _Reader:
         if in_files:
             return in_files[0]
         is_country = each.places.are_countries if place.is_country is None else place.is_country
-        if place.name and is_country and (people := country_population(place.name)):
+        if (
+            place.name
+            and is_country
+            and (
+                people := country_population(place.name)
+                or country_population(each.places.country(place.rows) or "")
+            )
+        ):
             return people, f"the bundled table of countries, for {place.name}"
         return None, ""
 

@@ -12,7 +12,8 @@ from difflib import SequenceMatcher, get_close_matches
 from seirjax.data.series import SeriesKind
 from seirjax.errors import InputError
 
-CUMULATIVE = ("cases", "deaths", "recovered")
+CASES, DEATHS = "cases", "deaths"
+CUMULATIVE = (CASES, DEATHS, "recovered")
 LEVELS = ("active", "hospitalized", "icu")
 SERIES = (*CUMULATIVE, *LEVELS)
 # Publishers count these in lumps of any size, write 0 when they stop, or never count them at all.
@@ -24,7 +25,7 @@ PARTS = {"imported": "cases"}
 WAVE_THRESHOLDS = {"cases": 100, "recovered": 100, "active": 100}
 TITLES = {"icu": "ICU"}
 
-LAYOUT_ROLES = ("date", "region", "population", "group")
+LAYOUT_ROLES = ("date", "region", "population", "group", "report_date")
 COUNT_ROLES = (*CUMULATIVE, *(f"new_{name}" for name in CUMULATIVE), *LEVELS)
 PREFIXES: dict[str, SeriesKind] = {
     "new": "incidence",

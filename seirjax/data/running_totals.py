@@ -29,6 +29,9 @@ def judge(values: np.ndarray, series: str) -> Verdict:
     fallen = -steps[falling].sum() / max(np.abs(values).max(), 1e-9)
     if share >= 0.2 and falls >= 2 and fallen >= (0.1 if falls >= 4 else 0.3):
         return "new"
+    # A total is not revised by half and left there.
+    if len(values) >= 4 and falling[-1] and 0 < values[-1] <= values[-2] / 2 and share >= 0.2:
+        return "new"
     if falls >= 5 and fallen >= 0.5 and share >= 0.1:
         return "new"
     # New counts just past their peak fall at the end, and revisions come singly.

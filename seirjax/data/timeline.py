@@ -20,6 +20,7 @@ DAYS_IN = {
     "week": 7,
     "fortnight": 14,
     "month": 365.25 / 12,
+    "quarter": 365.25 / 4,
     "year": 365.25,
 }
 # Times that differ only by rounding, as 0.1 + 0.2 and 0.3 do, are one time.

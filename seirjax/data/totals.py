@@ -11,7 +11,7 @@ from seirjax.data.oddities import Inspector
 from seirjax.data.roles import ERRATIC, rank
 from seirjax.data.series import Series
 from seirjax.data.timeline import spoken, to_index, to_label, usual_step
-from seirjax.data.weekly import unchanged, weekly_days
+from seirjax.data.weekly import find_closures, unchanged, weekly_days
 from seirjax.errors import InputError
 
 # A total of a few may be revised to nothing. A larger one that drops to 0 was not reported.
@@ -26,6 +26,10 @@ class Reported:
     values: np.ndarray
     tested: np.ndarray | None = None
     """A proportion's denominators."""
+    starts: np.ndarray | None = None
+    """The first day of each period, where the table gives it."""
+    by_event: bool = False
+    """Whether it counts events by their own dates, so that a peak or a lull is no oddity."""
 
 
 def assemble(reported: Mapping[Series, Reported], dated: bool, verbatim: bool) -> Cases:
@@ -53,24 +57,36 @@ def assemble(reported: Mapping[Series, Reported], dated: bool, verbatim: bool) -
         # A small group's zeros say nothing of the rhythm of reporting, but the sum's do.
         whole = np.sum([values for values, _ in read.values()], axis=0)
         between = np.zeros(len(days), dtype=bool)
-        if groups[0].accumulates:
+        inspected = not reported[groups[0]].by_event
+        if groups[0].accumulates and inspected:
             between = unchanged(days, whole, weekly)
             if name not in ERRATIC or not columns:
                 between |= weekly_days(days, whole, 0 if groups[0].kind == "incidence" else np.nan)
             between &= ~np.isnan(whole)
             weekly = weekly if weekly.any() else between
+        daily = dated and inspected and groups[0].accumulates and name not in ERRATIC
+        closures = (
+            find_closures(days, np.where(between, np.nan, whole), groups[0].kind == "incidence")
+            if daily
+            else []
+        )
         for series, (values, zeros) in read.items():
             inspector = Inspector(series, days, dated)
             columns[series.column] = values
+            if not inspected:
+                continue
+            own = reported[series]
             # Surveys and samples are taken now and then, and owe no report.
             if series.is_count:
-                oddities += inspector.gaps(values, zeros, np.isin(days, reported[series].days))
+                starts = None if own.starts is None else on_days(own.days, own.starts)
+                oddities += inspector.gaps(values, zeros, np.isin(days, own.days), starts)
                 oddities += inspector.stop(values, zeros, whole)
             if name in ERRATIC and series.group is None:
                 oddities += inspector.never_reported(values, columns.get(ERRATIC[name]))
             if series.accumulates:
                 blanked = np.where(between, np.nan, values)
                 oddities += [*inspector.weeks(between), *inspector.jumps(blanked)]
+                oddities += inspector.weekends(closures)
                 columns[series.column] = values if verbatim else blanked
     described = {series.column: series for series in ordered}
     if len(described) < len(ordered):

@@ -7,14 +7,16 @@ from fnmatch import fnmatchcase
 import numpy as np
 import pandas as pd
 
+from seirjax.data import line_list
 from seirjax.data.options import Options
 from seirjax.data.published import Publication
 from seirjax.data.publishers.formats import PLAIN, present
 from seirjax.data.publishers.sources import Source
 from seirjax.data.regions.countries import country_code
-from seirjax.data.regions.places import Places, find_place_columns
+from seirjax.data.regions.places import PlaceColumns, Places, find_place_columns
 from seirjax.data.tables import headers, layout
 from seirjax.data.tables.columns import Column, find_counts, no_counts, note_unused, title_count
+from seirjax.data.tables.grid import Grid, grid_of
 from seirjax.data.tables.numbers import is_number
 from seirjax.data.tables.table import Table, find_table
 from seirjax.data.tables.time_column import TimeColumn, find_time_headers, read_time_column
@@ -66,8 +68,10 @@ def _from_source(
     found, refusals = [], []
     for grid in grids:
         try:
-            table = layout.gather_dates(find_table(grid, options))
-            seen |= dict.fromkeys(table.columns)
+            table, listed = _load(grid, options, seen)
+            if listed:
+                found.append(line_list.count_line_list(table, source.role, options, asked))
+                continue
             table = layout.spread_series(layout.keep_where(table, options.where), options)
             seen |= dict.fromkeys(table.columns)
             found.append(_from_table(table, source.role, options, asked))
@@ -95,6 +99,18 @@ def _from_source(
     return found
 
 
+def _load(grid: Grid, options: Options, seen: dict[str, None]) -> tuple[Table, bool]:
+    """A grid's table, and whether it is a line list. Of a large one, few columns are needed."""
+    if grid.large:
+        head = find_table(grid_of(grid.name, grid.head), options)
+        if line_list.is_line_list(layout.gather_dates(head), options):
+            seen |= dict.fromkeys(head.columns)
+            return find_table(grid, options, line_list.needed_headers(head, options)), True
+    table = layout.gather_dates(find_table(grid, options))
+    seen |= dict.fromkeys(table.columns)
+    return table, not grid.large and line_list.is_line_list(table, options)
+
+
 def _from_table(table: Table, role: str | None, options: Options, asked: str | None) -> Publication:
     if not len(table.rows):
         raise InputError(f"{table.name} holds no counts: none of its rows has a number.")
@@ -104,22 +120,25 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
     group = layout.resolve_header(name, table) if (name := options.columns.get("group")) else None
     others = {header: cells for header, cells in table.columns.items() if header != group}
     places = find_place_columns(replace(table, columns=others), options, asked)
+    adding = options.sum_rows and asked is None and places.region is not None
+    if adding and len(table.labels(places.region or "")[1]) > 1:
+        places = PlaceColumns()
     taken = {*times, *places.headers, population or "", group or ""}
     counts = find_counts(table, taken, role, options, notes)
     chosen = any(column.said_by == "user" for column in counts.values())
-    if asked is not None and places.region is None and not chosen and not table.across:
-        meanings = _regions_in_headers(table, taken, asked, bool(counts), role)
+    wide = places.region is None and not chosen and not table.across and not adding
+    if wide and (asked is not None or not counts):
+        meanings = _regions_in_headers(table, taken, asked or "", bool(counts), role)
         if meanings:
             return _from_table(layout.stack_regions(table, meanings), role, options, asked)
     if not counts:
         raise no_counts(table)
     table, time = _without_footnotes(table, read_time_column(table, times, options), counts, notes)
     taken |= {header for column in counts.values() for header in column.used}
-    if "group" not in options.columns:
+    if "group" not in options.columns and not options.sum_rows:
         group = _obvious_group(table, taken, time, places.headers)
     if table.format is PLAIN and not table.across and not chosen:
         note_unused(table, taken | {group or ""}, notes)
-    notes += time.notes
     regions = Places(table, places, notes)
     return Publication(table, time, regions, counts, group, population, options, notes)
 
@@ -181,7 +200,7 @@ def _without_footnotes(
                 notes.append(f"{table.place(at)}, is a row of totals, and is left out.")
     if keep.all():
         return table, time
-    time = replace(time, cells=time.cells[keep], days=time.days[keep])
+    time = time.take(keep)
     if not table.across:
         return table.take(keep), time
     columns = {h: c[:, keep] if c.ndim > 1 else c for h, c in table.columns.items()}

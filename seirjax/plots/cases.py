@@ -16,7 +16,11 @@ _POINTS = {
     "dump": ("^", COLORS[4], "Backlog"),
     "gap": ("s", COLORS[3], "First report after a gap"),
 }
-_STRETCHES = {"stopped": (COLORS[7], "Reports stopped"), "weekly": (COLORS[2], "Weekly reports")}
+_STRETCHES = {
+    "stopped": (COLORS[7], "Reports stopped"),
+    "weekly": (COLORS[2], "Weekly reports"),
+    **dict.fromkeys(["weekend", "uncounted"], (COLORS[5], "No reports at weekends")),
+}
 _MOST_DOTS = 150
 
 

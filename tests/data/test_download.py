@@ -1,3 +1,4 @@
+import os
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -8,10 +9,10 @@ from seirjax import NoResultError, read_cases
 from seirjax.data.publishers import download
 
 OTHERS = {
-    "owid-covid-data.csv": "iso_code,location,date,total_cases,new_cases,total_deaths,new_deaths\n"
-    "ITA,Italy,2020-03-14,1200,1200,12,12\n",
-    "WHO-COVID-19-global-data.csv": "\ufeffDate_reported,Country_code,Country,Cumulative_cases\n"
-    "2020-03-14,IT,Italy,1200\n",
+    "compact.csv": "country,date,total_cases,new_cases,total_deaths,new_deaths,code,continent\n"
+    "Italy,2020-03-14,1200,1200,12,12,ITA,Europe\n",
+    "WHO-COVID-19-global-daily-data.csv": "\ufeffDate_reported,Country_code,Country,"
+    "Cumulative_cases\n2020-03-14,IT,Italy,1200\n",
 }
 
 
@@ -62,6 +63,22 @@ def test_downloaded_once(server, cache, name, files):
     for _ in range(2):
         assert read_cases(name, country="Italy").table["cases"].iloc[-1] == 1200
     assert len(server.requests) == len(list(cache.iterdir())) == files
+
+
+@pytest.mark.parametrize(("name", "refreshed"), [("jhu", False), ("who", True)])
+def test_an_old_copy_is_refreshed_if_its_source_is_living(server, cache, name, refreshed):
+    def read_when_old():
+        for path in cache.iterdir():
+            os.utime(path, (0, path.stat().st_mtime - 40 * 86_400))
+        return read_cases(name, country="Italy")
+
+    read_cases(name, country="Italy")
+    server.files = {file: text.replace("1200", "1300") for file, text in server.files.items()}
+    cases = read_when_old()
+    assert cases.table["cases"].iloc[-1] == (1300 if refreshed else 1200)
+    assert ("is 40 days old" in cases.notes[-1]) != refreshed
+    server.files = dict.fromkeys(server.files, "<html>Closed</html>")
+    assert ("could not be fetched" in read_when_old().notes[-1]) == refreshed
 
 
 @pytest.mark.parametrize(

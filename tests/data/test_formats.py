@@ -145,3 +145,65 @@ def test_the_sheet_with_counts_is_found_and_two_need_a_choice(tmp_path):
     with pytest.raises(InputError, match="--sheet one of: North, South"):
         read_cases(path)
     assert read_cases(path, sheet="south").table["cases"].tolist() == [8, 18]
+
+
+SURVEILLANCE = {
+    "fluview": (
+        "PERCENTAGE OF VISITS FOR INFLUENZA-LIKE-ILLNESS\n"
+        "REGION TYPE,REGION,YEAR,WEEK,% WEIGHTED ILI,AGE 0-4,ILITOTAL,TOTAL PATIENTS\n"
+        "National,X,2024,1,1.2,X,10,900\nNational,X,2024,2,1.3,X,20,950\n",
+        ("National", "2024-01-13", "influenza"),
+    ),
+    "flunet": (
+        "WHOREGION,COUNTRY_CODE,COUNTRY_AREA_TERRITORY,ISO_WEEKSTARTDATE,ISO_YEAR,ISO_WEEK,"
+        "ORIGIN_SOURCE,INF_ALL\nAFR,KEN,Kenya,2024-01-01,2024,1,SENTINEL,4\n"
+        "AFR,KEN,Kenya,2024-01-01,2024,1,NONSENTINEL,6\n"
+        "AFR,KEN,Kenya,2024-01-08,2024,2,SENTINEL,20\n",
+        ("Kenya", "2024-01-14", "influenza"),
+    ),
+    "opendengue": (
+        "adm_0_name,adm_1_name,ISO_A0,calendar_start_date,calendar_end_date,Year,dengue_total\n"
+        "PERU,NA,PER,2023-01-01,2023-12-31,2023,10\nPERU,NA,PER,2024-01-01,2024-01-31,2024,20\n",
+        ("PERU", "2024-01-31", "dengue"),
+    ),
+    "infodengue": (
+        "data_iniSE,SE,casos_est,casos,id,pop\n2024-01-07,202402,21.5,20,2,5000\n"
+        "2023-12-31,202401,10.0,10,1,5000\n",
+        (None, "2024-01-13", None),
+    ),
+    "dhis2 table": (
+        "periodid,periodname,periodcode,organisationunitid,organisationunitname,IDSR Cholera new\n"
+        "2024W1,Week 1,2024W1,aB3,Bo,10\n2024W2,Week 2,2024W2,aB3,Bo,20\n",
+        ("Bo", "2024-01-14", None),
+    ),
+    "dhis2 values": (
+        "dataelement,period,orgunit,categoryoptioncombo,value,lastupdated\n"
+        "xY1,202401,aB3,zZ,10,2024-03-01\nxY1,202402,aB3,zZ,20,2024-03-02\n",
+        ("aB3", "2024-02-29", None),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SURVEILLANCE)
+def test_surveillance_exports(read, name):
+    text, expected = SURVEILLANCE[name]
+    cases = read(text, "export.csv")
+    assert cases.table.to_dict("list") == {"cases": [10, 30]}
+    assert (cases.region, cases.span[-10:], cases.disease) == expected
+
+
+def test_fluviews_laboratories_give_a_proportion(read):
+    head = "REGION TYPE,REGION,YEAR,WEEK,TOTAL SPECIMENS,TOTAL A,PERCENT POSITIVE\n"
+    cases = read(head + "States,Ohio,2024,1,200,25,12.5\nStates,Utah,2024,1,X,X,X\n", region="Ohio")
+    assert (cases.table["positivity"].item(), cases.denominators["positivity"].item()) == (
+        0.125,
+        200,
+    )
+
+
+@pytest.mark.parametrize("name", ["T\ufffdrkiye", "TÃ¼rkiye", "Trkiye"])
+def test_a_damaged_name_is_matched_by_its_code(read, name):
+    text = f"Date_reported,Country_code,Country,Cumulative_cases\n2021-01-01,TR,{name},5\n"
+    cases = read(text + "2021-01-01,PE,Peru,9\n", country="Turkey")
+    assert cases.table["cases"].item() == 5
+    assert cases.population == pytest.approx(84e6, rel=0.03)

@@ -63,3 +63,34 @@ def test_a_forecast_hubs_files(shared):
         expected = pd.read_csv(path).groupby("location_name")["value"].sum().to_dict()
         found = {name: cases.table[series].dropna().iloc[-1] for name, cases in regions.items()}
         assert found == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "first", "last", "total"),
+    [
+        ("linelist", "", "2024-06-03", "2024-06-09", 8),
+        ("linelist_hospital_name", "", "2024-06-03", "2024-06-09", 8),
+        ("linelist_death_date", "", "2024-06-03", "2024-06-20", 8),
+        ("fluview_week53", "--column new_cases=ILITOTAL", "2025-12-13", "2026-01-24", 207),
+        ("fluview_2026", "--column new_cases=ILITOTAL", "2026-01-17", "2026-02-14", 129),
+        ("mmwr_year_week_headers", "", "2025-12-13", "2026-01-24", 207),
+        ("se_week53", "--column date=SE", "2025-12-13", "2026-01-17", 190),
+        ("weekofyear", "--column date=weekofyear", "2023-03-12", "2023-04-16", 112),
+        ("biweek", "--column date=biweek", "14", "112", 242),
+        ("biweekly_decimal_year", "", "1955-01-16", "1955-03-27", 925),
+        ("infodengue_week_start", "", "2024-03-09", "2024-04-20", 271),
+        ("start_and_end_dates", "", "2022-01-31", "2022-06-30", 351),
+        ("week_ranges", "", "2023-03-12", "2023-04-09", 67),
+        ("facility_rows", "--sum-rows", "2024-04-07", "2024-04-28", 36),
+        ("age_groups", "--sum-rows", "2024-02-04", "2024-02-25", 74),
+        ("serosurvey", "", "2024-01-31", "2024-04-30", 0.32),
+        ("wastewater", "", "2024-01-07", "2024-02-04", 1800.4),
+        ("hub_admissions", "--region 06", "2024-10-05", "2024-12-14", 2391),
+        ("zero_days_omitted", "--absent-zero", "2023-01-02", "2023-01-26", 20),
+        ("month_first_day", "", "2023-01-31", "2023-12-31", 36832),
+    ],
+)
+def test_surveillance_files(shared, command, name, flags, first, last, total):
+    outcome = command("data", shared / f"data/surveillance/{name}.csv", *flags.split())
+    rows = [line.split(",") for line in outcome.out.splitlines()]
+    assert (rows[1][0], rows[-1][0], float(rows[-1][1])) == (first, last, total)

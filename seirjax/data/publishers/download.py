@@ -1,8 +1,9 @@
-"""Publishers' files by name: downloaded once, and kept only if they arrive whole."""
+"""Publishers' files by name: cached, and kept only if they arrive whole."""
 
 import csv
 import os
 import tempfile
+import time
 from pathlib import Path
 from typing import IO
 
@@ -22,12 +23,14 @@ DOWNLOADS = {
         ),
         f"{_JHU}/{JHU_LOOKUP}",
     ),
-    "owid": (
-        "https://raw.githubusercontent.com/owid/covid-19-data/master/public/data/"
-        "owid-covid-data.csv",
+    "owid": ("https://catalog.ourworldindata.org/garden/covid/latest/compact/compact.csv",),
+    "who": (
+        "https://srhdpeuwpubsa.blob.core.windows.net/whdh/COVID/WHO-COVID-19-global-daily-data.csv",
     ),
-    "who": ("https://srhdpeuwpubsa.blob.core.windows.net/whdh/COVID/WHO-COVID-19-global-data.csv",),
 }
+# These are still updated, and are fetched again when the copy is a day old.
+_LIVING = {"owid", "who"}
+_DAY = 86_400
 _CHUNK = 2**20
 
 
@@ -37,16 +40,26 @@ def download_folder() -> Path:
     return Path(os.environ.get("SEIRJAX_CACHE") or user_cache_path("seirjax")) / "downloads"
 
 
-def fetch(name: str) -> list[Path]:
-    """The files of counts of a download, from the cache if they are there."""
+def fetch(name: str) -> tuple[list[Path], str]:
+    """The files of counts of a download, and a note on their age if they are from the cache."""
     folder, mirror = download_folder(), os.environ.get("SEIRJAX_MIRROR")
-    paths = []
+    paths, note = [], ""
     for url in DOWNLOADS[name]:
         path = folder / url.rpartition("/")[2]
-        if not path.is_file():
-            _download(f"{mirror.rstrip('/')}/{path.name}" if mirror else url, path)
         paths.append(path)
-    return [path for path in paths if path.name != JHU_LOOKUP]
+        age = (time.time() - path.stat().st_mtime) / _DAY if path.is_file() else None
+        failure = ""
+        if age is None or (name in _LIVING and age >= 1):
+            try:
+                _download(f"{mirror.rstrip('/')}/{path.name}" if mirror else url, path)
+                continue
+            except NoResultError:
+                if age is None:
+                    raise
+                failure = " A newer one could not be fetched."
+        old = "less than a day" if age < 1 else f"{age:.0f} day{'s' * (age >= 1.5)}"
+        note = f"The cached download of {name} is {old} old.{failure}"
+    return [path for path in paths if path.name != JHU_LOOKUP], note
 
 
 def _download(url: str, path: Path) -> None:

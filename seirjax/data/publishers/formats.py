@@ -36,7 +36,11 @@ class Format:
     """Whether totals that stand still or dip to 0 are kept, as published fits to them do."""
     disease: str | None = None
     counted: str | None = None
-    """The role of the values, where neither the user nor the file's name gives one."""
+    """The role of the values, where nothing else gives one. All of its counts are then new."""
+    weeks: str | None = None
+    """The system of its numbered weeks."""
+    sum_rows: bool = False
+    """Whether a region's rows for one date add up to its count."""
     cells: Mapping[str, str] = field(default_factory=dict)
     """Patterns that some columns' cells match, where the headers are another format's too."""
 
@@ -161,8 +165,74 @@ _COVID = (
     ),
 )
 _HUB = {"region": ("location_name",), "value": ("value",), "date": ("date", "target_end_date")}
+_FLUVIEW = {
+    "date": ("WEEK",),
+    "new_cases": ("ILITOTAL",),
+    "share_positivity": ("PERCENT POSITIVE",),
+}
 
 FORMATS = (
+    *(
+        Format(
+            "CDC's FluView",
+            ("REGION TYPE", "REGION", "YEAR", "WEEK"),
+            _FLUVIEW | {"region": (region,)},
+            disease="influenza",
+            weeks="mmwr",
+            cells=cells,
+        )
+        # The nation's rows have an X for their region.
+        for region, cells in (("REGION TYPE", {"REGION": "X"}), ("REGION", {}))
+    ),
+    *(
+        Format(
+            "WHO's FluNet",
+            (date, count),
+            {
+                "date": (date,),
+                "region": ("COUNTRY_AREA_TERRITORY", "Country", "COUNTRY_CODE"),
+                "new_cases": (count,),
+            },
+            codes=("COUNTRY_CODE", "ISO2"),
+            countries=True,
+            disease="influenza",
+            # Sentinel sites and others have a row each.
+            sum_rows=True,
+        )
+        for date, count in (("ISO_WEEKSTARTDATE", "INF_ALL"), ("EDATE", "ALL_INF"))
+    ),
+    Format(
+        "OpenDengue's table",
+        ("adm_0_name", "calendar_start_date", "calendar_end_date", "dengue_total"),
+        {"date": ("calendar_end_date",), "region": ("adm_0_name",), "new_cases": ("dengue_total",)},
+        codes=("ISO_A0",),
+        countries=True,
+        disease="dengue",
+    ),
+    Format(
+        "InfoDengue's table",
+        ("data_iniSE", "SE", "casos"),
+        {"date": ("data_iniSE",), "population": ("pop",), "new_cases": ("casos",)},
+    ),
+    *(
+        Format(
+            "a DHIS2 export",
+            signature,
+            {
+                "date": ("periodid", "period", "periodname"),
+                "region": ("organisationunitname", "Organisation unit", "orgunit"),
+            },
+            codes=("organisationunitid", "organisationunitcode"),
+            counted="new_cases",
+            weeks="iso",
+        )
+        for signature in (
+            ("periodid", "periodname"),
+            ("periodname", "organisationunitname"),
+            ("dataelement", "period", "orgunit", "value"),
+            ("Data", "Period", "Organisation unit", "Value"),
+        )
+    ),
     *(replace(known, disease="covid-19") for known in _COVID),
     *(
         known

@@ -35,6 +35,7 @@ class Source:
     origin: str = ""
     """What the user called it."""
     example: Example | None = None
+    note: str = ""
 
     def grids(self, options: Options) -> list[Grid]:
         """Its cells: a grid for each sheet. A file's kind is told by its content, not its name."""
@@ -96,12 +97,12 @@ def _expand(entry: Entry, role: str | None) -> list[Source]:
         return [Source(EXAMPLES[name].path, role, name, EXAMPLES[name])]
     if not _exists(path) and name.lower() not in DOWNLOADS:
         raise _no_such_file(name, path)
-    paths = [path] if path.exists() else fetch(name.lower())
+    paths, note = ([path], "") if path.exists() else fetch(name.lower())
     if path.is_dir():
         paths = _series_in(path)
     if role and len(paths) > 1:
         raise InputError(f"{role}={name} names several files. Give one file for a role.")
-    return [Source(file, role, name) for file in paths]
+    return [Source(file, role, name, note=note) for file in paths]
 
 
 def _exists(path: Path) -> bool:

@@ -65,6 +65,13 @@ def country_code(name: str) -> str | None:
     return next(filter(None, map(_codes().get, _keys(name))), None)
 
 
+def country_name(code: str) -> str | None:
+    import pycountry
+
+    country = pycountry.countries.get(alpha_3=code)
+    return country.name if country else None
+
+
 def foreign_code(name: str) -> str | None:
     """The same for a name in another language, such as Deutschland or Alemania."""
     from babel import Locale

@@ -1,5 +1,6 @@
 """A table's regions: which column names them, and which rows a name means."""
 
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
-from seirjax.data.regions.countries import are_countries, country_code, foreign_code
+from seirjax.data.regions.countries import are_countries, country_code, country_name, foreign_code
 from seirjax.data.tables import headers
 from seirjax.data.tables.layout import resolve_header
 from seirjax.data.tables.table import Table
@@ -47,7 +48,9 @@ def find_place_columns(table: Table, options: Options, asked: str | None) -> Pla
         return PlaceColumns()
     named = resolve_header(name, table) if name else None
     if known is not PLAIN:
-        region = present(known.columns["region"], table.columns)
+        region = present(known.columns.get("region", ()), table.columns)
+        if not region and not named:
+            return PlaceColumns()
         if region and named in (None, region[0]):
             part = next(iter(present([known.part or "?"], table.columns)), None)
             codes = tuple(present(known.codes, table.columns))
@@ -131,7 +134,21 @@ class Places:
         order = np.argsort(codes, kind="stable")
         groups = np.split(order, np.cumsum(np.bincount(codes, minlength=len(labels)))[:-1])
         pairs = zip(labels, groups, strict=True)
-        return {label or UNNAMED: rows for label, rows in pairs if len(rows)}
+        return {self._mended(label, rows) or UNNAMED: rows for label, rows in pairs if len(rows)}
+
+    def _mended(self, label: str, rows: np.ndarray) -> str:
+        """A country's name that a change of encoding has damaged, as its code gives it."""
+        damaged = self.table.format.countries and re.search("[?\ufffdÃÂ]|ï¿½", label)
+        return (country_name(self.country(rows) or "") if damaged else None) or label
+
+    def country(self, rows: np.ndarray) -> str | None:
+        """The ISO code that a publisher gives these rows."""
+        codes = (self.table.columns[header][rows[0]] for header in self.columns.codes)
+        return (
+            next(filter(None, map(country_code, codes)), None)
+            if self.table.format.countries
+            else None
+        )
 
     @property
     def names(self) -> list[str]:
@@ -173,7 +190,11 @@ class Places:
                 return found
         if not self.are_countries or (wanted := country_code(name) or foreign_code(name)) is None:
             return []
-        return [label for label in self._rows if country_code(label) == wanted]
+        return [
+            label
+            for label, rows in self._rows.items()
+            if (country_code(label) or self.country(rows)) == wanted
+        ]
 
     def _part(self, name: str, header: str) -> Place | None:
         """A province or a county, as `Hubei` or as `King, Washington`."""

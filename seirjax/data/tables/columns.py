@@ -1,8 +1,10 @@
 """Which of a table's columns hold counts, and of what."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from seirjax.data.groups import ages_of
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
 from seirjax.data.roles import (
@@ -19,7 +21,7 @@ from seirjax.data.roles import (
 from seirjax.data.series import SeriesKind
 from seirjax.data.tables import headers
 from seirjax.data.tables.headers import Count
-from seirjax.data.tables.layout import resolve_groups, value_header
+from seirjax.data.tables.layout import resolve_groups, split_region, value_header
 from seirjax.data.tables.table import Table
 from seirjax.data.words import fold, listing
 from seirjax.errors import InputError
@@ -75,7 +77,7 @@ def find_counts(
         counts = _for_role(table, free, own, counts)
     elif not named:
         counts = _proportion(table, free, counts) or counts or _from_title(table, free, notes)
-        counts = counts or _spelled_out(table, free)
+        counts = counts or _by_age(table, free) or _spelled_out(table, free)
     return {
         name: _with_tested(table, free, name, counts[name]) for name in sorted(counts, key=rank)
     }
@@ -134,6 +136,22 @@ def _with_tested(table: Table, free: list[str], name: str, column: Column) -> Co
             f"tested_{name}=HEADER, or read a share with no denominator as measured_{name}."
         )
     return replace(column, tested=tested)
+
+
+def _by_age(table: Table, free: list[str]) -> dict[str, Column]:
+    """A column an age group, under headers like cases_0-17."""
+    found: dict[str, dict[str | None, str]] = {}
+    for header in filter(table.holds_numbers, free):
+        if (split := split_region(header)) and ages_of(split[0]):
+            found.setdefault(split[1], {})[split[0]] = header
+    counts = {
+        text: headers.count_meaning(text) for text, groups in found.items() if len(groups) > 1
+    }
+    return {
+        count.series: replace(_column(table, text, count), headers=found[text])
+        for text, count in counts.items()
+        if count and count.series != "infected"
+    }
 
 
 def _spelled_out(table: Table, free: list[str]) -> dict[str, Column]:
@@ -205,6 +223,8 @@ def _column(table: Table, header: str, count: Count) -> Column:
         return Column({None: header}, "prevalence", "header")
     if count.new is None and table.format.cumulative:
         return Column({None: header}, "cumulative", "publisher")
+    if count.new is None and table.format.counted:
+        return Column({None: header}, "incidence", "publisher")
     kinds: dict[bool | None, SeriesKind] = {True: "incidence", False: "cumulative"}
     return Column({None: header}, kinds.get(count.new), "header")
 
@@ -244,9 +264,15 @@ def _from_title(table: Table, free: list[str], notes: list[str]) -> dict[str, Co
     header = value_header(table)
     if header is None and len(free) == 1 and free[0].startswith("column "):
         header = free[0]
+    count = title_count(table)
+    numbers = list(filter(table.holds_numbers, free)) if table.format.counted else []
+    if (
+        header is None
+        and len(numbers := [h for h in numbers if not re.match("period|org", h)]) == 1
+    ):
+        header, count = numbers[0], headers.count_in_title(numbers[0])
     if header not in free or header is None:
         return {}
-    count = title_count(table)
     if count is not None and not (count.series in LEVELS and table.format.cumulative):
         return {count.series: _column(table, header, count)}
     if table.format.counted:
@@ -289,5 +315,6 @@ def no_counts(table: Table) -> InputError:
         f"{table.name} holds no counts: no header names cases, deaths, recoveries or patients. "
         "If a column does hold counts, name it, like --column new_cases=HEADER (new counts) or "
         "--column cases=HEADER (running totals), or give --region if each column is a region. "
-        f"A series of any name X is {ROLE_HELP}. Its columns are: {listing(table.columns)}."
+        f"A series of any name X is {ROLE_HELP}. If each row is one case, give --line-list. "
+        f"Its columns are: {listing(table.columns)}."
     )

@@ -1,22 +1,26 @@
-"""A time column as days: dates, weeks or day numbers, decided from the whole column."""
+"""A time column as days: dates, periods or elapsed time, decided from the whole column."""
 
 import datetime as dt
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from seirjax.data.options import DATE_ORDERS
-from seirjax.data.tables import spellings
-from seirjax.data.tables.headers import time_meaning
+from seirjax.data.options import DATE_ORDERS, Options
+from seirjax.data.tables import periods, spellings
+from seirjax.data.tables.headers import time_meaning, unit_named_in
+from seirjax.data.tables.periods import WEEK_SYSTEMS, Period
 from seirjax.data.tables.spellings import CERTAIN, Readings
 from seirjax.data.timeline import DAYS_IN, DECIMALS, EPOCH, spoken, to_label, usual_step
 from seirjax.data.words import fold
 from seirjax.errors import InputError
 
 _NUMBERED = re.compile(r"([^\W\d_]*)[ _.]?(-?\d{1,19})([.,]\d*)?")
-_YEAR_AND_NUMBER = re.compile(r"(\d{4})[-/_. ]?(\d\d?)|(\d\d?)[-/_. ](\d{4})")
+_YEAR_AND_NUMBER = re.compile(
+    r"([12]\d{3})(?:[-/_. M]|(?=\d\d))(\d\d?)(?:\.0)?|(\d\d?)[-/_. ]([12]\d{3})"
+)
 _EXCEL_EPOCH = dt.date(1899, 12, 30).toordinal() - EPOCH
 _EXCEL_DAYS = range(20_000, 60_000)
 _UNIT_LETTERS = {"d": "day", "w": "week"}
@@ -26,68 +30,179 @@ _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 @dataclass
 class Times:
     days: Sequence[float | None]
-    """For each cell, its day, or None if it is not a time."""
+    """For each cell, its day or its period's last, or None if it is not a time."""
     dated: bool = True
     notes: list[str] = field(default_factory=list)
     unit_stated: bool = True
+    starts: Sequence[float | None] | None = None
+    """Each period's first day, if the cells give ranges or periods of several lengths."""
+    are_periods: bool = False
+    decimal: bool = False
+    """Whether the cells are decimal years."""
 
 
 def parse_times(
-    cells: Sequence[str], header: str, order: str | None = None, usual_order: str | None = None
+    cells: Sequence[str],
+    header: str,
+    options: Options,
+    usual_order: str | None = None,
+    usual_weeks: str | None = None,
 ) -> Times:
-    """Read a column's distinct cells. `order` is the user's word, `usual_order` the publisher's."""
-    meaning = time_meaning(header)
+    """Read a column's distinct cells. What is usual comes from the publisher or the headers."""
+    unit = time_meaning(header) or unit_named_in(header)
     found = [spellings.readings(cell) for cell in cells]
-    texts = [spellings.bare(cell) for cell in cells]
-    numbered = Times([], dated=False) if all(found) else _from_numbers(texts, meaning or "")
-    if _count(numbered.days) > sum(map(bool, found)) and not (numbered.dated and any(found)):
-        times = numbered
-    else:
-        times = _from_readings(found, texts, order, usual_order)
-        if any(_YEAR_AND_NUMBER.match(text) and "w" in text.lower() for text in texts):
-            times.notes.append("Each ISO week is dated by its last day, a Sunday.")
-            return times
-        if numbered.dated:
+    texts = [_positional(spellings.bare(cell)) for cell in cells]
+    if not any(found) and (years := _from_decimal_years(texts, unit)):
+        return years
+    notes: list[str] = []
+    years_meant = unit == "year" or (
+        fold(header) not in ("t", "time", "") and unit in ("date", None)
+    )
+    spans = _periods(texts, unit, years_meant, options.week_system, usual_weeks, notes)
+    if (
+        0
+        < sum(bool(s and not r) for s, r in zip(spans, found, strict=True))
+        < 3
+        <= sum(map(bool, found))
+    ):
+        # Among whole dates, a lone 2020-03 is a slip and no month.
+        spans, notes = (
+            [s if r else None for s, r in zip(spans, found, strict=True)],
+            notes * any(map(spellings.year_and_week, texts)),
+        )
+    numbered = Times([], dated=False) if all(found) else _from_numbers(texts, unit)
+    known = sum(bool(reading or span) for reading, span in zip(found, spans, strict=True))
+    if _count(numbered.days) > known and not (numbered.dated and known):
+        return numbered
+
+    ranges = [
+        spellings.date_range(text) if reading else None
+        for text, reading in zip(texts, found, strict=True)
+    ]
+    firsts = [pair[0] if pair else {} for pair in ranges]
+    both = _from_readings(
+        [*found, *firsts], [*texts, *(f"{t} " for t in texts)], options.date_order, usual_order
+    )
+    days, starts = list(both.days[: len(cells)]), list(both.days[len(cells) :])
+    for at, span in enumerate(spans):
+        if span:
+            starts[at], days[at] = span
+        elif spellings.year_and_week(texts[at]):
+            days[at] = None
+        elif days[at] is None and numbered.dated:
             # A sheet can hold some of its dates as text and others as serial numbers.
-            pairs = zip(times.days, numbered.days, strict=True)
-            times.days = [number if day is None else day for day, number in pairs]
-    if meaning == "week start" and times is not numbered:
-        times.days = [None if day is None else day + 6 for day in times.days]
-        times.notes.append(f"{header!r} gives each week's first day; it is dated by its last.")
-    return times
+            days[at] = numbered.days[at]
+    if any(ranges):
+        days = _inclusive(starts, days)
+        notes.append("Each period is dated by its last day.")
+    lengths = {round(math.log(b - a + 1)) for a, b in filter(None, spans) if b - a > 1}
+    # Weeks numbered 2, 4, 6 are fortnights, so the name of a period does not settle its start.
+    stated = any(ranges) or len(lengths) > 1
+    are_periods = any(ranges) or any(spans)
+    return Times(days, True, [*both.notes, *notes], True, starts if stated else None, are_periods)
 
 
 def _count(days: Sequence[float | None]) -> int:
     return len(days) - days.count(None)
 
 
-def _from_numbers(texts: list[str], meaning: str) -> Times:
-    """Times that are spelled as one number, or as a year and a number."""
-    weekly = "week" in meaning
-    pairs = [_YEAR_AND_NUMBER.fullmatch(text) for text in texts]
-    pairs = [
-        pair if pair and (len(pair[0]) > 5 and pair[0][:2] != "00") else None for pair in pairs
-    ]
-    if sum(map(bool, pairs)) > len(texts) / 2:
-        parts = [pair and (int(pair[1] or pair[4]), int(pair[2] or pair[3])) for pair in pairs]
-        if meaning == "epiweek":
-            end, note = (
-                spellings.epiweek_end,
-                "Each MMWR week is dated by its last day, a Saturday.",
-            )
-        elif weekly or any(part and part[1] > 12 for part in parts):
-            end, note = spellings.iso_week_end, "Each ISO week is dated by its last day, a Sunday."
-        else:
-            end, note = (
-                spellings.month_end,
-                "Times like 2020-03 are months, dated by their last day.",
-            )
-        return Times([end(*part) if part else None for part in parts], notes=[note])
+def _inclusive(starts: list[float | None], ends: list[float | None]) -> list[float | None]:
+    """Where each period starts on the day that another ends, its last day is the one before."""
+    pairs = [(a, b) for a, b in zip(starts, ends, strict=True) if a is not None and b is not None]
+    firsts = {first for first, _ in pairs}
+    shared = sum(last in firsts and last > first for first, last in pairs)
+    return [end and end - 1 for end in ends] if shared >= len(pairs) / 2 else ends
 
-    unit = "week" if weekly else meaning if meaning in DAYS_IN else None
+
+def _periods(
+    texts: list[str],
+    unit: str | None,
+    years_meant: bool,
+    system: str | None,
+    usual_system: str | None,
+    notes: list[str],
+) -> list[Period | None]:
+    """The cells that name a week, a fortnight, a month, a quarter or a year."""
+    weeks = [spellings.year_and_week(text) for text in texts]
+    matches = [_YEAR_AND_NUMBER.fullmatch(text) for text in texts]
+    pairs = [(int(m[1] or m[4]), int(m[2] or m[3])) if m else None for m in matches]
+    if unit in ("day", "hour"):
+        pairs = [None] * len(texts)
+    spans = [spellings.named_period(text) for text in texts]
+    if unit == "fortnight":
+        spans = [periods.fortnight(*pair) if pair else None for pair in pairs]
+        notes += ["Fortnights count from 1 January, and each is dated by its last day."] * any(
+            spans
+        )
+    elif (
+        not any(weeks)
+        and unit != "month"
+        and (unit == "week" or system or any(p and p[1] > 12 for p in pairs))
+    ):
+        weeks = pairs
+    elif any(pairs) or any(spans):
+        spans = [periods.months(*p) if p else span for p, span in zip(pairs, spans, strict=True)]
+        doubt = " If they are weeks, give --week-system." if any(pairs) and unit != "month" else ""
+        example = (
+            next(text for text, span in zip(texts, spans, strict=True) if span)
+            if any(spans)
+            else ""
+        )
+        kind = "months" if any(pairs) else "periods"
+        notes += [f"Times like {example} are {kind}, dated by their last day.{doubt}"] * any(spans)
+    if numbered := {week for week in weeks if week}:
+        chosen, reason = periods.choose_week_system(numbered, usual_system)
+        if system is None:
+            notes.append(
+                f"The times are taken as {WEEK_SYSTEMS[chosen]}, since {reason}. Each is dated "
+                "by its last day. To choose, give --week-system iso or mmwr."
+            )
+        elif lacking := [y for y, n in numbered if n == 53 and not periods.week(y, n, system)]:
+            raise InputError(
+                f"The data have a week 53 in {lacking[0]}, and {WEEK_SYSTEMS[system]}, have none. "
+                f"Give --week-system {chosen}."
+            )
+        spans = [
+            periods.week(*w, system or chosen) if w else s
+            for w, s in zip(weeks, spans, strict=True)
+        ]
+    years = [int(t[:4]) if re.fullmatch(r"(1[5-9]|2[01])\d\d(\.0*)?", t) else None for t in texts]
+    others = sum(
+        bool(re.fullmatch(r"\d+", t)) and not (y or s)
+        for t, y, s in zip(texts, years, spans, strict=True)
+    )
+    if years_meant and any(years) and not others:
+        spans = [periods.months(y, 1, 12) if y else s for y, s in zip(years, spans, strict=True)]
+        notes.append("Each year is dated by its last day.")
+    return spans
+
+
+def _from_decimal_years(texts: list[str], unit: str | None) -> Times | None:
+    form = re.compile(r"(1[5-9]|2[01])\d\d([.,]\d*)?")
+    years = [float(text.replace(",", ".")) if form.fullmatch(text) else None for text in texts]
+    known = np.unique([year for year in years if year])
+    if unit not in ("year", "date", None) or len(known) < max(2, sum(map(bool, texts)) / 2):
+        return None
+    step = usual_step(known)
+    # 2020.01, 2020.02 are months or weeks.
+    numbered = (
+        all(re.fullmatch(r"\d{4}\.[0-5]\d", t) for t in texts if t) and round(step, 4) == 0.01
+    )
+    if numbered or not (known % 1).any() or (step > 0.26 and unit != "year"):
+        return None
+    monthly = bool((np.abs(known * 12 - np.round(known * 12)) < 0.07).all())
+    days = [year and periods.from_decimal_year(year, monthly) for year in years]
+    return Times(
+        days, notes=[f"Times like {known[1]:.7g} were read as decimal years."], decimal=True
+    )
+
+
+def _from_numbers(texts: list[str], unit: str | None) -> Times:
+    """Times that are spelled as one number."""
+    unit = unit if unit in DAYS_IN else None
     exact: list[float | None] = []
     for text in texts:
-        match = _NUMBERED.fullmatch(_positional(text))
+        match = _NUMBERED.fullmatch(text)
         word = match and (_UNIT_LETTERS.get(fold(match[1])) or time_meaning(match[1]))
         unit = word if word in DAYS_IN else unit
         counted = match and (word or not match[1])
@@ -100,7 +215,7 @@ def _from_numbers(texts: list[str], meaning: str) -> Times:
     typical = sorted(known)[len(known) // 2] if known else 0
 
     if 10**7 <= typical < 10**8:
-        days = [n and spellings.day_of(n // 10**4, n // 100 % 100, n % 100) for n in numbers]
+        days = [n and periods.day_of(n // 10**4, n // 100 % 100, n % 100) for n in numbers]
         return Times([day if n else None for n, day in zip(numbers, days, strict=True)])
     if typical in _EXCEL_DAYS:
         days = [n + _EXCEL_EPOCH if n and n in _EXCEL_DAYS else None for n in numbers]
@@ -121,7 +236,7 @@ def _from_numbers(texts: list[str], meaning: str) -> Times:
 def _positional(text: str) -> str:
     """1.2E+01 as 12, and .5 as 0.5."""
     if re.fullmatch(r"-?\d(\.\d*)?[eE][-+]?\d\d?|-?\.\d+", text):
-        return np.format_float_positional(float(text))
+        return np.format_float_positional(float(text), trim="-")
     return text
 
 

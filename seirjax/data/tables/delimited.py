@@ -6,8 +6,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import islice, pairwise
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from seirjax.data.tables.decode import as_utf8
@@ -41,7 +41,8 @@ def read_delimited(content: bytes, name: str, encoding: str | None) -> Grid:
         # One column more, where a row with too many cells shows.
         grid.width += 1
         grid.head = [[*row, ""] for row in grid.head]
-        grid.load = lambda positions: _load_columns(content, grid, positions)
+        grid.load = lambda positions: _load_columns(content, grid, positions, "object")
+        grid.load_categories = lambda positions: _load_columns(content, grid, positions, "category")
     elif not text.endswith(("\n", "\r")):
         _refuse_cut_off(rows, name)
     return grid
@@ -141,7 +142,7 @@ def _refuse_cut_off(rows: list[list[str]], name: str) -> None:
         )
 
 
-def _load_columns(content: bytes, grid: Grid, positions: Sequence[int]) -> list[np.ndarray]:
+def _load_columns(content: bytes, grid: Grid, positions: Sequence[int], dtype: str) -> list[Any]:
     header = grid.separator.join(map(str, range(grid.width))).encode() + b"\n"
     try:
         table = pd.read_csv(
@@ -149,7 +150,7 @@ def _load_columns(content: bytes, grid: Grid, positions: Sequence[int]) -> list[
             sep=grid.separator,
             usecols=list(positions),
             index_col=False,
-            dtype=object,
+            dtype=dtype,
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
@@ -159,4 +160,4 @@ def _load_columns(content: bytes, grid: Grid, positions: Sequence[int]) -> list[
             f"{grid.name} cannot be split into cells ({str(error).strip()}). "
             "Look for a quote that is never closed."
         ) from error
-    return [table[str(position)].to_numpy() for position in positions]
+    return [table[str(position)].values for position in positions]

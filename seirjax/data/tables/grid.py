@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class Grid:
     separator: str = ""
     large: bool = False
     notes: list[str] = field(default_factory=list)
+    load_categories: Callable[[Sequence[int]], list[Any]] | None = None
+    """As `load`, but as Categoricals, which is far quicker where a few values repeat."""
 
 
 def grid_of(name: str, rows: Sequence[Sequence[str] | np.ndarray], **details: str) -> Grid:

@@ -37,21 +37,23 @@ _COUNT_WORDS = _vocabulary(
     "kumuliert kumulativ cumulativi",
     total="total totals tot totales totale totali sum summe gesamt",
     filler="number num no n nb of count counts reported covid 19 covid19 people persons patients "
+    "dengue cholera measles malaria influenza flu ebola mpox pertussis "
     "in care current currently due to de anzahl numero nombre",
 )
 _TIME_WORDS = _vocabulary(
-    date="date dates datum fecha data dt t time timestamp datetime meldedatum berichtsdatum "
+    date="date dates period datum fecha data dt t time timestamp datetime meldedatum berichtsdatum "
     "日付 日期",
     hour="hour hours hr hrs",
     day="day days dia dias tag jour giorno dag",
     week="week weeks wk isoweek yearweek woche meldewoche kalenderwoche kw semana semaine "
-    "settimana",
-    epiweek="epiweek mmwr epi",
+    "settimana weekofyear weeknum epiweek epiwk mmwrweek se ew",
+    fortnight="fortnight fortnights biweek biweeks",
     month="month months monat mes mois mese",
-    year="year years yr jahr ano annee anno meldejahr",
-    start="start starting beginning begin commencing",
+    quarter="quarter trimestre quartal",
+    year="year years yr jahr ano annee anno meldejahr season",
     filler="of report reported reporting rep onset end ending number no num iso index since "
-    "observation first case outbreak the in elapsed",
+    "observation first case outbreak the in elapsed start starting beginning begin commencing "
+    "epi mmwr cdc epidemiological epidemiologica calendar ini inise inicio decimal",
 )
 _PLACE_WORDS = _vocabulary(
     country="country countries nation pais pays paese iso iso2 iso3",
@@ -76,6 +78,13 @@ _TEST_WORDS = _vocabulary(
     share="positivity prevalence seroprevalence",
     filler="number num no n of total people size",
 )
+_UNITS = {
+    "fortnight": r"bi ?week|fortnight|quincena",
+    "week": r"week|wk|woche|semana|semaine|settimana|\b(se|sem|ew|kw)\b",
+    "month": r"month|monat|\b(mes|mois|mese)\b",
+    "quarter": r"quarter|trimestre",
+    "year": r"year|jahr|\b(ano|annee|anno)\b",
+}
 _MEASURE_WORDS = {"copies", "gc", "wastewater", "sewage"}
 _DERIVED_WORDS = {"per", "rate", "smoothed", "avg", "average", "mean", "pct", "percent", "ratio"}
 # As in "cases by date of onset" and "newCasesBySpecimenDate".
@@ -91,8 +100,11 @@ class Count(NamedTuple):
 
 def _meanings(header: str, vocabulary: dict[str, str]) -> set[str]:
     """The meanings of a header's words, or nothing if any word is unknown."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z0-9])", " ", header[:100])
-    for parts in (words(header[:100]), words(spaced), _run_together(fold(header), vocabulary)):
+    for parts in (
+        words(header[:100]),
+        _spaced(header[:100]).split(),
+        _run_together(fold(header), vocabulary),
+    ):
         if parts and all(part in vocabulary for part in parts):
             return {vocabulary[part] for part in parts} - {"filler"}
     return set()
@@ -144,9 +156,10 @@ def _count_of(meanings: set[str], text: str) -> Count | None:
 
 def count_in_title(title: str) -> Count | None:
     """What a file's or a sheet's name says that it counts. Other words in it do not matter."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z0-9])", " ", title)
     # A file of running totals is often called daily or weekly, after how often it is updated.
-    known = [w for w in words(spaced) if w in _COUNT_WORDS and w not in ("daily", "weekly")]
+    known = [
+        w for w in _spaced(title).split() if w in _COUNT_WORDS and w not in ("daily", "weekly")
+    ]
     meanings = {_COUNT_WORDS[word] for word in known} - {"filler", "infected"}
     if {"cases", "case"}.intersection(known) and meanings & {"deaths", "recovered"}:
         return None
@@ -155,8 +168,7 @@ def count_in_title(title: str) -> Count | None:
 
 def series_named_in(header: str) -> set[str]:
     """The series that any word of a header names, whatever else it says."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z0-9])", " ", header)
-    return {_COUNT_WORDS.get(word, "") for word in words(spaced)} & set(SERIES)
+    return {_COUNT_WORDS.get(word, "") for word in _spaced(header).split()} & set(SERIES)
 
 
 def role_in(header: str) -> Role | None:
@@ -196,15 +208,39 @@ def is_value_header(header: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def time_meaning(header: str) -> str | None:
-    """One of date, hour, day, week, week start, epiweek, month and year."""
+    """One of date, hour, day, week, fortnight, month, quarter and year."""
     meanings = _meanings(header, _TIME_WORDS)
-    if {"week", "start"} <= meanings:
-        return "week start"
+    if {"day", "week"} <= meanings and not period_edge(header):
+        return None
     # In "time (years)", time says nothing more.
-    if len(meanings) > 1 and {"t", "time"} & set(words(header)):
+    if len(meanings) > 1 and {"t", "time", "period"} & set(words(header)):
         meanings -= {"date"}
-    ranked = ("epiweek", "week", "day", "date", "month", "year", "hour")
+    ranked = ("fortnight", "week", "day", "date", "month", "quarter", "year", "hour")
     return next((meaning for meaning in ranked if meaning in meanings), None)
+
+
+def unit_named_in(header: str) -> str | None:
+    """The period that any part of a header names, so that weeks are never taken for days."""
+    return next((unit for unit, part in _UNITS.items() if re.search(part, _spaced(header))), None)
+
+
+def week_system_in(header: str) -> str | None:
+    text = _spaced(header)
+    if re.search(r"\biso|\bkw\b|woche", text):
+        return "iso"
+    return "mmwr" if re.search(r"mmwr|\bepi|\bcdc|\b(se|ew)\b", text) else None
+
+
+def period_edge(header: str) -> str | None:
+    """Whether a column has the start or the end of each period."""
+    text = _spaced(header)
+    if re.search(r"start|begin|commenc|\b(from|ini|inise|inicio|debut|sdate|week of)\b", text):
+        return "start"
+    return "end" if re.search(r"\b(week)?end|\b(to|until|fin|fim|edate)\b", text) else None
+
+
+def _spaced(header: str) -> str:
+    return " ".join(words(re.sub(r"(?<=[a-z])(?=[A-Z0-9])", " ", header)))
 
 
 def place_meaning(header: str) -> str | None:

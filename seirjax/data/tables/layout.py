@@ -6,7 +6,7 @@ that names the series is spread into a column a series. Regions across the heade
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +26,8 @@ _MOST_SERIES = 200
 
 def resolve_header(name: str, table: Table) -> str | None:
     """The table's own spelling of a header that the user gave."""
+    if not name:
+        return None
     found = find(name, table.columns) or find(f"column {name}", table.columns)
     if len(found) > 1:
         raise InputError(f"{name!r} could be any of {listing(found)}. Spell it exactly.")
@@ -84,8 +86,13 @@ def _is_time_header(header: str, has_time_column: bool) -> bool:
     return bool(readings(header) or re.fullmatch(r"(day|week)\d+", fold(header)))
 
 
-def keep_where(table: Table, where: Mapping[str, str]) -> Table:
-    """The rows that `--where` asks for, by those of its headers that this table has."""
+def keep_where(
+    table: Table, where: Mapping[str, str], showable: Callable[[str], list[str]] | None = None
+) -> Table:
+    """The rows that `--where` asks for, by those of its headers that this table has.
+
+    `showable` gives the values of a column that an error may list, if not all.
+    """
     for name, wanted in where.items():
         header = resolve_header(name.removesuffix("!").strip(), table)
         if header is None or table.columns[header].ndim > 1:
@@ -99,10 +106,9 @@ def keep_where(table: Table, where: Mapping[str, str]) -> Table:
             if not found and value.isdecimal():
                 found = [text for text in labels if text.isdecimal() and int(text) == int(value)]
             if len({label.casefold() for label in found}) != 1:
-                raise InputError(
-                    f"No row of {table.name} has {header}={value}. "
-                    f"Give --where one of: {listing(label for label in labels if label)}."
-                )
+                shown = listing(showable(header) if showable else filter(None, labels))
+                remedy = f"Give --where one of: {shown}." if shown else "Check its spelling."
+                raise InputError(f"No row of {table.name} has {header}={value}. {remedy}")
             kept += map(labels.index, found)
         table = table.take(np.isin(codes, kept, invert=name.endswith("!")))
     return table

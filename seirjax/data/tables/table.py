@@ -19,6 +19,7 @@ from seirjax.data.words import fold, items, tidy
 from seirjax.errors import InputError
 
 _SAMPLED = 24
+_EVENT_DATE = re.compile(r"onset$|^date[_ ]\w+$|\w[_ ]date$", re.IGNORECASE)
 
 
 @dataclass
@@ -71,7 +72,8 @@ def mostly(cells: list[str], test: Callable[[str], object]) -> bool:
     return sum(bool(test(cell)) for cell in cells) > len(cells) / 2
 
 
-def find_table(grid: Grid, options: Options) -> Table:
+def find_table(grid: Grid, options: Options, only: set[str] | None = None) -> Table:
+    """`only` are the headers to load of a large grid, if they are known and their values repeat."""
     transposed = _is_transposed(grid)
     if transposed:
         turned = grid_of(grid.name, grid.load(range(grid.width)), separator=grid.separator)
@@ -80,7 +82,10 @@ def find_table(grid: Grid, options: Options) -> Table:
     names = [tidy(cell) for cell in grid.head[top]] if top >= 0 else [""] * grid.width
     known = recognize(names, grid.head[top + 1 :])
     positions = _needed(grid, top, names, known, options) if grid.large else range(grid.width)
-    cells = [column[top + 1 :] for column in grid.load(positions)]
+    if only is not None:
+        positions = [at for at, name in enumerate(names) if (name or f"column {at + 1}") in only]
+    load = (grid.load_categories if only else None) or grid.load
+    cells = [column[top + 1 :] for column in load(positions)]
     rows = np.arange(len(cells[0])) + top + 2
     if not len(rows):
         raise InputError(f"{grid.name} has a header and no rows. Give a file with counts.")
@@ -135,10 +140,12 @@ def _header_row(head: list[list[str]], options: Options) -> int:
             return position
         dates, numbers = sum(bool(readings(cell)) for cell in cells), sum(map(is_number, cells))
         timed = any(map(headers.time_meaning, cells))
+        timed |= len(cells) > 1 and not numbers and any(map(_EVENT_DATE.search, cells))
         named = any(fold(cell) in asked or headers.count_meaning(cell) for cell in cells)
         if _numbers_are_dates(row):
             dates, numbers = numbers, 0
-        if dates > 1 and numbers == 0:
+        # A line list has several dates in a row too, but has more above or below them.
+        if dates > 1 and numbers == 0 and not _dates_adjoin(head, position):
             clues = 1 + (dates > 2)
         elif (dates == 0 and numbers == 0) or (timed and len(cells) > 2 and not dates):
             clues = timed + named
@@ -157,12 +164,20 @@ def _header_row(head: list[list[str]], options: Options) -> int:
     return -1 if alone and max(len(_spread(row)) for row in head[best:]) > 2 else best
 
 
+def _dates_adjoin(head: list[list[str]], position: int) -> bool:
+    """Whether the rows around have dates, and no counts, where this one has dates."""
+    dated = [at for at, cell in enumerate(head[position][:200]) if readings(cell)]
+    near = [*head[max(0, position - 3) : position], *head[position + 1 : position + 4]]
+    cells = [row[at] for row in near for at in dated]
+    return any(map(readings, cells)) and not any(map(is_number, cells))
+
+
 def _numbers_are_dates(row: list[str]) -> bool:
     """Whether a row's numbers are evenly spaced dates, such as 20200301 or a spreadsheet's."""
     numbers = list(filter(is_number, row[:_SAMPLED]))
     if len(numbers) < 3 or not all(re.fullmatch(r"\d{5}|\d{8}", cell) for cell in numbers):
         return False
-    times = parse_times(numbers, "")
+    times = parse_times(numbers, "", Options())
     days = [day for day in times.days if day is not None and times.dated]
     return len(days) == len(numbers) and set(np.abs(np.diff(days))) in ({1}, {7})
 

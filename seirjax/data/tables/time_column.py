@@ -1,20 +1,26 @@
-"""Which of a table's columns tell the time, and each row's day."""
+"""Which of a table's columns tell the time, and each row's day or period."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import present
-from seirjax.data.tables.dates import parse_times
-from seirjax.data.tables.headers import time_meaning
+from seirjax.data.tables import periods
+from seirjax.data.tables.dates import Times, parse_times
+from seirjax.data.tables.headers import period_edge, time_meaning, unit_named_in, week_system_in
 from seirjax.data.tables.layout import resolve_header
 from seirjax.data.tables.spellings import readings
 from seirjax.data.tables.table import Table, mostly
+from seirjax.data.timeline import usual_step
 from seirjax.data.words import listing
 from seirjax.errors import InputError
+
+_SEASON = re.compile(r"(\d{4}) ?[-/–] ?(\d\d|\d{4})")
+# A season's weeks or months below these belong to its second year.
+_MIDYEAR = {"week": 27, "month": 7}
 
 
 @dataclass
@@ -27,6 +33,27 @@ class TimeColumn:
     dated: bool
     notes: list[str]
     unit_stated: bool
+    starts: np.ndarray | None = None
+    """The first day of each period, where the table gives it."""
+    may_be_starts: bool = False
+    """Whether the days are those on which periods start, if the table counts anything over time."""
+
+    def take(self, chosen: np.ndarray) -> "TimeColumn":
+        starts = None if self.starts is None else self.starts[chosen]
+        return replace(self, cells=self.cells[chosen], days=self.days[chosen], starts=starts)
+
+    def as_starts(self, length: float | None = None) -> "TimeColumn":
+        """With each day taken as the first of a period, and replaced by its last."""
+        known = ~np.isnan(self.days)
+        firsts, at = np.unique(self.days[known], return_inverse=True)
+        days = self.days.copy()
+        days[known] = periods.last_days(firsts, length)[at]
+        note = (
+            "The dates are taken as the first days of periods, and each period is dated by its "
+            "last. If they are last days already, give --dated-by end."
+        )
+        notes = self.notes if (days == self.days)[known].all() else [*self.notes, note]
+        return replace(self, days=days, notes=notes, may_be_starts=False)
 
 
 def find_time_headers(table: Table, options: Options) -> list[str]:
@@ -35,23 +62,37 @@ def find_time_headers(table: Table, options: Options) -> list[str]:
     by_meaning: dict[str | None, str] = {}
     for header in table.columns:
         by_meaning.setdefault(time_meaning(header), header)
-    name = options.columns.get("date")
-    if named := resolve_header(name, table) if name else None:
-        return _with_year(named, by_meaning, table)
-    if known := present(table.format.columns.get("date", ()), table.columns):
-        return known[:1]
-
     dates = [header for header in table.columns if mostly(table.sample(header), readings)]
+    edges = {period_edge(header): header for header in reversed(dates)}
+    ends = [edges["start"], edges["end"]] if {"start", "end"} <= set(edges) else []
+
+    name = options.columns.get("date")
+    known = present(table.format.columns.get("date", ()), table.columns)
+    if named := (resolve_header(name, table) if name else None) or next(iter(known), None):
+        return ends if named in ends else _with_year(named, by_meaning, table)
+
     # A column that repeats one date says when the file was made.
     dates.sort(key=lambda h: (len(set(table.sample(h))) == 1, time_meaning(h) in (None, "month")))
+    if dates and dates[0] in ends:
+        return ends
     if dates and time_meaning(dates[0]) not in (None, "month"):
         return dates[:1]
-    for meaning in ("date", "day", "epiweek", "week", "week start", "month", "hour", "year"):
-        meant = by_meaning.get(meaning)
-        if meant and mostly(table.sample(meant), re.compile(r"\d").search):
-            found = _with_year(meant, by_meaning, table)
-            if len(found) > 1 or not dates or len(set(table.sample(dates[0]))) == 1:
-                return found
+    meanings = ("date", "day", "week", "fortnight", "month", "quarter", "hour", "year")
+    numbered = [
+        _with_year(by_meaning[meaning], by_meaning, table)
+        for meaning in meanings
+        if (
+            meaning in by_meaning
+            and mostly(table.sample(by_meaning[meaning]), re.compile(r"\d").search)
+        )
+        or (meaning == "month" and {"month", "year"} <= set(by_meaning))
+    ]
+    # Beside a year and a week, a column of decimal years or a row count says no more.
+    if numbered and _is_decimal_year(table, numbered[0][-1]):
+        numbered.sort(key=lambda found: len(found) == 1)
+    for found in numbered:
+        if len(found) > 1 or not dates or len(set(table.sample(dates[0]))) == 1:
+            return found
     if dates:
         return dates[:1]
     if "column 1" in table.columns and len(table.columns) > 1 and table.holds_numbers("column 1"):
@@ -62,47 +103,132 @@ def find_time_headers(table: Table, options: Options) -> list[str]:
     )
 
 
+def _is_decimal_year(table: Table, header: str) -> bool:
+    return mostly(
+        table.sample(header), re.compile(r"\s*[12](\d{3}|\.\d*e\+03)([.,]\d*)?\s*").fullmatch
+    )
+
+
 def _with_year(header: str, by_meaning: dict[str | None, str], table: Table) -> list[str]:
     """The columns that a day of the month, a week or a month needs beside it to be a date."""
-    meaning = time_meaning(header)
-    if not mostly(table.sample(header), lambda cell: re.fullmatch(r"\s*\d\d?(\.0*)?\s*", cell)):
+    meaning = time_meaning(header) or unit_named_in(header)
+    short = re.compile(r"\s*([^\W\d]+[ .]?)?(\d\d?(\.0*)?)?\s*")
+    year = by_meaning.get("year")
+    if year is None or year == header or not mostly(table.sample(header), short.fullmatch):
         return [header]
-    if meaning in ("day", "date") and {"year", "month"} <= set(by_meaning):
-        return [by_meaning["year"], by_meaning["month"], header]
-    if meaning in ("week", "epiweek", "month") and "year" in by_meaning:
-        return [by_meaning["year"], header]
-    return [header]
+    # FluNet's ISO_WEEK goes with ISO_YEAR, and MMWR_WEEK with MMWR_YEAR.
+    years = [each for each in table.columns if time_meaning(each) == "year"]
+    year = next((each for each in years if week_system_in(each) == week_system_in(header)), year)
+    if meaning in ("day", "date") and "month" in by_meaning:
+        return [year, by_meaning["month"], header]
+    return [year, header] if meaning in ("week", "fortnight", "month", "quarter") else [header]
 
 
-def read_time_column(table: Table, names: list[str], options: Options) -> TimeColumn:
+def read_time_column(
+    table: Table, names: list[str], options: Options, private: bool = False
+) -> TimeColumn:
+    """With `private`, the rows are people, whose cells no message may show."""
+    header = names[-1] if names else ""
+    unit = time_meaning(header) or unit_named_in(header)
     if table.across:
         cells = np.array(table.across, dtype=object)
     elif len(names) == 1:
-        cells = table.columns[names[0]]
+        cells = table.columns[header]
     else:
-        rows = zip(*(table.columns[name] for name in names), strict=True)
-        parts = ((re.sub(r"\.0*$", "", cell.strip()) for cell in row) for row in rows)
-        cells = np.array(["-".join(row) for row in parts], dtype=object)
+        joined = "/".join if period_edge(names[0]) == "start" else lambda row: _join(row, unit)
+        rows = pd.MultiIndex.from_arrays([table.columns[name] for name in names])
+        codes, parts = rows.factorize()
+        cells = np.array([joined(row) for row in parts], dtype=object)[codes]
     codes, distinct = pd.factorize(cells)
-    header = names[-1] if names else ""
-    times = parse_times(distinct, header, options.date_order, table.format.date_order)
+    said = next(filter(None, map(week_system_in, reversed(names))), None)
+    times = parse_times(
+        distinct, header, options, table.format.date_order, table.format.weeks or said
+    )
     days = np.array(times.days, dtype=float)
     if np.isnan(days).all():
         example = next((cell for cell in distinct if cell.strip()), "")
+        shown = f"under {header!r}" if private else f"such as {example[:40]!r}"
         raise InputError(
-            f"The times in {table.name}, such as {example[:40]!r}, are not dates or day numbers. "
+            f"The times in {table.name}, {shown}, are not dates or day numbers. "
             "Write them with their year, best as YYYY-MM-DD, or name another --column date=HEADER."
         )
-    if not times.dated and "week" in (time_meaning(header) or ""):
-        _refuse_new_year(days[~np.isnan(days)] // 7, table.name)
-    return TimeColumn(names, cells, days[codes], times.dated, times.notes, times.unit_stated)
+    starts = None if times.starts is None else np.array(times.starts, dtype=float)[codes]
+    time = TimeColumn(
+        names, cells, days[codes], times.dated, times.notes, times.unit_stated, starts
+    )
+    if private:
+        return time
+    if not times.dated:
+        _refuse_new_year(days[~np.isnan(days)], unit, table.name)
+        return time
+    return _by_last_day(time, times, table, options)
 
 
-def _refuse_new_year(weeks: np.ndarray, name: str) -> None:
-    """Weeks 51, 52, 1, 2 would be sorted into the wrong order."""
-    steps = np.diff(weeks)
-    if weeks.max() <= 53 and (np.abs(steps) >= 50).sum() == 1 and np.mean(np.abs(steps) == 1) > 0.6:
-        raise InputError(
-            f"The week numbers in {name} start again at a new year. "
-            "Add a year column, or write them like 2020-W52."
+def _join(parts: tuple[str, ...], unit: str | None) -> str:
+    """A year and what is numbered within it, as one time."""
+    year, *rest = (re.sub(r"\.0*$", "", part.strip()) for part in parts)
+    number = re.search(r"\d+", rest[-1])
+    if (season := _SEASON.fullmatch(year)) and number and unit in _MIDYEAR:
+        year = str(int(season[1]) + (int(number[0]) < _MIDYEAR[unit]))
+    if unit == "quarter" and number:
+        return f"{year}Q{number[0]}"
+    if len(rest) == 1 and number:
+        return f"{year}-{int(number[0]):02}"
+    return "-".join([year, *rest])
+
+
+def _by_last_day(time: TimeColumn, times: Times, table: Table, options: Options) -> TimeColumn:
+    """Single dates may stand for periods, and may be their first days."""
+    days = np.unique(time.days[~np.isnan(time.days)])
+    header = time.headers[-1] if time.headers else ""
+    edge = options.dated_by or period_edge(header)
+    if times.are_periods or edge == "end":
+        return time
+    unit, step = unit_named_in(header), usual_step(days)
+    length = 7 if unit == "week" and (step == 7 or len(days) < 3) else None
+    weekdays = set(periods.weekday(days).tolist())
+    if edge == "start" or (step == 7 and _numbered_from(table, time, weekdays)):
+        return time.as_starts(length)
+    # No week ends on a Monday.
+    if unit == "week" and weekdays == {0}:
+        return time.as_starts(length)
+    if unit == "week" and weekdays == {6}:
+        time.notes.append(
+            "Each date is a Sunday, and is taken as its week's last day. "
+            "If it is the first, give --dated-by start."
         )
+    if periods.month_numbers(days) is not None and unit in ("month", "quarter", "year"):
+        return time.as_starts()
+    return replace(time, may_be_starts=times.decimal or periods.month_numbers(days) is not None)
+
+
+def _numbered_from(table: Table, time: TimeColumn, weekdays: set[int]) -> bool:
+    """Whether a column of week numbers shows the dates to be those weeks' first days."""
+    others = [h for h in table.columns if time_meaning(h) == "week" and h not in time.headers]
+    if not others or weekdays not in ({0}, {6}) or table.across:
+        return False
+    if weekdays == {0} or week_system_in(others[0]) == "mmwr":
+        return True
+    # A Sunday ends an ISO week, and starts the MMWR week that has the next Thursday.
+    rows = np.flatnonzero(~np.isnan(time.days))[:60]
+    numbers = [re.findall(r"\d\d?(?=\D*$)", cell) for cell in table.columns[others[0]][rows]]
+    sundays = pd.to_datetime(time.days[rows], unit="D")
+    iso, mmwr = sundays.isocalendar().week, ((sundays + pd.Timedelta(days=3)).day_of_year + 6) // 7
+    found = [int(number[0]) if number else 0 for number in numbers]
+    return found == list(mmwr) != list(iso)
+
+
+def _refuse_new_year(days: np.ndarray, unit: str | None, name: str) -> None:
+    """Weeks 51, 52, 1, 2 would be sorted into the wrong order."""
+    for each, length, count in (("week", 7, 53), ("fortnight", 14, 27), ("month", 30.4375, 12)):
+        steps = np.diff(np.round(days / length))
+        wraps = (np.abs(steps) >= count - 3 + 2 * (count == 12)).sum() == 1
+        if (
+            unit == each
+            and days.max() <= count * length
+            and wraps
+            and np.mean(abs(steps) == 1) > 0.6
+        ):
+            raise InputError(
+                f"The {unit} numbers in {name} start again at a new year. Add a year column."
+            )

@@ -1,0 +1,56 @@
+"""How late cases are reported, from a line list's dates of onset and of report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+_FEWEST_PAIRS = 10
+# Delays change as an outbreak goes on, so the recent ones are used if there are enough.
+_RECENT_DAYS = 60
+_ENOUGH_RECENT = 300
+_COMPLETE = 0.998
+# No day is held to be wholly unreported, since a row with no report date may still fall on it.
+_LEAST_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class ReportingDelay:
+    shares: tuple[float, ...]
+    """The share of a day's cases that is reported within 0, 1, 2, ... days. The last is 1."""
+    now: float
+    """The last day of which reports are known."""
+
+    def completeness(self, last_day: float) -> tuple[float, ...]:
+        """The share reported so far of `last_day`'s cases, the day before's, and so on."""
+        shares = self.shares[max(0, int(self.now - last_day)) :]
+        return shares if len(shares) > 1 else ()
+
+
+def estimate_delay(
+    onset: Float[np.ndarray, " rows"], report: Float[np.ndarray, " rows"], now: float
+) -> ReportingDelay | None:
+    """The distribution of delays, allowing for right truncation. None if too few rows tell.
+
+    Recent cases are only listed if their delay was short, so the listed delays are too short. This
+    is the product-limit estimator in reverse time (Lagakos, Barraj and De Gruttola 1988):
+    F(d - 1) = F(d) (1 - g(d)), where g(d) is the share with a delay of exactly d among the cases
+    with a delay of at most d whose onset was at least d days ago. Delays longer than the record
+    cannot be seen, and are taken not to occur.
+    """
+    sound = report >= onset
+    delays, ages = (report - onset)[sound].astype(int), (now - onset)[sound].astype(int)
+    if len(delays) < _FEWEST_PAIRS:
+        return None
+    recent = ages <= max(_RECENT_DAYS, 4 * np.quantile(delays, 0.95))
+    if recent.sum() >= _ENOUGH_RECENT:
+        delays, ages = delays[recent], ages[recent]
+    exactly = np.bincount(delays)
+    too_young = np.bincount(ages + 1, minlength=len(exactly))[: len(exactly)]
+    at_risk = np.cumsum(exactly - too_young)
+    # With no shorter delay among the old enough cases, one of them would zero all that follow.
+    shorter_seen = (np.cumsum(exactly) > exactly) & (at_risk == exactly)
+    hazards = exactly / np.maximum(at_risk + shorter_seen, 1)
+    shares = np.append(np.cumprod(1 - hazards[:0:-1])[::-1], 1.0)
+    shares = np.maximum(shares[shares < _COMPLETE], _LEAST_SHARE)
+    return ReportingDelay((*shares.tolist(), 1.0), now)
