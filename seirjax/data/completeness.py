@@ -42,7 +42,8 @@ def estimate_delay(
     delays, ages = (report - onset)[sound].astype(int), (now - onset)[sound].astype(int)
     if len(delays) < _FEWEST_PAIRS:
         return None
-    recent = ages <= max(_RECENT_DAYS, 4 * np.quantile(delays, 0.95))
+    long_delay = np.searchsorted(np.cumsum(np.bincount(delays)), 0.95 * len(delays))
+    recent = ages <= max(_RECENT_DAYS, 4 * long_delay)
     if recent.sum() >= _ENOUGH_RECENT:
         delays, ages = delays[recent], ages[recent]
     exactly = np.bincount(delays)

@@ -24,7 +24,7 @@ from seirjax.data.tables.numbers import is_missing, is_number
 from seirjax.data.tables.periods import every_period
 from seirjax.data.tables.spellings import readings
 from seirjax.data.tables.table import Table, mostly
-from seirjax.data.tables.time_column import TimeColumn, read_time_column
+from seirjax.data.tables.time_column import TimeColumn, read_time_column, with_year
 from seirjax.data.words import find, fold, listing, same_label, words
 from seirjax.errors import InputError
 
@@ -75,12 +75,15 @@ def _date_headers(table: Table, options: Options) -> list[str]:
         if header == named or mostly(sample, readings):
             return True
         # Day numbers, week numbers, or a spreadsheet's dates.
-        timed = headers.time_meaning(header) in ("date", "day", "week") or re.match(
+        timed = headers.time_meaning(header) in ("date", "day", "week", "month") or re.match(
             r"d(ate|t)", fold(header)
         )
         return bool(timed) and mostly(sample, is_number) and not _is_flag(table, header)
 
-    return [h for h in table.columns if _event(h) != "birth" and holds_dates(h)]
+    found = [h for h in table.columns if _event(h) != "birth" and holds_dates(h)]
+    # A date says more than the week or the month that may stand beside it.
+    units = {"week": 1, "month": 2}
+    return sorted(found, key=lambda header: units.get(headers.time_meaning(header) or "", 0))
 
 
 def is_line_list(table: Table, options: Options) -> bool:
@@ -98,6 +101,7 @@ def is_line_list(table: Table, options: Options) -> bool:
     traits = [h for h in others if _TRAIT.fullmatch(fold(h))]
     ages = [h for h in numbers if _AGE.fullmatch(fold(h))]
     events = {_event(header) for header in dates}
+    several = len(events - {None}) > 1
     personal = bool(identifiers or ages or traits or "onset" in events)
 
     named = {
@@ -111,7 +115,11 @@ def is_line_list(table: Table, options: Options) -> bool:
         of_cases = named.get(header, meaning and meaning.series) == CASES
         if header in identifiers and header not in named:
             continue
-        if (identifiers or ages) and _is_flag(table, header) and not (of_cases and header in named):
+        if (
+            (identifiers or ages or several)
+            and _is_flag(table, header)
+            and not (of_cases and header in named)
+        ):
             continue
         if header in named or meaning or headers.is_value_header(header):
             return False
@@ -126,7 +134,6 @@ def is_line_list(table: Table, options: Options) -> bool:
     keys = pd.DataFrame(
         {h: table.columns[h][:5000] for h in (dates[0], *table.text_headers(), *ages)}
     )
-    several = len(events - {None}) > 1
     return personal and (
         several or keys.duplicated().any() or bool(identifiers and (repeated or traits or ages))
     )
@@ -142,15 +149,19 @@ def _identifies(table: Table, header: str, dates_repeat: bool) -> bool:
     return dates_repeat and len(cells) > 3 and cells == [str(n + 1) for n in range(len(cells))]
 
 
-def needed_headers(head: Table, options: Options) -> set[str]:
+def needed_headers(head: Table, options: Options, asked: str | None) -> set[str]:
     """The columns to load of a large line list, judged by its first rows."""
     named = {header for name in options.named_headers for header in find(name, head.columns)}
     return {*named, *_date_headers(head, options)} | {
         header
         for header in head.columns
         if _event(header) in ("onset", "report", "death", "outcome")
-        or headers.place_meaning(header)
+        or (
+            headers.place_meaning(header)
+            and (asked is not None or len(set(head.columns[header])) == 1)
+        )
         or headers.count_meaning(header)
+        or headers.is_value_header(header)
         or headers.time_meaning(header)
     }
 
@@ -162,7 +173,7 @@ def count_line_list(
     name = parse_role(role).name if role else CASES
     if role and parse_role(role).kind not in ("incidence", "cumulative"):
         raise InputError(f"{table.name} is a line list, which gives new counts: write new_{name}.")
-    listed = _LineList(table, options, list(table.notes))
+    listed = _LineList(_a_row_a_case(table), options, list(table.notes))
     main = listed.main_date(name)
     name = DEATHS if not role and _event(main) == "death" else name
     reported = listed.report_date(main)
@@ -174,10 +185,12 @@ def count_line_list(
     if role is None:
         events |= listed.other_events(name, main)
 
-    every_day = np.concatenate([days for _, days in events.values()])
     time = listed.time(main)
     weekly = headers.time_meaning(main) == "week"
-    days = every_period(np.sort(pd.unique(every_day[~np.isnan(every_day)])), time.dated, weekly)
+    seen = np.unique(np.concatenate([_tally(when)[0] for _, when in events.values()]))
+    days = every_period(seen, time.dated, weekly)
+    # Each day's position among the periods.
+    positions = np.searchsorted(days, np.arange(days[0], days[-1] + 1))
     region = listed.region_header(asked)
     group = layout.resolve_header(options.columns.get("group", ""), table)
     (places, place_names), (groups, group_names) = listed.labels(region), listed.labels(group)
@@ -188,11 +201,11 @@ def count_line_list(
         for header, names, codes in ((region, place_names, at[0]), (group, group_names, at[1]))
         if header
     }
-    counts = {}
+    counts, first_cells = {}, (places * shape[1] + groups) * shape[2]
     for series, (header, when) in events.items():
         dated = ~np.isnan(when)
-        cells = (places[dated], groups[dated], np.searchsorted(days, when[dated]))
-        tally = np.bincount(np.ravel_multi_index(cells, shape), minlength=at.shape[1])
+        cells = first_cells[dated] + positions[(when[dated] - days[0]).astype(int)]
+        tally = np.bincount(cells, minlength=at.shape[1])
         label = f"{header} ({series})" if header in columns else header
         columns[label] = np.arange(tally.max() + 1).astype(str).astype(object)[tally]
         counts[series] = Column({None: label}, "incidence", "user")
@@ -224,6 +237,20 @@ def count_line_list(
     )
 
 
+def _a_row_a_case(table: Table) -> Table:
+    """Some lists have a number of cases in each row, which is 1 in nearly all of them."""
+    for header in table.columns:
+        meaning = headers.count_meaning(header)
+        counts = headers.is_value_header(header) or (meaning and meaning.series == CASES)
+        # A row that is marked as not confirmed is still a case.
+        counts = counts and not re.fullmatch("confirm.*|positi.*", fold(header))
+        if counts and table.holds_numbers(header) and _is_flag(table, header):
+            codes, labels = table.labels(header)
+            sizes = pd.to_numeric(pd.Series(labels), errors="coerce").fillna(1).clip(0, 10_000)
+            return table.take(np.repeat(np.arange(len(codes)), sizes.to_numpy(int)[codes]))
+    return table
+
+
 _COUNTED = replace(PLAIN, name="a line list")
 
 
@@ -245,7 +272,8 @@ class _LineList:
 
     def __post_init__(self) -> None:
         self.dates = _date_headers(self.table, self.options)
-        self._whole, self._kept = self.table, np.ones(len(self.table.rows), dtype=bool)
+        self._whole = self.table
+        self._kept: slice | np.ndarray = slice(None)
         self._times: dict[str, TimeColumn] = {}
         self._order = self.options.date_order
 
@@ -275,8 +303,10 @@ class _LineList:
     def time(self, header: str) -> TimeColumn:
         if header not in self._times:
             options = replace(self.options, date_order=self._order or self._proven_order())
-            time = read_time_column(self._whole, [header], options, private=True)
-            days = np.ceil(time.days)
+            time = read_time_column(
+                self._whole, with_year(header, self._whole), options, private=True
+            )
+            days = time.days if time.dated else np.ceil(time.days)
             if time.dated and (stray := _strays(days)).any():
                 self.notes.append(
                     f"Dates under {header!r} that lie most of a year from all the others are taken "
@@ -426,15 +456,22 @@ def _age_band(age: str) -> str:
     return f"{low}-{low + _AGE_BAND - 1}" if low < 80 else "80+"
 
 
+def _tally(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct days and how often each occurs, with no sorting of a million rows."""
+    known = days[~np.isnan(days)].astype(int)
+    first = known.min() if len(known) else 0
+    counts = np.bincount(known - first)
+    return np.flatnonzero(counts) + float(first), counts[counts > 0]
+
+
 def _strays(days: np.ndarray) -> np.ndarray:
     """The few rows at either end that a long silence parts from the rest."""
-    known = days[~np.isnan(days)]
-    tally = pd.Series(known).value_counts().sort_index()
-    distinct, counts = tally.index.to_numpy(), tally.to_numpy()
+    distinct, counts = _tally(days)
+    rows = counts.sum()
     steps, below = np.diff(distinct), np.cumsum(counts)[:-1]
-    few = max(1, len(known) // 100) if len(known) >= 5 else 0
+    few = max(1, rows // 100) if rows >= 5 else 0
     # Cases of a rare disease are often that far apart.
     breaks = steps >= max(_STRAY_DAYS, 20 * np.median(steps) if len(steps) else 0)
     first = distinct[1:][breaks & (below <= few)].max(initial=-np.inf)
-    last = distinct[:-1][breaks & (len(known) - below <= few)].min(initial=np.inf)
+    last = distinct[:-1][breaks & (rows - below <= few)].min(initial=np.inf)
     return (days < first) | (days > last)

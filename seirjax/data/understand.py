@@ -68,7 +68,7 @@ def _from_source(
     found, refusals = [], []
     for grid in grids:
         try:
-            table, listed = _load(grid, options, seen)
+            table, listed = _load(grid, options, asked, seen)
             if listed:
                 found.append(line_list.count_line_list(table, source.role, options, asked))
                 continue
@@ -99,13 +99,15 @@ def _from_source(
     return found
 
 
-def _load(grid: Grid, options: Options, seen: dict[str, None]) -> tuple[Table, bool]:
+def _load(
+    grid: Grid, options: Options, asked: str | None, seen: dict[str, None]
+) -> tuple[Table, bool]:
     """A grid's table, and whether it is a line list. Of a large one, few columns are needed."""
     if grid.large:
         head = find_table(grid_of(grid.name, grid.head), options)
         if line_list.is_line_list(layout.gather_dates(head), options):
             seen |= dict.fromkeys(head.columns)
-            return find_table(grid, options, line_list.needed_headers(head, options)), True
+            return find_table(grid, options, line_list.needed_headers(head, options, asked)), True
     table = layout.gather_dates(find_table(grid, options))
     seen |= dict.fromkeys(table.columns)
     return table, not grid.large and line_list.is_line_list(table, options)

@@ -71,6 +71,16 @@ def test_counts_under_a_strange_header_are_no_line_list(columns):
     assert sum(new(listed(columns, line_list=True))) == 2
 
 
+def test_weeks_are_counted_in_their_years():
+    cases = listed({"ano": [2021, 2021, 2022], "semana": [51, 51, 1], "edad": [5, 60, 7]})
+    assert (cases.span, new(cases)) == ("2021-12-26 to 2022-01-09", [2, 0, 1])
+
+
+def test_a_row_may_stand_for_several_cases():
+    dates = {"onset": ["2022-09-01"] * 99 + ["2022-09-02"], "notified": "2022-09-05"}
+    assert new(listed(dates | {"number_of_cases": [1] * 99 + [3]})) == [99, 3]
+
+
 def test_another_date_can_be_chosen():
     cases = listed(PEOPLE | {"seen": ["2022-09-08", "2022-09-10"] * 3}, columns={"date": "seen"})
     assert (cases.span, new(cases)) == ("2022-09-08 to 2022-09-10", [3, 0, 3])

@@ -34,6 +34,7 @@ def ends(cases):
         ("year;weekofyear", "2021;9|2021;10", "2021-03-07 2021-03-14"),
         ("season;week", "2023/24;52|2023/24;1", "2023-12-31 2024-01-07"),
         ("year;week;time", "1960;2;1960.0|1960;4;1960.0385", "1960-01-17 1960-01-31"),
+        ("month;year;time", "12;2000;1|1;2001;2", "2000-12-31 2001-01-31"),
         ("year;biweek", "1950;25|1950;26|1951;1", "1950-12-16 1950-12-31 1951-01-14"),
         ("time", "1950.0|1950.0385|1950.0769", "1950-01-14 1950-01-28 1950-02-11"),
         ("time", "1950.0|1950.083|1950.167", "1950-01-31 1950-02-28 1950-03-31"),
@@ -103,6 +104,11 @@ def test_a_change_of_period_is_no_gap_and_a_missing_one_is(read):
     assert (gap.resumed, gap.when) == (pd.Timestamp("2020-02-14"), pd.Timestamp("2020-02-21"))
     with pytest.raises(InputError, match="2020-02-05 to 2020-02-11 overlaps"):
         read(table("start;end", spans + "2020-02-05;2020-02-11"))
+
+
+def test_years_across_the_header(read):
+    cases = read("country,2001,2002,2003\nPeru,5,9,2\n", "new_cases.csv")
+    assert (ends(cases), cases.table["cases"].iloc[-1]) == ("2001-12-31 2002-12-31 2003-12-31", 16)
 
 
 def test_half_a_date_among_whole_ones_is_no_month(read):

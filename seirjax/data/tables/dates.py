@@ -55,9 +55,7 @@ def parse_times(
     if not any(found) and (years := _from_decimal_years(texts, unit)):
         return years
     notes: list[str] = []
-    years_meant = unit == "year" or (
-        fold(header) not in ("t", "time", "") and unit in ("date", None)
-    )
+    years_meant = unit == "year" or (fold(header) not in ("t", "time") and unit in ("date", None))
     spans = _periods(texts, unit, years_meant, options.week_system, usual_weeks, notes)
     if (
         0

@@ -143,11 +143,14 @@ def _refuse_cut_off(rows: list[list[str]], name: str) -> None:
 
 
 def _load_columns(content: bytes, grid: Grid, positions: Sequence[int], dtype: str) -> list[Any]:
-    header = grid.separator.join(map(str, range(grid.width))).encode() + b"\n"
+    # pandas takes the width from the first row, which may be a short title.
+    narrow = not grid.head[0][max(positions)]
+    header = grid.separator.join(map(str, range(grid.width))).encode() + b"\n" if narrow else b""
     try:
         table = pd.read_csv(
             io.BytesIO(header + content),
             sep=grid.separator,
+            header=0 if narrow else None,
             usecols=list(positions),
             index_col=False,
             dtype=dtype,
@@ -160,4 +163,4 @@ def _load_columns(content: bytes, grid: Grid, positions: Sequence[int], dtype: s
             f"{grid.name} cannot be split into cells ({str(error).strip()}). "
             "Look for a quote that is never closed."
         ) from error
-    return [table[str(position)].values for position in positions]
+    return [table[str(position) if narrow else position].values for position in positions]

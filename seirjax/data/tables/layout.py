@@ -81,8 +81,9 @@ def gather_dates(table: Table) -> Table:
 def _is_time_header(header: str, has_time_column: bool) -> bool:
     header = header.split(" #")[0]
     if header.isdecimal():
-        # Spreadsheet dates and the likes of 20200315. Other numbers could be codes of regions.
-        return len(header) in (5, 8) and not has_time_column
+        # Years, spreadsheet dates and the likes of 20200315. Others could be codes of regions.
+        year = len(header) == 4 and header[:2] in ("19", "20")
+        return (year or len(header) in (5, 8)) and not has_time_column
     return bool(readings(header) or re.fullmatch(r"(day|week)\d+", fold(header)))
 
 

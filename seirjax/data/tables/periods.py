@@ -143,5 +143,6 @@ def every_period(days: np.ndarray, dated: bool, weekly: bool = False) -> np.ndar
         return _first_days(np.arange(numbers[0], numbers[-1] + 1, every)) - 1
     step = np.gcd.reduce(np.diff(days).astype(int)) if len(days) > 1 else 1
     # A few days may lie weeks apart by chance.
-    is_weekly = step % 7 == 0 and (weekly or len(days) >= 4)
-    return np.arange(days[0], days[-1] + 1, step if is_weekly else 1, dtype=float)
+    if step % 7 or len(days) < 4 or weekly:
+        step = 7 if weekly and step % 7 == 0 else 1
+    return np.arange(days[0], days[-1] + 1, step, dtype=float)

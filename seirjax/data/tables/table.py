@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,7 @@ class Table:
 
     def labels(self, header: str) -> tuple[np.ndarray, list[str]]:
         """A column's distinct texts, tidied, and each row's position among them."""
-        codes, distinct = pd.factorize(self.columns[header])
+        codes, distinct = factorized(self.columns[header])
         merged, names = pd.factorize(np.array(list(map(tidy, distinct)), dtype=object))
         return merged[codes], list(names)
 
@@ -66,6 +67,14 @@ class Table:
 
     def place(self, position: int | np.integer) -> str:
         return f"{self.name}, {self.row_word} {self.rows[position]}"
+
+
+def factorized(cells: Any) -> tuple[np.ndarray, Any]:
+    """Each cell's position among the distinct ones. A large line list's are known already."""
+    if not isinstance(cells, pd.Categorical):
+        return pd.factorize(cells)
+    used = np.bincount(cells.codes, minlength=len(cells.categories)) > 0
+    return (np.cumsum(used) - 1)[cells.codes], cells.categories.to_numpy(object)[used]
 
 
 def mostly(cells: list[str], test: Callable[[str], object]) -> bool:
@@ -173,8 +182,10 @@ def _dates_adjoin(head: list[list[str]], position: int) -> bool:
 
 
 def _numbers_are_dates(row: list[str]) -> bool:
-    """Whether a row's numbers are evenly spaced dates, such as 20200301 or a spreadsheet's."""
+    """Whether a row's numbers are evenly spaced years or dates, such as 20200301 or 43891."""
     numbers = list(filter(is_number, row[:_SAMPLED]))
+    if len(numbers) >= 3 and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in numbers):
+        return set(np.diff(list(map(int, numbers)))) in ({1}, {-1}) and not any(map(readings, row))
     if len(numbers) < 3 or not all(re.fullmatch(r"\d{5}|\d{8}", cell) for cell in numbers):
         return False
     times = parse_times(numbers, "", Options())

@@ -13,9 +13,9 @@ from seirjax.data.tables.dates import Times, parse_times
 from seirjax.data.tables.headers import period_edge, time_meaning, unit_named_in, week_system_in
 from seirjax.data.tables.layout import resolve_header
 from seirjax.data.tables.spellings import readings
-from seirjax.data.tables.table import Table, mostly
+from seirjax.data.tables.table import Table, factorized, mostly
 from seirjax.data.timeline import usual_step
-from seirjax.data.words import listing
+from seirjax.data.words import fold, listing
 from seirjax.errors import InputError
 
 _SEASON = re.compile(r"(\d{4}) ?[-/–] ?(\d\d|\d{4})")
@@ -59,9 +59,7 @@ class TimeColumn:
 def find_time_headers(table: Table, options: Options) -> list[str]:
     if table.across:
         return []
-    by_meaning: dict[str | None, str] = {}
-    for header in table.columns:
-        by_meaning.setdefault(time_meaning(header), header)
+    by_meaning = _by_meaning(table)
     dates = [header for header in table.columns if mostly(table.sample(header), readings)]
     edges = {period_edge(header): header for header in reversed(dates)}
     ends = [edges["start"], edges["end"]] if {"start", "end"} <= set(edges) else []
@@ -69,7 +67,7 @@ def find_time_headers(table: Table, options: Options) -> list[str]:
     name = options.columns.get("date")
     known = present(table.format.columns.get("date", ()), table.columns)
     if named := (resolve_header(name, table) if name else None) or next(iter(known), None):
-        return ends if named in ends else _with_year(named, by_meaning, table)
+        return ends if named in ends else with_year(named, table)
 
     # A column that repeats one date says when the file was made.
     dates.sort(key=lambda h: (len(set(table.sample(h))) == 1, time_meaning(h) in (None, "month")))
@@ -79,7 +77,7 @@ def find_time_headers(table: Table, options: Options) -> list[str]:
         return dates[:1]
     meanings = ("date", "day", "week", "fortnight", "month", "quarter", "hour", "year")
     numbered = [
-        _with_year(by_meaning[meaning], by_meaning, table)
+        with_year(by_meaning[meaning], table)
         for meaning in meanings
         if (
             meaning in by_meaning
@@ -87,9 +85,10 @@ def find_time_headers(table: Table, options: Options) -> list[str]:
         )
         or (meaning == "month" and {"month", "year"} <= set(by_meaning))
     ]
-    # Beside a year and a week, a column of decimal years or a row count says no more.
-    if numbered and _is_decimal_year(table, numbered[0][-1]):
-        numbered.sort(key=lambda found: len(found) == 1)
+    # Beside a year and a week, a column of decimal years or of steps says no more.
+    joined = [found for found in numbered if len(found) > 1]
+    if joined and _distinct(table, joined[0]) >= _distinct(table, numbered[0]):
+        numbered = joined
     for found in numbered:
         if len(found) > 1 or not dates or len(set(table.sample(dates[0]))) == 1:
             return found
@@ -103,15 +102,17 @@ def find_time_headers(table: Table, options: Options) -> list[str]:
     )
 
 
-def _is_decimal_year(table: Table, header: str) -> bool:
-    return mostly(
-        table.sample(header), re.compile(r"\s*[12](\d{3}|\.\d*e\+03)([.,]\d*)?\s*").fullmatch
-    )
+def _distinct(table: Table, names: list[str]) -> int:
+    return len(set(zip(*(table.columns[name] for name in names), strict=True)))
 
 
-def _with_year(header: str, by_meaning: dict[str | None, str], table: Table) -> list[str]:
+def _by_meaning(table: Table) -> dict[str | None, str]:
+    return {time_meaning(header): header for header in reversed(table.columns)}
+
+
+def with_year(header: str, table: Table) -> list[str]:
     """The columns that a day of the month, a week or a month needs beside it to be a date."""
-    meaning = time_meaning(header) or unit_named_in(header)
+    meaning, by_meaning = time_meaning(header) or unit_named_in(header), _by_meaning(table)
     short = re.compile(r"\s*([^\W\d]+[ .]?)?(\d\d?(\.0*)?)?\s*")
     year = by_meaning.get("year")
     if year is None or year == header or not mostly(table.sample(header), short.fullmatch):
@@ -119,7 +120,7 @@ def _with_year(header: str, by_meaning: dict[str | None, str], table: Table) -> 
     # FluNet's ISO_WEEK goes with ISO_YEAR, and MMWR_WEEK with MMWR_YEAR.
     years = [each for each in table.columns if time_meaning(each) == "year"]
     year = next((each for each in years if week_system_in(each) == week_system_in(header)), year)
-    if meaning in ("day", "date") and "month" in by_meaning:
+    if (meaning == "day" or fold(header) == "date") and "month" in by_meaning:
         return [year, by_meaning["month"], header]
     return [year, header] if meaning in ("week", "fortnight", "month", "quarter") else [header]
 
@@ -139,7 +140,7 @@ def read_time_column(
         rows = pd.MultiIndex.from_arrays([table.columns[name] for name in names])
         codes, parts = rows.factorize()
         cells = np.array([joined(row) for row in parts], dtype=object)[codes]
-    codes, distinct = pd.factorize(cells)
+    codes, distinct = factorized(cells)
     said = next(filter(None, map(week_system_in, reversed(names))), None)
     times = parse_times(
         distinct, header, options, table.format.date_order, table.format.weeks or said
