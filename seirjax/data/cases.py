@@ -124,35 +124,10 @@ class Cases:
         )
 
     def with_weekly_gaps(self) -> "Cases":
-        """Blank the totals that only repeat an earlier report, before taking their differences.
+        """Blank the totals that only repeat a weekly report, before taking their differences.
 
-        Those are the days between JHU's weekly reports, and weekends that are filled with zeros.
+        Only JHU's global series still hold such totals when they have been read.
         """
-        return self._without_repeats()._without_weekends()
-
-    def _without_weekends(self) -> "Cases":
-        closures = [odd for odd in self.oddities if odd.weekdays and odd.series in self.table]
-        if not closures:
-            return self
-        table, before, gaps = self.table.copy(), dict(self.before), []
-        index = pd.DatetimeIndex(table.index)
-        for odd in closures:
-            totals = self.table[odd.series]
-            unmoved = (totals == totals.shift(fill_value=before.get(odd.series, np.nan))).to_numpy()
-            inside = (index >= odd.when) & (index <= odd.until)
-            closed = unmoved & inside & index.day_of_week.isin(odd.weekdays)
-            table.loc[closed, odd.series] = np.nan
-            if closed[0] and odd.kind == "weekend":
-                before.pop(odd.series, None)
-            if odd.kind == "uncounted":
-                gaps += [
-                    Oddity(odd.series, "gap", index[at + 1], odd.text, None, True, index[at])
-                    for at in np.flatnonzero(closed[:-1] & ~closed[1:])
-                ]
-        # The rows stay, since the data still reach to their last day.
-        return replace(self, table=table, before=before, oddities=(*self.oddities, *gaps))
-
-    def _without_repeats(self) -> "Cases":
         weeks = [odd for odd in self.oddities if odd.kind == "weekly" and odd.series in self.table]
         if not weeks:
             return self
@@ -293,6 +268,33 @@ class Cases:
     def __repr__(self) -> str:
         rows = self.table.to_string(max_rows=8, na_rep="", float_format="{:.12g}".format)
         return f"Cases: {self._summary()}\n{rows}"
+
+
+def without_weekends(cases: Cases) -> Cases:
+    """Blank the weekends that are filled with zeros, so that Monday's report covers them.
+
+    Where it does not, they become gaps. A forecast of weekly sums as published needs them kept.
+    """
+    closures = [odd for odd in cases.oddities if odd.weekdays and odd.series in cases.table]
+    if not closures:
+        return cases
+    table, before, gaps = cases.table.copy(), dict(cases.before), []
+    index = pd.DatetimeIndex(table.index)
+    for odd in closures:
+        totals = cases.table[odd.series]
+        unmoved = (totals == totals.shift(fill_value=before.get(odd.series, np.nan))).to_numpy()
+        inside = (index >= odd.when) & (index <= odd.until)
+        closed = unmoved & inside & index.day_of_week.isin(odd.weekdays)
+        table.loc[closed, odd.series] = np.nan
+        if closed[0] and odd.kind == "weekend":
+            before.pop(odd.series, None)
+        if odd.kind == "uncounted":
+            gaps += [
+                Oddity(odd.series, "gap", index[at + 1], odd.text, None, True, index[at])
+                for at in np.flatnonzero(closed[:-1] & ~closed[1:])
+            ]
+    # The rows stay, since the data still reach to their last day.
+    return replace(cases, table=table, before=before, oddities=(*cases.oddities, *gaps))
 
 
 def in_days(cases: Cases, days_per_unit: float) -> Cases:

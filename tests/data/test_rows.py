@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from seirjax import Cases, InputError, read_cases
+from seirjax.data.cases import without_weekends
 
 CLINICS = "Date,District,Cases\n" + "".join(
     f"2022-05-{day:02},Elm,{count}\n"
@@ -76,7 +77,7 @@ def test_weekends_of_zeros_are_no_reports(daily, monday):
     cases = daily(new_cases=[0, monday, 20, 21, 19, 20, 0] * 6)
     [odd] = cases.oddities
     assert "Saturdays and Sundays" in odd.text
-    blanked = Cases.from_dict(json.loads(json.dumps(cases.to_dict()))).with_weekly_gaps()
+    blanked = without_weekends(Cases.from_dict(json.loads(json.dumps(cases.to_dict()))))
     reported = blanked.table["cases"].iloc[1:].dropna()
     assert (set(reported.index.day_of_week), len(reported)) == ({0, 1, 2, 3, 4}, 30)
     # If Monday is no larger, it counts only itself.
