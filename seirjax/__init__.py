@@ -4,6 +4,7 @@ The public names are listed here and nowhere else. Each is imported on first use
 `seirjax --help` does not load JAX.
 """
 
+import time as _time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -47,6 +48,8 @@ if TYPE_CHECKING:
     from seirjax.solvers.solve import effective_r as effective_r
     from seirjax.solvers.solve import solve as solve
 
+# No kernel is cached from source files that changed after this.
+_IMPORTED_AT = _time.time()
 __version__ = "0.1.0"
 
 _HOMES = {

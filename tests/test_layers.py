@@ -11,12 +11,12 @@ import pytest
 import seirjax
 
 PACKAGE = Path(seirjax.__file__).parent
-# Top first. The two at the bottom do not import each other either.
+# Top first. Those at the bottom import only what is listed for them.
 LAYERS = """
     cli explorer forecasting sensitivities batch simulation fitting report plots io observation
     solvers models model
 """.split()  # noqa: SIM905
-BOTTOM = ["data", "runtime"]
+BOTTOM = {"data": [], "runtime": ["kernels"], "kernels": []}
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -65,7 +65,9 @@ def test_packages_import_only_those_below(graph):
     for name, imported in graph.items():
         package = name.partition(".")[2].partition(".")[0]
         if package in (*LAYERS, *BOTTOM):
-            below = [*LAYERS[LAYERS.index(package) :], *BOTTOM] if package in LAYERS else [package]
+            below = [package, *BOTTOM.get(package, ())]
+            if package in LAYERS:
+                below = [*LAYERS[LAYERS.index(package) :], "data", "runtime"]
             wrong = [each for each in imported if each.split(".")[1] not in (*below, "errors")]
             upward += [f"{name} imports {each}" for each in wrong]
     assert sorted(upward) == []

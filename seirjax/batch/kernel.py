@@ -22,7 +22,6 @@ from seirjax.model.dynamics import State, counted_flows, initial_state, read, ve
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model
 from seirjax.model.values import resolve
-from seirjax.runtime.kernel import one_kernel
 from seirjax.solvers.march import march, read_along
 from seirjax.solvers.methods import AdaptiveSteps
 from seirjax.solvers.rk4 import RK4
@@ -71,7 +70,6 @@ def row_values(model: Model, settings: Values, row: Values) -> dict[str, Value]:
 def fixed_steps(
     kernel: Kernel,
     precision: str,
-    on_cpu: bool,
     settings: Values,
     columns: Values,
     steps: Index,
@@ -95,23 +93,20 @@ def fixed_steps(
             found.negative,
         )
 
-    def solve(settings: Values, columns: Values, steps: Index, blocks: Index) -> Block:
-        # Traced once, since it is needed for its shapes and then in the loop.
-        together = jax.jit(jax.vmap(run, in_axes=(None, 0, None), out_axes=-1))
+    # Traced once, since it is needed for its shapes and then in the loop.
+    together = jax.jit(jax.vmap(run, in_axes=(None, 0, None), out_axes=-1))
 
-        def block(index: Index) -> Block:
-            return together(settings, {name: rows[index] for name, rows in columns.items()}, steps)
+    def block(index: Index) -> Block:
+        return together(settings, {name: rows[index] for name, rows in columns.items()}, steps)
 
-        def add(index: Index, done: Block) -> Block:
-            put = jax.lax.dynamic_update_index_in_dim
-            return jax.tree.map(lambda old, new: put(old, new, index, 0), done, block(index))
+    def add(index: Index, done: Block) -> Block:
+        put = jax.lax.dynamic_update_index_in_dim
+        return jax.tree.map(lambda old, new: put(old, new, index, 0), done, block(index))
 
-        room = len(next(iter(columns.values())))
-        shapes = jax.eval_shape(block, 0)
-        empty = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
-        return jax.lax.fori_loop(0, blocks, add, empty)
-
-    return (one_kernel(solve) if on_cpu else solve)(settings, columns, steps, blocks)
+    room = len(next(iter(columns.values())))
+    shapes = jax.eval_shape(block, 0)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(0, blocks, add, empty)
 
 
 def adaptive_steps(kernel: Kernel, settings: Values, columns: Values) -> tuple[Array, ...]:
@@ -226,7 +221,7 @@ def _larger(old: PerStratum, new: PerStratum) -> PerStratum:
 
 def _extrapolated(fine: PerStratum, coarse: PerStratum) -> PerStratum:
     # Far under the floor the two solves may differ wholly, and a correction could change the sign.
-    return jnp.where(abs(fine - coarse) < abs(fine), fine + (fine - coarse) / 15, fine)
+    return jnp.where(abs(fine - coarse) < abs(fine), fine + (fine - coarse) * (1 / 15), fine)
 
 
 def _cross(

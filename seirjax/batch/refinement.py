@@ -12,7 +12,7 @@ import numpy as np
 from seirjax.batch.kernel import Kernel, adaptive_steps, fixed_steps
 from seirjax.model.arrays import Values
 from seirjax.runtime.devices import adaptive_width, batch_sizes
-from seirjax.runtime.programs import program
+from seirjax.runtime.programs import lane_program, program, vector_lanes
 from seirjax.runtime.threads import stop_if_abandoned
 
 Columns = dict[str, np.ndarray]
@@ -53,17 +53,33 @@ def solve_batch(
         narrow = steps * kernel.days <= MOST_FLOAT32_STEPS
         dtype = precision if narrow else "float64"
         chosen = np.flatnonzero(solved.steps == steps)
-        width, blocks = batch_sizes(device, runs, kernel.bytes_a_run, dtype, len(chosen))
-        static, solve = (kernel, dtype, device.platform == "cpu"), None
-        for rows, part in parts(columns, chosen, (blocks, width)):
-            given = (settings, part, np.int32(steps), np.int32(-(-len(rows) // width)))
-            solve = solve or program(fixed_steps, static, given, hot=True)
-            block = solve(*given)
+        if not chosen.size:
+            continue
+        width, blocks = batch_sizes(device, runs, kernel.bytes_a_run, len(chosen))
+        solve, shape = _solver(kernel, dtype, settings, columns, (blocks, width))
+        for rows, part in parts(columns, chosen, shape):
+            block = solve(settings, part, np.int32(steps), np.int32(-(-len(rows) // shape[1])))
             summaries, curves, excess, negative = (_by_run(leaf, len(rows)) for leaf in block)
             _record(solved, rows, summaries, curves, excess <= 1, negative)
             solved.steps[rows] = _next_steps(steps, excess)
     _solve_adaptively(kernel, settings, columns, device, solved)
     return solved
+
+
+def _solver(
+    kernel: Kernel, precision: str, settings: Values, columns: Columns, shape: tuple[int, int]
+) -> tuple[Callable[..., Any], tuple[int, int]]:
+    """The program of fixed steps, and the blocks and the runs in a block that it takes."""
+
+    def call(shape: tuple[int, int]) -> tuple[Any, ...]:
+        part = dict.fromkeys(columns, np.empty(shape))
+        return fixed_steps, (kernel, precision), (settings, part, np.int32(1), np.int32(1))
+
+    lanes = vector_lanes(precision)
+    narrow = (shape[0] * shape[1] // lanes or 1, lanes)
+    if solve := lane_program(*call(narrow), lanes):  # type: ignore[call-arg]
+        return solve, narrow
+    return program(*call(shape), hot=True), shape
 
 
 def parts(

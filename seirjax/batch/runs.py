@@ -172,7 +172,7 @@ def _screened(
             rates = zip(model.parameter(name).elements, np.ravel(base[name]), strict=True)
             columns |= {part: factor * columns.get(part, rate) for part, rate in rates}
     width = math.prod(
-        batch_sizes(device, len(unreached), 8 * (len(model.elements) + scenario.days), "float64")
+        batch_sizes(device, len(unreached), 8 * (len(model.elements) + scenario.days))
     )
     faults += list(for_each_row(_unmet, (model, scenario.days), settings, columns, width).T)
     # Rates that were not found are NaN, which is no fault of the other values.

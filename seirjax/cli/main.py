@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -40,6 +41,9 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
+        command.add_argument(
+            "--verbose", action="store_true", help="say how each program is compiled and run"
+        )
         command.set_defaults(run=module.run)
     return parser
 
@@ -49,6 +53,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if getattr(arguments, "device", None) == "cpu" and "jax" not in sys.modules:
         # JAX would otherwise start every GPU too.
         os.environ["JAX_PLATFORMS"] = "cpu"
+    log, handler = logging.getLogger("seirjax"), logging.StreamHandler()
+    level = log.level
+    if arguments.verbose:
+        log.setLevel(logging.INFO)
+        log.addHandler(handler)
     try:
         arguments.run(arguments)
         sys.stdout.flush()
@@ -61,6 +70,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # The reader has gone, as with `| head`. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    finally:
+        log.setLevel(level)
+        log.removeHandler(handler)
     return 0
 
 

@@ -1,7 +1,7 @@
 """Minus the log posterior, with its exact gradient and its expected curvature."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from seirjax.model.values import margins
 from seirjax.observation.noise import MOST_PARAMETERS, Noise, student_t_loss
 from seirjax.observation.observation import by_noise
 from seirjax.observation.reports import Reports
-from seirjax.runtime.kernel import one_kernel
 from seirjax.solvers.derivatives import with_jacobian
 
 # A broken constraint costs a steep quadratic, which starts just inside its limit.
@@ -117,18 +116,14 @@ def prior_model(problem: Problem, w: Free) -> QuadraticModel:
     return jax.tree.map(jnp.add, found, derived_prior_model(problem, w))
 
 
-def in_one_kernel(problem: Problem, function: Callable[..., Any]) -> Callable[..., Any]:
-    return one_kernel(function) if problem.structure.on_cpu else function
-
-
 def dense_model(problem: Problem, w: Free) -> QuadraticModel:
     """For a problem of one segment, from its whole Jacobian in one forward pass."""
 
-    def means_of(solved: Free, problem: Problem) -> Float[Array, "rows steps"]:
+    def means_of(solved: Free) -> Float[Array, "rows steps"]:
         return problem.step(problem.init(solved), problem.segment(0), solved[:0]).means
 
     solved = problem.space.solved
-    means, of_means = in_one_kernel(problem, with_jacobian(means_of))(w[:solved], problem)
+    means, of_means = with_jacobian(means_of)(w[:solved])
     log_noise, of_noise = with_jacobian(problem.log_noise)(w)
     loss = score(problem, Prediction(means, log_noise), problem.segment(0).reports)
     value, gradient, curvature = prior_model(problem, w)

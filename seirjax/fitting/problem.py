@@ -316,8 +316,8 @@ def compiled(
 ) -> Callable[..., Any]:
     """`function(problem, *static, *arguments)`, as a function of such `arguments`."""
     call = _apart(function, problem, static, arguments)
-    run, numbers = program(*call, hot=hot), jax.device_put(call[2][0])
-    return lambda *arguments: jax.device_get(run(numbers, *arguments))
+    run, numbers = program(*call, hot=hot), call[2][0]
+    return lambda *arguments: run(numbers, *arguments)
 
 
 def evaluate(
@@ -329,7 +329,7 @@ def evaluate(
 ) -> Any:
     """One call of what `compiled` gives."""
     call = _apart(function, problem, static, arguments)
-    return jax.device_get(program(*call, hot=hot)(*call[2]))
+    return program(*call, hot=hot)(*call[2])
 
 
 def compile_ahead(

@@ -1,43 +1,58 @@
-"""Compiled programs kept on disk, so that a later process neither traces nor compiles them.
+"""Kernels kept on disk, so that a later process neither traces nor compiles them.
 
-JAX's own cache is keyed by the traced program, and tracing is most of what a second run would pay.
-This one is keyed by what the program was made from. Any fault here is a miss, never an error.
+Tracing is half of what a second run would pay, so the key is what a kernel was made from and not
+its jaxpr. An entry is a digest, a line of JSON and machine code. Any fault here is a miss.
 """
 
 import hashlib
+import json
 import os
-import pickle
 import platform
 import stat
+import sys
 import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
-from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import jax
-from jax.experimental import serialize_executable
+import llvmlite
+import numpy as np
+from jax.tree_util import PyTreeDef
 from platformdirs import user_cache_path
+
+import seirjax
+from seirjax.kernels.native import Kernel, MachineCode, host
 
 _MOST_PROGRAMS = 200
 _DIGEST_BYTES = 32
+_PACKAGE = Path(__file__).parents[1]
+# Traced through, but not imported when every kernel comes from here.
+_LIBRARIES = ("diffrax", "equinox", "lineax", "optax", "optimistix")
+# A file's times come from a coarser clock than `time.time`.
+_TICK = 0.05
 
 
-class _UsersCodeError(Exception):
-    """No key can stand for a function that its author may edit."""
+class _NoKeyError(Exception):
+    """No key can stand for a user's own function, or for code that has changed since its import."""
+
+
+def is_off(variable: str) -> bool:
+    return os.environ.get(variable, "").lower() in ("0", "off", "false", "no")
 
 
 def key(*made_from: Any) -> str | None:
-    """A name for the program, or None if it holds a user's own code or the cache is off."""
-    if os.environ.get("SEIRJAX_COMPILE_CACHE", "").lower() in ("0", "off", "false", "no"):
+    """A name for the kernel, or None if it cannot be kept or the cache is off."""
+    if is_off("SEIRJAX_COMPILE_CACHE"):
         return None
     try:
         text = repr((_describe(made_from), _surroundings()))
-    except (_UsersCodeError, OSError, ImportError):
+    except (_NoKeyError, OSError):
         return None
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
 
@@ -53,27 +68,40 @@ def _describe(value: Any) -> Any:
         parts = [getattr(value, field.name) for field in fields(value) if field.compare]
         return type(value).__name__, _describe(parts)
     if isinstance(value, FunctionType) and value.__module__.startswith("seirjax."):
-        return value.__module__, value.__qualname__
-    raise _UsersCodeError
+        held = [cell.cell_contents for cell in value.__closure__ or ()]
+        return value.__module__, value.__qualname__, value.__code__.co_firstlineno, _describe(held)
+    raise _NoKeyError
+
+
+@cache
+def _sources() -> list[Path]:
+    """All of ours, and one of each library, which an upgrade writes again."""
+    libraries = [Path(str(spec.origin)) for name in _LIBRARIES if (spec := find_spec(name))]
+    return [*sorted(_PACKAGE.rglob("*.py")), *libraries]
+
+
+def _require_unchanged() -> None:
+    """Modules are imported as they are needed, so after an edit old and new code may be mixed."""
+    for path in _sources():
+        status = path.stat()
+        if max(status.st_mtime, status.st_ctime) > seirjax._IMPORTED_AT - _TICK:
+            raise _NoKeyError
 
 
 @cache
 def _surroundings() -> tuple[Any, ...]:
     """Our source, the libraries, their settings and the processor."""
     source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    processor = platform.node()
-    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
-        wanted = ("flags", "Features")
-        processor = next((line for line in lines if line.startswith(wanted)), processor)
+    for path in _sources():
+        ours = path.is_relative_to(_PACKAGE)
+        source.update(path.read_bytes() if ours else str(path.stat().st_ctime_ns).encode())
+    _require_unchanged()
     return (
         source.hexdigest(),
-        [version(name) for name in ("jax", "jaxlib", "diffrax", "optax", "equinox")],
-        sorted(pair for pair in os.environ.items() if pair[0].startswith(("JAX_", "XLA_"))),
+        [library.__version__ for library in (jax, llvmlite, np)],
+        sorted(pair for pair in os.environ.items() if pair[0].startswith(("JAX_", "EQX_"))),
         platform.python_version(),
-        platform.machine(),
-        processor,
+        host(),
     )
 
 
@@ -81,45 +109,66 @@ def _folder() -> Path:
     """The cache holds machine code, so it is used only if nobody else can write to it."""
     folder = Path(os.environ.get("SEIRJAX_CACHE") or user_cache_path("seirjax")) / "programs"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    _check_private(folder.stat())
+    _check_private(folder, folder.stat())
     return folder
 
 
-def _check_private(status: os.stat_result) -> None:
-    if hasattr(os, "getuid") and (
-        status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    ):
+def _check_private(path: Path, status: os.stat_result) -> None:
+    if hasattr(os, "getuid"):
+        mine = status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    else:
+        # Windows reports no owner. It keeps other users out of a profile, and out of nothing else.
+        mine = path.resolve().is_relative_to(Path.home().resolve())
+    if not mine:
         raise PermissionError
 
 
-def load(name: str, device: jax.Device) -> Any:
-    """The program of this name, or None."""
+def _outline(tree: Any) -> Any:
+    """A pytree's containers as JSON, with 0 for each leaf."""
+    kind = type(tree)
+    if tree is None or kind is int:
+        return tree
+    if kind is dict and all(isinstance(name, str) for name in tree):
+        return {name: _outline(part) for name, part in tree.items()}
+    if not isinstance(tree, tuple | list):
+        raise _NoKeyError
+    return [kind.__module__, kind.__name__, *map(_outline, tree)]
+
+
+def _tree(outline: Any) -> Any:
+    if isinstance(outline, dict):
+        return {name: _tree(part) for name, part in outline.items()}
+    if not isinstance(outline, list):
+        return outline
+    module, name, *parts = outline
+    kind = getattr(sys.modules[module], name)
+    return kind(map(_tree, parts)) if kind in (tuple, list) else kind._make(map(_tree, parts))
+
+
+def load(name: str) -> tuple[Kernel, PyTreeDef] | None:
+    """The kernel of this name, and the structure of its results."""
     with suppress(Exception):
         path = _folder() / name
         with path.open("rb") as file:
-            _check_private(os.fstat(file.fileno()))
+            _check_private(path, os.fstat(file.fileno()))
             digest, content = file.read(_DIGEST_BYTES), file.read()
         if hashlib.sha256(name.encode() + content).digest() == digest:
             with suppress(OSError):
                 path.touch()
-            if b"lapack_" in content:
-                _load_lapack()
-            code, takes, gives = pickle.loads(content)
-            return serialize_executable.deserialize_and_load(
-                code, takes, gives, backend=device.client, execution_devices=[device]
-            )
+            line, _, rest = content.partition(b"\n")
+            size, scratch, *types, outline = json.loads(line)
+            types = [[(tuple(shape), dtype) for shape, dtype in each] for each in types]
+            code = MachineCode(rest[:size], rest[size:], scratch, *types)
+            return Kernel(code), jax.tree.structure(_tree(outline))
     return None
 
 
-@cache
-def _load_lapack() -> None:
-    # JAX binds LAPACK when it first lowers a call to it, and a loaded program would crash without.
-    jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-
-
-def store(name: str, program: Any) -> None:
+def store(name: str, code: MachineCode, gives: PyTreeDef) -> None:
     with suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(program))
+        _require_unchanged()
+        outline = _outline(gives.unflatten([0] * gives.num_leaves))
+        line = json.dumps([len(code.content), *code[2:], outline]).encode()
+        content = b"".join([line, b"\n", code.content, code.constants])
         folder = _folder()
         handle, scratch = tempfile.mkstemp(dir=folder)
         try:
@@ -128,7 +177,6 @@ def store(name: str, program: Any) -> None:
             Path(scratch).replace(folder / name)
         finally:
             Path(scratch).unlink(missing_ok=True)
-        for old in sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime)[
-            _MOST_PROGRAMS:
-        ]:
+        newest_first = sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime)
+        for old in newest_first[_MOST_PROGRAMS:]:
             old.unlink()

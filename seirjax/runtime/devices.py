@@ -9,15 +9,14 @@ from importlib.metadata import entry_points
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from seirjax.errors import InputError, check_choice
 
 DEVICES = ("auto", "cpu", "gpu")
 
-# XLA unrolls a shorter row of numbers and then leaves it unvectorized.
-_CPU_BLOCK_BYTES = 512
-_CPU_BLOCKS = 64
+# The runs of one call on a CPU. XLA takes them in wide blocks, and a kernel a vector at a time.
+_CPU_RUNS = 4096
+_CPU_WIDTH = 512
 _CPU_BYTES = 2**25
 _CPU_CHUNK = 2**14
 _STIFF_CHUNK = 8
@@ -169,15 +168,15 @@ class Sizes(NamedTuple):
 
 
 def batch_sizes(
-    device: jax.Device, runs: int, bytes_a_run: int, precision: str, unsolved: int | None = None
+    device: jax.Device, runs: int, bytes_a_run: int, unsolved: int | None = None
 ) -> Sizes:
-    """On a CPU a block fits the first-level cache. On a GPU it is as wide as memory allows.
+    """On a CPU a block fits the caches. On a GPU it is as wide as memory allows.
 
     A GPU's block narrows if only `unsolved` of the runs are left, so that under half is padding.
     """
     if device.platform == "cpu":
-        width = _CPU_BLOCK_BYTES // np.dtype(precision).itemsize
-        return Sizes(width, min(max(_CPU_BYTES // (width * bytes_a_run), 1), _CPU_BLOCKS))
+        room = min(max(_CPU_BYTES // bytes_a_run // 64, 1) * 64, _CPU_RUNS)
+        return Sizes(min(room, _CPU_WIDTH), max(room // _CPU_WIDTH, 1))
     # Powers of two, so that batches of like size share a program.
     fitting = 2 ** max(_GPU_BYTES // bytes_a_run, 1).bit_length() // 2
     width = min(fitting, max(2 ** (runs - 1).bit_length(), _NARROWEST_GPU_BLOCK))

@@ -1,26 +1,50 @@
-"""Compiling a function once: in this process, and on a CPU also across processes."""
+"""Compiling a function once: as a kernel on a CPU, and by XLA on a GPU or if no kernel can hold it.
 
+Kernels are also kept across processes. The log named `seirjax` says which way each program went.
+"""
+
+import logging
 import threading
+import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
 
+from seirjax.kernels.ir import UnsupportedError
+from seirjax.kernels.native import Kernel, compile_jaxpr, host
 from seirjax.runtime import compile_cache
 from seirjax.runtime.devices import cores
-from seirjax.runtime.kernel import no_kernels
 
 _MOST_PROGRAMS = 64
-# XLA's older emitters compile these small programs in half the time, and they run no slower. Calls
-# to its YNNPACK library cannot be part of a kernel.
-_ALWAYS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-_HOT: dict[str, Any] = {**_ALWAYS, "xla_cpu_prefer_vector_width": 512}
+# XLA's older emitters compile small programs in half the time, and they run no slower.
+_XLA_HOT: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # What runs only a few times is not worth optimizing.
-_COLD: dict[str, Any] = {**_ALWAYS, "xla_backend_optimization_level": 0}
+_XLA_COLD: dict[str, Any] = {**_XLA_HOT, "xla_backend_optimization_level": 0}
 
 _lock = threading.Lock()
+_log = logging.getLogger("seirjax")
+
+
+@dataclass(frozen=True)
+class _KernelProgram:
+    """A kernel as a function of pytrees."""
+
+    kernel: Kernel
+    takes: PyTreeDef
+    gives: PyTreeDef
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.gives.unflatten(self.kernel(*self.takes.flatten_up_to(arguments)))
+
+
+def _uses_kernels(device: jax.Device) -> bool:
+    return device.platform == "cpu" and not compile_cache.is_off("SEIRJAX_KERNELS")
 
 
 @lru_cache(maxsize=_MOST_PROGRAMS)
@@ -32,7 +56,10 @@ def _slot(identity: Hashable) -> list[Future]:
 def _identity(function: Callable[..., Any], static: tuple, arguments: Any) -> tuple[Any, ...]:
     leaves, structure = jax.tree.flatten(arguments)
     device = jax.default_device.value or jax.local_devices()[0]
-    return function, static, structure, tuple(map(jax.typeof, leaves)), device
+    # `jax.typeof` would take as long as many a kernel. A Python number's type stands for itself.
+    types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+    types += (jax.enable_x64.value,)
+    return function, static, structure, types, device, _uses_kernels(device)
 
 
 def program(
@@ -40,19 +67,37 @@ def program(
 ) -> Callable[..., Any]:
     """`function(*static, *arguments)` compiled for the default device, taking such `arguments`.
 
-    `function` is one of this package's, at the top of its module. `hot` says that it runs often.
+    It returns NumPy arrays. `function` is one of this package's, at the top of its module. `hot`
+    says that it runs often.
     """
+    return _once(function, static, arguments, hot, None)
+
+
+def vector_lanes(precision: str) -> int:
+    """How many numbers one of this CPU's instructions works on."""
+    return host().vector_bytes // np.dtype(precision).itemsize
+
+
+def lane_program(
+    function: Callable[..., Any], static: tuple[Hashable, ...], arguments: Any, lanes: int
+) -> Callable[..., Any] | None:
+    """The `program` of a function that maps over `lanes` runs, with a run in each vector lane.
+
+    None if it cannot be a kernel, since XLA needs far more runs at once.
+    """
+    return _once(function, static, arguments, True, lanes)
+
+
+def _once(function: Any, static: tuple, arguments: Any, hot: bool, lanes: int | None) -> Any:
     identity = _identity(function, static, arguments)
     with _lock:
-        slot = _slot(identity)
+        slot = _slot((identity, lanes))
         if first := not slot:
             slot.append(Future())
         future = slot[0]
     if first:
         try:
-            *_, structure, shapes, device = identity
-            signature = (str(structure), str(shapes), device.id, jax.enable_x64.value)
-            future.set_result(_build(function, static, arguments, signature, device, hot))
+            future.set_result(_build(identity, arguments, hot, lanes))
         except BaseException as error:
             slot.clear()
             future.set_exception(error)
@@ -62,35 +107,47 @@ def program(
 def prepare_program(function: Callable[..., Any], static: tuple, arguments: Any) -> None:
     """Begin in the background on one that is not `hot`. Its errors come when it is asked for."""
     with _lock:
-        begun = _slot(_identity(function, static, arguments))
+        begun = _slot((_identity(function, static, arguments), None))
     if cores() > 1 and not begun:
         pool = ThreadPoolExecutor(1)
         pool.submit(in_this_context(partial(program, hot=False)), function, static, arguments)
         pool.shutdown(wait=False)
 
 
-def _build(
-    function: Any, static: tuple, arguments: Any, signature: Any, device: Any, hot: bool
-) -> Any:
-    on_cpu = device.platform == "cpu"
-    made_from = (function.__module__, function.__name__, static, signature)
-    name = compile_cache.key(*made_from) if on_cpu else None
-    if name and (stored := compile_cache.load(name, device)):
-        return stored
-    options = {k: v for k, v in (_HOT if hot else _COLD).items() if on_cpu and _is_option(k, v)}
+def _build(identity: tuple, arguments: Any, hot: bool, lanes: int | None) -> Any:
+    function, static, takes, types, device, as_kernel = identity
+    began, key, way = time.perf_counter(), None, f"XLA on the {device.platform.upper()}"
 
-    def compile_it() -> Any:
-        return jax.jit(partial(function, *static)).lower(*arguments).compile(options)
+    def done(way: str, compiled: Any) -> Any:
+        # A function that is given another does that one's work.
+        name = getattr(static[0] if static else None, "__name__", function.__name__).strip("_")
+        _log.info("%s runs as %s (%.2f s).", name, way, time.perf_counter() - began)
+        return compiled
 
-    try:
-        compiled = compile_it()
-    except jax.errors.JaxRuntimeError:
-        # What XLA accepts in a kernel changes from release to release.
-        with no_kernels():
-            compiled = compile_it()
-    if name:
-        compile_cache.store(name, compiled)
-    return compiled
+    if as_kernel:
+        signature = (str(takes), str(types), hot, lanes)
+        key = compile_cache.key(function.__module__, function.__name__, static, signature)
+    if key and (stored := compile_cache.load(key)):
+        return done("a kernel from the cache", _KernelProgram(stored[0], takes, stored[1]))
+    if lanes and not as_kernel:
+        return None
+    traced = jax.jit(partial(function, *static)).trace(*arguments)
+    if as_kernel:
+        try:
+            kernel = Kernel(compile_jaxpr(traced.jaxpr, lanes, hot))
+        except UnsupportedError as error:
+            way += f", since no kernel can hold {error}"
+            if lanes:
+                return done(way, None)
+        else:
+            gives = jax.tree.structure(traced.out_info)
+            if key:
+                compile_cache.store(key, kernel.code, gives)
+            return done("a kernel", _KernelProgram(kernel, takes, gives))
+    wanted = {} if device.platform != "cpu" else _XLA_HOT if hot else _XLA_COLD
+    options = {name: value for name, value in wanted.items() if _is_option(name, value)}
+    compiled = traced.lower().compile(options)
+    return done(way, lambda *arguments: jax.device_get(compiled(*arguments)))
 
 
 @cache

@@ -28,7 +28,7 @@ def exported(function, *arguments):
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_the_batch_kernel(precision):
     columns = dict.fromkeys(["alpha", "beta.step.at"], np.ones((1, 4096)))
-    program = exported(partial(fixed_steps, KERNEL, precision, False), {}, columns, 1, 1)
+    program = exported(partial(fixed_steps, KERNEL, precision), {}, columns, 1, 1)
     assert (program.out_avals[0].shape, program.out_avals[0].dtype) == ((1, 1, 4096), precision)
 
 

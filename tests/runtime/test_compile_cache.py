@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,7 @@ def scaled(factor, x):
 def run(tmp_path, monkeypatch):
     """Call the program as a new process would. Gives its answer, and whether it was traced."""
     monkeypatch.setenv("SEIRJAX_CACHE", str(tmp_path))
+    monkeypatch.delenv("SEIRJAX_COMPILE_CACHE", raising=False)
 
     def afresh(factor=3, size=4):
         monkeypatch.setattr(programs, "_slot", lambda _: [])
@@ -71,11 +73,32 @@ def test_keys_tell_models_apart_and_refuse_python_rates():
     assert compile_cache.key(model(lambda t, y, p: p.k * y.A)) is None
 
 
-def test_a_stored_program_that_calls_lapack_runs_in_a_new_process():
+def test_on_windows_only_a_cache_in_the_users_profile_is_trusted(run, tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "getuid", raising=False)
+    monkeypatch.setattr(Path, "home", lambda: tmp_path)
+    assert [run(), run()] == [(12, True), (12, False)]
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "elsewhere")
+    assert run() == (12, True)
+
+
+def test_nothing_is_kept_once_a_source_file_has_changed(run, tmp_path, monkeypatch):
+    run(factor=5)
+    edited = tmp_path / "edited.py"
+    edited.write_text("")
+    monkeypatch.setattr(compile_cache, "_sources", lambda: [edited])
+    assert [run(), run()] == [(12, True), (12, True)]
+
+
+def test_a_kernel_runs_in_a_new_process_with_its_results_structure():
     code = (
-        "import numpy as np, jax.numpy as jnp; from seirjax.runtime.programs import program\n"
-        "a = (np.eye(2, dtype='f') * 4, np.ones(2, 'f'))\n"
-        "print(program(jnp.linalg.solve, (), a, hot=False)(*a)[0])"
+        "import logging, numpy as np; from seirjax.runtime.programs import program\n"
+        "from seirjax.solvers.timeline import Interval; logging.basicConfig()\n"
+        "logging.getLogger('seirjax').setLevel('INFO')\n"
+        "def f(x): return {'a': Interval(x + 1, x * 3, [None])}\n"
+        "found = program(f, (), (2.0,), hot=False)(2.0)['a']\n"
+        "print(found.start, found.end, found.pieces)"
     )
-    for _ in range(2):
-        assert subprocess.check_output([sys.executable, "-c", code], text=True) == "0.25\n"
+    for way in ("as a kernel (", "as a kernel from the cache"):
+        done = subprocess.run([sys.executable, "-c", code], text=True, capture_output=True)
+        assert done.stdout == "3.0 6.0 [None]\n"
+        assert way in done.stderr

@@ -67,7 +67,7 @@ def test_the_layout_for_a_gpu_gives_the_same_runs_and_solves_few_again(on_one, m
 
 @given(st.integers(1, 2**19), st.integers(1, 2**19), st.integers(100, 10**6))
 def test_a_gpu_pads_runs_to_under_twice_their_number(some, others, bytes_a_run):
-    width, _ = devices.batch_sizes(GPU, some + others, bytes_a_run, "float64", some)
+    width, _ = devices.batch_sizes(GPU, some + others, bytes_a_run, some)
     assert -(-some // width) * width < max(2 * some, 1025)
 
 
@@ -99,6 +99,6 @@ def test_float32_products_of_matrices_keep_their_digits_on_cuda():
 
 @given(st.integers(1, 10**9), st.integers(100, 10**6), st.integers(1, 256))
 def test_a_gpus_memory_does_not_grow_with_the_runs(runs, bytes_a_run, workers):
-    width, blocks = devices.batch_sizes(GPU, runs, bytes_a_run, "float64")
+    width, blocks = devices.batch_sizes(GPU, runs, bytes_a_run)
     assert 0 < width * blocks * bytes_a_run <= 2**30
     assert 0 < devices.chunk_size(True, runs, workers, bytes_a_run, False) * bytes_a_run <= 2**30

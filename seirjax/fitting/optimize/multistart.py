@@ -13,7 +13,6 @@ from seirjax.fitting.optimize.paths import Bounds, Guide, quadratic_model
 from seirjax.fitting.problem import Problem, compiled, evaluate
 from seirjax.fitting.setup import Setup
 from seirjax.model.arrays import Array
-from seirjax.runtime.kernel import one_kernel
 from seirjax.runtime.threads import map_on_cores
 
 Progress = Callable[[int, int], None]
@@ -54,12 +53,10 @@ def fit_loop(
     """On a CPU it takes one start, so that none waits for a slower one. Elsewhere it takes all."""
     from seirjax.fitting.optimize.descent import descend
 
-    def run(start: Array, bounds: Bounds, limits: Limits, problem: Problem, guide: Any) -> Minimum:
+    def run(start: Array, bounds: Bounds) -> Minimum:
         return descend(partial(quadratic_model, problem, guide), optimizer, start, bounds, limits)
 
-    on_cpu = problem.structure.on_cpu
-    loop = one_kernel(run) if on_cpu else jax.vmap(run, in_axes=(0, 0, None, None, None))
-    return loop(start, bounds, limits, problem, guide)
+    return (run if problem.structure.on_cpu else jax.vmap(run))(start, bounds)
 
 
 def descend_all(
@@ -74,7 +71,7 @@ def descend_all(
     """The minimum from each row of `starts`, stacked. `bounds` may differ from row to row."""
     space, how = problem.space, {"static": (optimizer,), "hot": True}
     low, high = (np.broadcast_to(b, starts.shape) for b in bounds or (space.low, space.high))
-    shared = jax.device_put((limits, guide))
+    shared = limits, guide
     if not problem.structure.on_cpu:
         return evaluate(fit_loop, problem, starts, (low, high), *shared, **how)  # type: ignore[arg-type]
     run = compiled(fit_loop, problem, starts[0], (low[0], high[0]), *shared, **how)  # type: ignore[arg-type]

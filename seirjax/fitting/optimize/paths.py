@@ -6,7 +6,7 @@ standard normal.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from seirjax.fitting.objective import QuadraticModel, dense_model, in_one_kernel, prior_model, score
+from seirjax.fitting.objective import QuadraticModel, dense_model, prior_model, score
 from seirjax.fitting.optimize import riccati
 from seirjax.fitting.optimize.riccati import Chain, Costs, Path, Rule, Sweep
 from seirjax.fitting.problem import Free, Index, Prediction, Problem, State
@@ -77,13 +77,6 @@ def as_prediction(problem: Problem, predicted: Float[Array, "*segments predicted
     )
 
 
-def _along(problem: Problem, recursion: Callable[..., Any], *arguments: Any) -> Any:
-    def run(problem: Problem, *arguments: Any) -> Any:
-        return recursion(_chain(problem), *arguments)
-
-    return in_one_kernel(problem, run)(problem, *arguments)
-
-
 def _first(problem: Problem) -> Callable[[Free], Float[Array, " state"]]:
     return lambda w: packed(problem.init(w))
 
@@ -122,7 +115,7 @@ def descend_path(
     def trial(last: Descent, length: Array) -> tuple[Path, Array, Array]:
         w = jnp.clip(last.w + length * last.move, low, high)
         rule = last.sweep.rule._replace(steps=length * last.sweep.rule.steps)
-        path, value = _along(problem, riccati.forward, last.path, rule, _first(problem)(w))
+        path, value = riccati.forward(_chain(problem), last.path, rule, _first(problem)(w))
         return path, value + prior_model(problem, w).value, length
 
     def step(last: Descent) -> Descent:
@@ -140,7 +133,7 @@ def descend_path(
             lambda new, old: jnp.where(found, new, old), (path, value), (last.path, last.value)
         )
         w = path.states[0, : low.size]
-        sweep, ahead = _along(problem, riccati.backward, path, last.sweep)
+        sweep, ahead = riccati.backward(_chain(problem), path, last.sweep)
         opening, prior = with_jacobian(_first(problem))(w)[1], prior_model(problem, w)
         gradient = ahead.gradient @ opening + prior.gradient
         precision = opening.T @ ahead.curvature @ opening + prior.curvature
@@ -199,7 +192,7 @@ def guided_path(problem: Problem, guide: Guide, x: Float[Array, " size"]) -> tup
     w, v = jnp.split(x, [len(problem.space.names)])
     v = jnp.pad(v, (0, guide.path.changes.size - v.size)).reshape(guide.path.changes.shape)
     rule = Rule((guide.roots * v[:, None]).sum(axis=2), guide.gains)
-    return _along(problem, riccati.forward, guide.path, rule, _first(problem)(w))
+    return riccati.forward(_chain(problem), guide.path, rule, _first(problem)(w))
 
 
 def quadratic_model(
@@ -210,7 +203,7 @@ def quadratic_model(
         return dense_model(problem, x)
     free = len(problem.space.names)
     path, value = guided_path(problem, guide, x)
-    of_steps, of_first = _along(problem, riccati.gradient_under, path, guide.gains)
+    of_steps, of_first = riccati.gradient_under(_chain(problem), path, guide.gains)
     opening, prior = with_jacobian(_first(problem))(x[:free])[1], prior_model(problem, x[:free])
     of_changes = (guide.roots * of_steps[:, :, None]).sum(axis=1).ravel()[: x.size - free]
     return QuadraticModel(

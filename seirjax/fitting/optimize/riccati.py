@@ -71,19 +71,6 @@ def _put(rows: Any, index: Index, row: Any) -> Any:
     return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), rows, row)
 
 
-def _dot(left: Array, right: Array) -> Array:
-    """A matrix product as a loop of outer products, since XLA cannot put its own in one kernel."""
-    if right.ndim == 1:
-        left, right = right, left.T
-    shape = (*left.shape[:-1], right.shape[1])
-
-    def add(index: Index, total: Array) -> Array:
-        column = jax.lax.dynamic_index_in_dim(left, index, left.ndim - 1)
-        return total + column * right[index]
-
-    return jax.lax.fori_loop(0, len(right), add, jnp.zeros(shape, left.dtype))
-
-
 def _linearized(chain: Chain, path: Path, index: Index) -> tuple[Array, Costs]:
     size = path.states.shape[1]
     _, jacobian = with_jacobian(lambda v: jnp.concatenate(chain.step(index, v[:size], v[size:])))(
@@ -113,16 +100,16 @@ def backward(chain: Chain, path: Path, sweep: Sweep) -> tuple[Sweep, QuadraticMo
         (sweep, later), index = carry, chain.count - 1 - back
         jacobian, costs = _linearized(chain, path, index)
         onward, seen = jacobian[:size], jacobian[size:]
-        gradient = _dot(jnp.concatenate([later.gradient, costs.gradient]), jacobian)
-        weighed = jnp.vstack([_dot(later.curvature, onward), costs.curvature[:, None] * seen])
-        hessian = _dot(jacobian.T, weighed)
+        gradient = jnp.concatenate([later.gradient, costs.gradient]) @ jacobian
+        weighed = jnp.vstack([later.curvature @ onward, costs.curvature[:, None] * seen])
+        hessian = jacobian.T @ weighed
         covariance = eliminate(hessian[size:, size:] + unit * costs.change_curvature, unit)
         pushed, across = gradient[size:] + costs.change_gradient, hessian[size:, :size]
-        move, gain = -_dot(covariance, pushed), -_dot(covariance, across)
-        curvature = hessian[:size, :size] + _dot(across.T, gain)
+        move, gain = -covariance @ pushed, -covariance @ across
+        curvature = hessian[:size, :size] + across.T @ gain
         earlier = QuadraticModel(
             later.value + (pushed * move).sum() / 2,
-            gradient[:size] + _dot(move, across),
+            gradient[:size] + move @ across,
             (curvature + curvature.T) / 2,
         )
         return _put(sweep, index, Sweep(Rule(move, gain), covariance, jacobian, costs)), earlier
@@ -163,8 +150,8 @@ def gradient_under(
     def step(back: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (of_steps, later), index = carry, chain.count - 1 - back
         jacobian, costs = _linearized(chain, path, index)
-        gradient = _dot(jnp.concatenate([later, costs.gradient]), jacobian)
+        gradient = jnp.concatenate([later, costs.gradient]) @ jacobian
         pushed = gradient[size:] + costs.change_gradient
-        return _put(of_steps, index, pushed), gradient[:size] + _dot(pushed, gains[index])
+        return _put(of_steps, index, pushed), gradient[:size] + pushed @ gains[index]
 
     return jax.lax.fori_loop(0, chain.count, step, (0 * path.changes, 0 * path.states[0]))

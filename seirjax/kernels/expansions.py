@@ -1,0 +1,119 @@
+"""Primitives that are written here in terms of simpler ones."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
+
+from seirjax.kernels.ir import UnsupportedError
+
+# Equinox's, in diffrax's loops. Each one's implementation is plain JAX.
+_SELF_DESCRIBED = {"unvmap_all", "unvmap_any", "unvmap_max", "select_if_vmap", "maybe_set"}
+
+
+def expansion(equation: JaxprEqn) -> Callable[..., Any]:
+    name = equation.primitive.name
+    if name not in _SELF_DESCRIBED and name not in _EXPANSIONS:
+        raise UnsupportedError(name)
+    return partial(_EXPANSIONS.get(name, equation.primitive.impl), **equation.params)
+
+
+def _cumulative(combine: Any, x: jax.Array, *, axis: int, reverse: bool) -> jax.Array:
+    def step(total: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return (combine(total, row),) * 2
+
+    rows = jnp.moveaxis(x, axis, 0)[:: -1 if reverse else 1]
+    if len(rows) > 1:
+        rows = jnp.concatenate([rows[:1], jax.lax.scan(step, rows[0], rows[1:])[1]])
+    return jnp.moveaxis(rows[:: -1 if reverse else 1], 0, axis)
+
+
+def _place_of(extreme: Any, x: jax.Array, *, axes: tuple[int], index_dtype: Any) -> jax.Array:
+    """The first place of the extreme, or of a NaN."""
+    found = (x == extreme(x, axes, keepdims=True)) | (x != x)
+    places = jax.lax.broadcasted_iota(index_dtype, x.shape, axes[0])
+    return jnp.where(found, places, x.shape[axes[0]]).min(axes)
+
+
+def _tile(x: jax.Array, *, reps: tuple[int, ...]) -> jax.Array:
+    pairs = list(zip(reps, x.shape, strict=True))
+    shape = [n for pair in pairs for n in pair]
+    spread = jax.lax.broadcast_in_dim(x, shape, range(1, len(shape), 2))
+    return spread.reshape([times * n for times, n in pairs])
+
+
+def _row(matrix: jax.Array, index: jax.Array, axis: int = -2) -> jax.Array:
+    axis %= matrix.ndim
+    return jax.lax.dynamic_index_in_dim(matrix, index, axis, allow_negative_indices=False)
+
+
+def _lu(matrix: jax.Array) -> tuple[jax.Array, ...]:
+    """Gaussian elimination with partial pivoting. Masks stand for indices, to suit batches."""
+    size = matrix.shape[-1]
+    if matrix.shape[-2] != size or not size:
+        raise UnsupportedError("the LU factors of a matrix that is not square")
+    rows = jax.lax.broadcasted_iota(jnp.int32, (*matrix.shape[:-1], 1), matrix.ndim - 2)
+    columns = jnp.swapaxes(rows, -1, -2)
+
+    def step(carry: Any, k: jax.Array) -> tuple[Any, None]:
+        a, pivots, order = carry
+        sizes = jnp.where(rows >= k, abs(_row(a, k, -1)), -1)
+        pivot = jax.lax.argmax(sizes, a.ndim - 2, jnp.int32)[..., None]
+
+        def swapped(x: jax.Array) -> jax.Array:
+            chosen = jnp.where(rows == pivot, x, 0).sum(-2, x.dtype, keepdims=True)
+            return jnp.where(rows == k, chosen, jnp.where(rows == pivot, _row(x, k), x))
+
+        a = swapped(a)
+        row = _row(a, k)
+        corner = _row(row, k, -1)
+        factors = _row(a, k, -1) / jnp.where(corner == 0, 1, corner)
+        below = jnp.where(columns > k, a - factors * row, jnp.where(columns == k, factors, a))
+        pivots = jnp.where(rows == k, pivot, pivots)
+        return (jnp.where(rows > k, below, a), pivots, swapped(order)), None
+
+    steps = jnp.arange(size, dtype=jnp.int32)
+    a, pivots, order = jax.lax.scan(step, (matrix, rows, rows), steps)[0]
+    return a, pivots[..., 0], order[..., 0]
+
+
+def _triangular_solve(
+    a: jax.Array,
+    b: jax.Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+    **_: Any,
+) -> jax.Array:
+    if transpose_a == left_side:
+        a, lower = a.mT, not lower
+    b = b if left_side else b.mT
+    places = jnp.arange(a.shape[-1], dtype=jnp.int32)
+    rows = jax.lax.broadcasted_iota(jnp.int32, b.shape, b.ndim - 2)
+
+    def step(x: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+        column = _row(a, k, -1)
+        known = _row(x, k) if unit_diagonal else _row(x, k) / _row(column, k)
+        x = jnp.where(rows > k if lower else rows < k, x - column * known, x)
+        return jnp.where(rows == k, known, x), None
+
+    x = jax.lax.scan(step, b, places, reverse=not lower)[0]
+    return x if left_side else x.mT
+
+
+_EXPANSIONS: dict[str, Callable[..., Any]] = {
+    "cumsum": partial(_cumulative, jnp.add),
+    "cumprod": partial(_cumulative, jnp.multiply),
+    "cummax": partial(_cumulative, jnp.maximum),
+    "cummin": partial(_cumulative, jnp.minimum),
+    "argmax": partial(_place_of, jnp.max),
+    "argmin": partial(_place_of, jnp.min),
+    "tile": _tile,
+    "lu": _lu,
+    "triangular_solve": _triangular_solve,
+}
