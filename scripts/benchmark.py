@@ -14,7 +14,19 @@ from pathlib import Path
 
 from benchmarks.timing import Comparison, Measurement
 
-PARTS = ("fit", "commands", "batch", "sobol", "nuts", "waves", "reading", "strata", "fit_sizes")
+PARTS = (
+    "fit",
+    "commands",
+    "batch",
+    "models",
+    "drift",
+    "sobol",
+    "nuts",
+    "waves",
+    "reading",
+    "strata",
+    "fit_sizes",
+)
 
 
 def machine() -> str:
@@ -24,7 +36,7 @@ def machine() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     named = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     libraries = [
-        f"{name} {version(name)}" for name in ("jax", "diffrax", "optax", "scipy", "numba")
+        f"{name} {version(name)}" for name in ("jax", "diffrax", "llvmlite", "scipy", "numba")
     ]
     return (
         f"{cores()} cores of {named[0] if named else platform.processor()}; "
@@ -33,15 +45,12 @@ def machine() -> str:
 
 
 def row(result: Comparison) -> str:
-    target = "" if result.target is None else f"{result.target:.3g}"
-    target += "" if result.met else ", missed"
     cells = [
         result.work,
         result.peer,
         result.ours,
         result.theirs,
         f"**{result.ratio:.3g}**",
-        target,
     ]
     return f"| {' | '.join(map(str, cells))} | {result.note} |"
 
@@ -62,9 +71,7 @@ def main() -> None:
     os.environ |= {"SEIRJAX_COMPILE_CACHE": "0", "OPENBLAS_NUM_THREADS": "1"}
 
     print(machine(), "Times are in seconds: the median, and the range.", end="\n\n")
-    print(
-        "| work | peer | seirjax | the peer | ratio | aim | agreement |", "|---" * 7 + "|", sep="\n"
-    )
+    print("| work | peer | seirjax | the peer | ratio | agreement |", "|---" * 6 + "|", sep="\n")
     measurements = []
     for part in arguments.parts or PARTS:
         run = import_module(f"benchmarks.{part}").run

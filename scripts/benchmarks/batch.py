@@ -1,4 +1,4 @@
-"""Batches of `seiqrdp` over 180 days: against three peers, against the hardware, and as they grow.
+"""Batches of `seiqrdp` over 180 days: against three peers, and as they grow.
 
 Each rate is drawn from half to one and a half times Uruguay's. A peer gets the cheapest of its
 settings whose worst error is within twice ours, which a user could not know without a check.
@@ -19,8 +19,8 @@ from benchmarks.timing import Comparison, Measurement, interleaved, require_agre
 
 MILLION = 10**6
 # Contenders are timed on so many runs, and their times are scaled to a million.
-TIMED = {"cpu": 2**17, "gpu": MILLION}
-ODEINT_RUNS = 1024
+TIMED = {"cpu": 2**18, "gpu": MILLION}
+ODEINT_RUNS = 512
 DIFFRAX_RUNS = 4096
 CHECKED = 512
 TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8)
@@ -38,9 +38,15 @@ def ours(rows: np.ndarray, **options: Any) -> Any:
     return sj.simulate_batch("uruguay", table, outputs=list(peers.COMPARTMENTS), **options).table
 
 
-def as_summaries(table: Any) -> np.ndarray:
+def as_summaries(table: Any, names: Iterable[str] = peers.COMPARTMENTS) -> np.ndarray:
     kinds = ("peak", "peak_day", "final")
-    return np.stack([table[[f"{k}.{name}" for name in peers.COMPARTMENTS]] for k in kinds], axis=1)
+    return np.stack([table[[f"{k}.{name}" for name in names]] for k in kinds], axis=1)
+
+
+def by_numba(steps: int) -> peers.Peer:
+    from benchmarks.numba_peers import seiqrdp
+
+    return lambda rows: seiqrdp(rows, np.array(peers.START), peers.PEOPLE, peers.DAYS, steps)
 
 
 def cheapest(
@@ -70,7 +76,7 @@ def run(repeats: int, device: str) -> list[Comparison | Measurement]:
         tuned = partial(cheapest, exact=exact, allowed=min(2 * errors["float64"], 1e-3))
         width = 256 if on_cpu else DIFFRAX_RUNS
         diffrax = partial(peers.diffrax_vmap, cores=cores(), device=chosen, width=width)
-        numba_peer, steps, numba_error = tuned(peers.numba_rk4, range(1, 17))
+        numba_peer, steps, numba_error = tuned(by_numba, range(1, 17))
         odeint_peer, odeint_rtol, odeint_error = tuned(odeint, TOLERANCES)
         diffrax_peer, diffrax_rtol, diffrax_error = tuned(diffrax, TOLERANCES)
         diffrax_peer(rows[:DIFFRAX_RUNS])
@@ -79,60 +85,28 @@ def run(repeats: int, device: str) -> list[Comparison | Measurement]:
             "numba": (numba_peer, len(rows)),
             "float32": (partial(ours, device=device, precision="float32"), len(rows)),
             "odeint": (odeint_peer, ODEINT_RUNS),
-            "default odeint": (odeint(None), ODEINT_RUNS),
             "diffrax": (diffrax_peer, DIFFRAX_RUNS),
         }
         calls = {name: partial(call, rows[:count]) for name, (call, count) in contenders.items()}
         timed = interleaved(calls, repeats)
     times = {name: timed[name].scaled(MILLION / count) for name, (_, count) in contenders.items()}
 
-    def row(precision: str, name: str, peer: str, target: float | None, how: str) -> Comparison:
+    def row(precision: str, name: str, peer: str, how: str) -> Comparison:
         work = f"a million `seiqrdp` runs of 180 days in {precision}, summaries kept"
         counts = f"timed on {len(rows):,} and {contenders[name][1]:,} runs"
         note = f"worst error {errors[precision]:.1e}; the peer's {how}; {counts}"
-        return Comparison(work, peer, times[precision], times[name], target, note)
+        return Comparison(work, peer, times[precision], times[name], note)
 
-    numba = ("numba", "parallel RK4 in Numba")
+    numba = ("numba", "hand-vectorized RK4 in Numba")
     numba_note = f"{numba_error:.1e} at {steps} steps a day, in float64"
     loop, vmap = "a loop over `odeint`", "`vmap` over an adaptive `diffeqsolve`"
     return [
-        row("float64", *numba, 1.5, numba_note),
-        row("float32", *numba, 2.5, numba_note),
-        row("float64", "odeint", loop, 100, f"{odeint_error:.1e} at rtol {odeint_rtol:g}"),
-        row("float64", "default odeint", f"{loop} at its default tolerance", None, "is far less"),
-        row("float64", "diffrax", vmap, 6, f"{diffrax_error:.1e} at rtol {diffrax_rtol:g}"),
-        share_of_peak(MILLION / times["float64"].median, chosen),
+        row("float64", *numba, numba_note),
+        row("float32", *numba, numba_note),
+        row("float64", "odeint", loop, f"{odeint_error:.1e} at rtol {odeint_rtol:g}"),
+        row("float64", "diffrax", vmap, f"{diffrax_error:.1e} at rtol {diffrax_rtol:g}"),
         *growth(device),
     ]
-
-
-def share_of_peak(runs_a_second: float, device: Any) -> Measurement:
-    """The arithmetic that a run needs at its first step size, against large matrix products."""
-    import jax
-
-    from seirjax.batch.kernel import doubled_run
-    from seirjax.batch.outputs import KINDS, Summary
-    from seirjax.model.formula import Formula
-    from seirjax.model.values import resolve
-    from seirjax.models import seiqrdp
-
-    model, size = seiqrdp(), 1536 if device.platform == "cpu" else 8192
-    kept = [Summary(kind, Formula(name)) for kind in KINDS for name in peers.COMPARTMENTS]
-    matrix = np.random.default_rng(0).random((size, size))
-    with jax.enable_x64(True), jax.default_device(device):
-        # XLA counts a loop's body once, so this is one day.
-        day = jax.jit(partial(doubled_run, model, 1, kept, [])).lower(resolve(model, {}), 1)
-        cost, held = day.cost_analysis(), jax.device_put(matrix)
-        products = {"XLA": lambda: (held @ held).block_until_ready()}
-        if device.platform == "cpu":
-            products["BLAS"] = lambda: matrix @ matrix
-        quickest = min(min(timing.samples) for timing in interleaved(products, 4).values())
-    peak, rate = 2 * size**3 / quickest, cost["flops"] * peers.DAYS * runs_a_second
-    return Measurement(
-        "the batch's arithmetic rate in float64",
-        f"{rate / 1e9:.1f} Gflop/s, {rate / peak:.0%} of a measured peak of {peak / 1e9:.0f} "
-        f"({cost['flops']:.0f} operations a day, and {cost['transcendentals']:.0f} exponentials)",
-    )
 
 
 def growth(device: str) -> list[Measurement]:

@@ -1,4 +1,4 @@
-"""SEIQRDP from Uruguay's day 0 in SciPy, Numba and plain diffrax, written by hand for speed.
+"""SEIQRDP from Uruguay's day 0 in SciPy and in plain diffrax, written by hand for speed.
 
 Each peer takes rows of the eight rates, in the order of RATES, and returns for each run the peak,
 the peak's day and the final value of the seven compartments. Nothing here imports seirjax.
@@ -77,63 +77,6 @@ def odeint_on(cores: int) -> Iterator[Callable[[float | None], Peer]]:
             return np.concatenate(pool.map(partial(odeint_loop, rtol), parts, chunksize=1))
 
         yield lambda rtol: partial(solve, rtol)
-
-
-@cache
-def _numba_kernel() -> Callable[[np.ndarray, int], np.ndarray]:
-    import numba
-
-    slopes = numba.njit(_slopes, fastmath=True, inline="always")
-
-    @numba.njit(fastmath=True, inline="always")
-    def ahead(y, h, k):
-        return (
-            y[0] + h * k[0],
-            y[1] + h * k[1],
-            y[2] + h * k[2],
-            y[3] + h * k[3],
-            y[4] + h * k[4],
-            y[5] + h * k[5],
-            y[6] + h * k[6],
-        )
-
-    @numba.njit(parallel=True, fastmath=True)
-    def solve(rows, steps):
-        found, h = np.zeros((len(rows), 3, 7)), 1 / steps
-        for run in numba.prange(len(rows)):
-            a, beta, g, d, lambda0, lambda1, kappa0, kappa1 = rows[run]
-            y, b, cure, death = START, beta / PEOPLE, 0.0, kappa0
-            for slot in range(7):
-                found[run, 0, slot] = y[slot]
-            for day in range(DAYS):
-                for step in range(steps):
-                    # The stages share their exponentials, and a step hands its last to the next.
-                    t = day + (step + 0.5) * h
-                    k1 = slopes(y[0], y[1], y[2], y[3], a, b, g, d, cure, death)
-                    cure = lambda0 * (1 - math.exp(-lambda1 * t))
-                    death = kappa0 * math.exp(-kappa1 * t)
-                    z = ahead(y, h / 2, k1)
-                    k2 = slopes(z[0], z[1], z[2], z[3], a, b, g, d, cure, death)
-                    z = ahead(y, h / 2, k2)
-                    k3 = slopes(z[0], z[1], z[2], z[3], a, b, g, d, cure, death)
-                    cure = lambda0 * (1 - math.exp(-lambda1 * (t + h / 2)))
-                    death = kappa0 * math.exp(-kappa1 * (t + h / 2))
-                    z = ahead(y, h, k3)
-                    k4 = slopes(z[0], z[1], z[2], z[3], a, b, g, d, cure, death)
-                    y = ahead(y, h / 6, ahead(ahead(k1, 1.0, k4), 2.0, ahead(k2, 1.0, k3)))
-                for slot in range(7):
-                    if y[slot] > found[run, 0, slot]:
-                        found[run, 0, slot], found[run, 1, slot] = y[slot], day + 1
-            for slot in range(7):
-                found[run, 2, slot] = y[slot]
-        return found
-
-    return solve
-
-
-def numba_rk4(steps: int) -> Peer:
-    """Parallel RK4 with so many steps a day. Nothing checks its error."""
-    return lambda rows: _numba_kernel()(np.ascontiguousarray(rows), steps)
 
 
 @cache

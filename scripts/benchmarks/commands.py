@@ -1,84 +1,55 @@
-"""Whole processes, as users run them: imports, reading, compiling, fitting and writing."""
+"""Whole commands as users run them, over the time that it takes to import the libraries."""
 
-import json
 import os
 import subprocess
 import sys
 import tempfile
-from collections import defaultdict
 from pathlib import Path
 
-import pandas as pd
-from benchmarks.fit import equal_loss
-from benchmarks.fit_peers import STARTS
-from benchmarks.timing import Comparison, Timing, interleaved
-from best_fits import TIMED, reference
+from benchmarks.timing import Measurement, interleaved
 
-_HERE = Path(__file__).parent
+_IMPORTS = "import jax, diffrax, optax, pandas, matplotlib.pyplot"
 
 
-def _python(cache: Path, *words: object) -> None:
-    environment = {**os.environ, "SEIRJAX_CACHE": str(cache), "SEIRJAX_COMPILE_CACHE": "1"}
-    environment["NUMBA_CACHE_DIR"] = str(cache)
-    environment.pop("PYTHONDONTWRITEBYTECODE", None)
-    command = [sys.executable, *map(str, words)]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    if done.returncode:
-        raise SystemExit(done.stderr)
-
-
-def run(repeats: int, device: str, shared: Path) -> list[Comparison]:
-    """Each of the eight countries is a repeat of the single commands."""
-    rows, jhu = reference(shared), shared / "data" / "jhu"
-    samples: dict[str, list[float]] = defaultdict(list)
-    losses: dict[str, list[float]] = defaultdict(list)
+def run(repeats: int, device: str, shared: Path) -> list[Measurement]:
     with tempfile.TemporaryDirectory() as scratch:
-        out = Path(scratch)
+        out, caches = Path(scratch), []
 
-        def ours(country: str, cache: Path) -> None:
-            row = rows.loc[country]
-            data = ["--data", jhu, "--country", country, "--population", row["population"]]
-            data += ["--start", row["start"], "--end", row["end"]]
-            how = ["--likelihood", "sqrt", "--no-priors", "--starts", STARTS, "--device", device]
-            _python(cache, "-m", "seirjax", "fit", *data, *how, "--out", out)
+        def python(*words: object, empty_cache: bool = False) -> None:
+            if empty_cache:
+                caches.append(tempfile.mkdtemp(dir=out))
+            # Python's own bytecode is kept, as it is in an ordinary installation.
+            environment = {"PYTHONPYCACHEPREFIX": str(out / "bytecode"), **os.environ}
+            environment.pop("PYTHONDONTWRITEBYTECODE", None)
+            environment |= {"SEIRJAX_CACHE": caches[-1], "SEIRJAX_COMPILE_CACHE": "1"}
+            command = [sys.executable, *map(str, words)]
+            done = subprocess.run(command, env=environment, capture_output=True, text=True)
+            if done.returncode:
+                raise SystemExit(done.stderr)
 
-        def theirs(kind: str, *country: str) -> None:
-            best_fits = shared / "reference" / "best-fits.csv"
-            _python(out, _HERE / "fit_peers.py", kind, jhu, best_fits, out, *country)
+        def command(*words: object, empty_cache: bool) -> None:
+            options = ("--device", device, "--out", out / "results")
+            python("-m", "seirjax", *words, *options, empty_cache=empty_cache)
 
-        for index, country in enumerate(TIMED):
-            cache, other = out / f"cache{index}", TIMED[index - 1]
-            contenders = {
-                "cold": lambda a=other, b=cache: ours(a, b),
-                "warm": lambda a=country, b=cache: ours(a, b),
-                "script": lambda a=country: theirs("odeint", a),
-            }
-            for name, timing in interleaved(contenders, 1).items():
-                samples[name] += timing.samples
-            losses["ours"].append(json.loads((out / "fit.json").read_text())["loss"])
-            losses["theirs"].append(pd.read_csv(out / "losses.csv")["loss"][0])
+        def data(country: str) -> tuple[object, ...]:
+            return "--data", shared / "data" / "jhu", "--country", country
 
-        def all_ours(cache: Path) -> None:
-            options = ["--shared", shared, "--starts", STARTS, "--out", out / "ours.csv"]
-            _python(cache, _HERE.parent / "best_fits.py", *options)
-
+        million = ("batch", "uruguay", "--vary", "beta=0.5:1.5", "--samples", 10**6)
         contenders = {
-            "cold": lambda: all_ours(Path(tempfile.mkdtemp(dir=out))),
-            "warm": lambda: all_ours(cache),
-            "numba": lambda: theirs("numba"),
+            "importing JAX, diffrax, optax, pandas and matplotlib": lambda: python("-c", _IMPORTS),
         }
-        everywhere = interleaved(contenders, repeats)
-        agreement = equal_loss(*(pd.read_csv(out / f"{n}.csv")["loss"] for n in ("ours", "losses")))
-
-    script = Timing((sum(samples["script"]) / len(TIMED),))
-    peer, note = "the SciPy script in one process, mean of the eight", equal_loss(*losses.values())
-    cold, warm = Timing(tuple(samples["cold"])), Timing(tuple(samples["warm"]))
-    numba, work = "the Numba script on every core", f"all {len(rows)} countries as one process"
+        for name, words in {
+            "`fit --country Italy`": ("fit", *data("Italy")),
+            "`forecast --country Italy`": ("forecast", *data("Italy"), "--end", "2020-11-01"),
+            "`batch` of a million runs, table written": million,
+        }.items():
+            contenders[f"{name}, empty cache"] = lambda w=words: command(*w, empty_cache=True)
+            contenders[f"{name}, again"] = lambda w=words: command(*w, empty_cache=False)
+        python("-c", _IMPORTS, empty_cache=True)
+        command("fit", *data("Italy"), empty_cache=False)
+        times = interleaved(contenders, repeats)
+    imports = next(iter(times.values())).median
     return [
-        Comparison("a whole fit command, empty cache", peer, cold, script, 1.5, note),
-        Comparison("the same again, on another country", peer, warm, script, 4, note),
-        Comparison(
-            f"{work}, empty cache", numba, everywhere["cold"], everywhere["numba"], 2, agreement
-        ),
-        Comparison(f"{work}, again", numba, everywhere["warm"], everywhere["numba"], 2, agreement),
+        Measurement(name, f"{timing} s, {timing.median / imports:.1f} times the imports")
+        for name, timing in times.items()
     ]

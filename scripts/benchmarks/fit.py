@@ -1,14 +1,13 @@
-"""The benchmark fit once compiled, beside least_squares from the same starts on the same cores."""
+"""The benchmark fit once compiled, beside its peers from the same starts on the same cores."""
 
-import time
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmarks import fit_peers as peers
-from benchmarks.timing import Comparison, Measurement, interleaved, require_agreement
+from benchmarks import fit_peers, numba_peers
+from benchmarks.timing import Comparison, interleaved, require_agreement
 from best_fits import BENCHMARK_FIT, TIMED, reference, windows
 
 import seirjax as sj
@@ -17,35 +16,32 @@ from seirjax.fitting.optimize.multistart import choose_starts
 from seirjax.fitting.optimize.search import search
 from seirjax.fitting.settings import Settings
 from seirjax.fitting.setup import prepare
+from seirjax.runtime.devices import cores
 
+STARTS = 64
 SCENARIO = sj.Scenario(sj.models.seiqrdp())
-SETTINGS = Settings(starts=peers.STARTS, **BENCHMARK_FIT)
+SETTINGS = Settings(starts=STARTS, **BENCHMARK_FIT)
 # Where seirjax ends a start that it does not go on to polish.
 _LOOSE = 3e-4
 
 
-def _optimum(cases: sj.Cases, device: str, settings: Settings = SETTINGS) -> float:
+def _optimum(cases: sj.Cases, device: str) -> float:
     """What the peers do: from counts to the best loss. Ours also checks its steps."""
     with computing_on(device) as on_cpu:
-        setup = prepare(SCENARIO, cases, settings, on_cpu)
-        return float(search(setup, settings).outcome.loss)
+        return float(search(prepare(SCENARIO, cases, SETTINGS, on_cpu), SETTINGS).outcome.loss)
 
 
-def _job(cases: sj.Cases) -> tuple[np.ndarray, float, np.ndarray]:
-    observed = cases.with_active().table[["active", "recovered", "deaths"]].to_numpy()
-    setup = prepare(SCENARIO, cases, SETTINGS)
-    return observed, float(cases.population), choose_starts(setup, SETTINGS.starts, SETTINGS.seed)
+def _job(cases: sj.Cases) -> tuple[Any, ...]:
+    observed = cases.with_active().table[["active", "recovered", "deaths"]].to_numpy().copy()
+    starts = choose_starts(prepare(SCENARIO, cases, SETTINGS), STARTS, SETTINGS.seed)
+    return starts, *fit_peers.log_bounds(observed), observed, float(cases.population)
 
 
-def _theirs(pool: Any, kind: str, jobs: list[Any], polish: bool = False) -> list[float]:
-    losses = []
-    for observed, people, starts in jobs:
-        descend = partial(peers.descend, kind, observed, people)
-        if polish:
-            ends = sorted(pool.map(partial(descend, _LOOSE), starts, 1), key=lambda end: end[0])
-            starts = [w for _, w in ends[:2]]
-        losses.append(peers.best_of(pool.map(partial(descend, peers.TOLERANCE), starts, 1))[0])
-    return losses
+def _by_scipy(pool: Any, starts: np.ndarray, *job: Any) -> float:
+    descend = partial(fit_peers.descend, *job[2:])
+    ends = sorted(pool.map(partial(descend, _LOOSE), starts, 1), key=lambda end: end[0])
+    polished = pool.map(partial(descend, fit_peers.TOLERANCE), [w for _, w in ends[:2]], 1)
+    return min(loss for loss, _ in polished)
 
 
 def equal_loss(ours: Any, theirs: Any) -> str:
@@ -56,49 +52,35 @@ def equal_loss(ours: Any, theirs: Any) -> str:
     return f"losses within 0.5% in {same}, ours lower in {lower}, higher in {higher}"
 
 
-def run(repeats: int, device: str, shared: Path) -> list[Comparison | Measurement]:
+def run(repeats: int, device: str, shared: Path) -> list[Comparison]:
     countries = list(windows(shared, reference(shared).loc[TIMED]).values())
     jobs = [_job(cases) for cases in countries]
-    seconds = []
-    for cases in countries[:2]:
-        start = time.perf_counter()
-        _optimum(cases, device)
-        seconds.append(time.perf_counter() - start)
 
-    losses: dict[str, list[float]] = {}
-    with get_context("spawn").Pool(peers.cores()) as pool:
-        contenders = {
-            "ours": lambda: [_optimum(cases, device) for cases in countries],
-            "whole": lambda: [
-                sj.fit("seiqrdp", cases, starts=peers.STARTS, device=device, **BENCHMARK_FIT).loss
-                for cases in countries
-            ],
-            "numba": partial(_theirs, pool, "numba", jobs),
-            "polished": partial(_theirs, pool, "numba", jobs, polish=True),
-            "odeint": partial(_theirs, pool, "odeint", jobs),
-        }
-        _theirs(pool, "numba", jobs[:1])
-        kept = {n: lambda n=n, c=c: losses.update({n: c()}) for n, c in contenders.items()}
-        times = interleaved(kept, repeats)
+    def whole(cases: sj.Cases) -> float:
+        return sj.fit("seiqrdp", cases, starts=STARTS, device=device, **BENCHMARK_FIT).loss
 
-    work = "the benchmark fit, eight countries, 16 starts, compiled"
+    contenders = {
+        "whole": lambda: list(map(whole, countries)),
+        "search": lambda: [_optimum(cases, device) for cases in countries],
+        "numba": lambda: [numba_peers.fit(*job) for job in jobs],
+    }
+    losses = {name: contender() for name, contender in contenders.items()}
+    times = interleaved(contenders, repeats)
+    # SciPy is slow, so it fits one country, once.
+    with get_context("spawn").Pool(cores()) as pool:
+        pool.starmap(fit_peers.log_bounds, [(jobs[0][3],)] * 4 * cores(), 1)
+        one = {"one": partial(whole, countries[0]), "scipy": partial(_by_scipy, pool, *jobs[0])}
+        times |= interleaved(
+            {n: lambda n=n, c=c: losses.update({n: [c()]}) for n, c in one.items()}, 1
+        )
+
+    numba = "hand-vectorized Levenberg-Marquardt in Numba"
     rows = [
-        (work, "ours", "odeint", "SciPy least_squares on odeint", 150),
-        (work, "ours", "numba", "least_squares on RK4 in Numba", 8),
-        (work, "ours", "polished", "the same, polishing only its two best starts as we do", None),
-        (
-            "the same with intervals, bands and tables",
-            "whole",
-            "numba",
-            "least_squares on RK4 in Numba, with none",
-            None,
-        ),
+        ("`sj.fit` of eight countries, with intervals and tables", "whole", "numba", numba),
+        ("the same, only as far as the best loss", "search", "numba", numba),
+        (f"`sj.fit` of {TIMED[0]}", "one", "scipy", "SciPy's `least_squares` on `odeint`"),
     ]
     return [
-        *(
-            Comparison(what, peer, times[a], times[b], target, equal_loss(losses[a], losses[b]))
-            for what, a, b, peer, target in rows
-        ),
-        Measurement("the first country, with compiling", f"{seconds[0]:.2f} s"),
-        Measurement("the second country", f"{seconds[1]:.3f} s"),
+        Comparison(work, peer, times[a], times[b], equal_loss(losses[a], losses[b]))
+        for work, a, b, peer in rows
     ]

@@ -68,7 +68,7 @@ def line_list(repeats: int) -> Comparison:
         require_agreement("The counts", difference, 0)
         timings = interleaved(contenders, repeats)
     work = f"a line list of {CASES:,} rows, counted"
-    return Comparison(work, "pandas.read_csv", *timings.values(), 1 / 2, "equal counts")
+    return Comparison(work, "pandas.read_csv", *timings.values(), "equal counts")
 
 
 def one_country(repeats: int) -> Comparison:
@@ -85,4 +85,4 @@ def one_country(repeats: int) -> Comparison:
         require_agreement("The counts", difference, 0)
         timings = interleaved(contenders, repeats)
         work = f"one country from a {path.stat().st_size / 1e6:.0f} MB CSV file"
-    return Comparison(work, "pandas.read_csv", *timings.values(), 1 / 1.5, "equal counts")
+    return Comparison(work, "pandas.read_csv", *timings.values(), "equal counts")

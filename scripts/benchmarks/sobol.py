@@ -41,7 +41,6 @@ def run(repeats: int, device: str) -> list[Comparison]:
         contenders = {
             "ours": indices,
             "equal": partial(salib, solve, PEER_SAMPLES),
-            "default": partial(salib, odeint(None), PEER_SAMPLES),
         }
         times = interleaved(contenders, repeats)
 
@@ -53,12 +52,8 @@ def run(repeats: int, device: str) -> list[Comparison]:
         worst = max(worst, *gaps)
     work = f"Sobol indices for {len(RANGES)} parameters, {SAMPLES:,} base samples, compiled"
     note = f"indices within {worst:.3f}; the peer timed on {PEER_SAMPLES} base samples"
-    rows = (
-        ("equal", f"SALib on `odeint` at equal error (rtol {rtol:g})", 100),
-        ("default", "SALib on `odeint` at its default tolerance", None),
+    peer, scaled = (
+        f"SALib on `odeint` (rtol {rtol:g})",
+        times["equal"].scaled(SAMPLES / PEER_SAMPLES),
     )
-    scale = SAMPLES / PEER_SAMPLES
-    return [
-        Comparison(work, peer, times["ours"], times[name].scaled(scale), target, note)
-        for name, peer, target in rows
-    ]
+    return [Comparison(work, peer, times["ours"], scaled, note)]

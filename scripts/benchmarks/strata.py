@@ -16,7 +16,7 @@ DAYS = 180
 BETA, SIGMA, GAMMA, MU = 0.04, 0.2, 0.15, 0.002
 
 
-def _population(count: int) -> tuple[np.ndarray, np.ndarray]:
+def population(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Sizes that fall with age, and about ten contacts a day, mostly with people of a like age."""
     age = (np.arange(count) + 0.5) / count
     sizes = 1e6 * (2 - age) / (2 - age).sum()
@@ -25,7 +25,7 @@ def _population(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _model(count: int) -> sj.Model:
-    sizes, contacts = _population(count)
+    sizes, contacts = population(count)
     by_name = {f"age{index}": size for index, size in enumerate(sizes)}
     return sj.models.seird().stratify(by_name, contacts=contacts)
 
@@ -36,7 +36,7 @@ def _ours(model: sj.Model) -> np.ndarray:
 
 
 def _scipy(count: int) -> np.ndarray:
-    sizes, contacts = _population(count)
+    sizes, contacts = population(count)
 
     def change(t: float, y: np.ndarray) -> np.ndarray:
         S, E, I, _, _ = y.reshape(5, count)

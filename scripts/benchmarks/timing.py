@@ -32,16 +32,11 @@ class Comparison:
     peer: str
     ours: Timing
     theirs: Timing
-    target: float | None = None
     note: str = ""
 
     @property
     def ratio(self) -> float:
         return self.theirs.median / self.ours.median
-
-    @property
-    def met(self) -> bool:
-        return self.target is None or self.ratio >= self.target
 
 
 @dataclass(frozen=True)

@@ -36,4 +36,4 @@ def run(repeats: int, device: str = "cpu") -> list[Comparison]:
     times = timings["ours"].median / timings["tenth"].median
     note = f"ten times the data cost {times:.1f} times as much, and both fits converge"
     work, peer = "waves fitted to three years of daily data", "the same on a tenth of the days"
-    return [Comparison(work, peer, *timings.values(), 1 / 15, note)]
+    return [Comparison(work, peer, *timings.values(), note)]

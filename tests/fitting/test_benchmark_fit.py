@@ -49,7 +49,7 @@ def test_the_loss_is_the_stated_sum_by_scipy():
     result = fit(cases, starts=8)
     observed = cases.with_active().table[["active", "recovered", "deaths"]].to_numpy()
     w = np.log(result.parameters["estimate"][:10].to_numpy())
-    solved = fit_peers.curves("odeint", observed, study.PEOPLE, w)
+    solved = fit_peers.curves(observed, study.PEOPLE, w)
     expected = np.sum((np.sqrt(solved + 1) - np.sqrt(observed + 1)) ** 2) / 2
     assert result.loss == pytest.approx(expected, rel=1e-5)
 
