@@ -53,10 +53,10 @@ class Kernel:
 class Block(NamedTuple):
     """Results with the runs along the last axis."""
 
-    summaries: Float[Array, "*blocks summaries runs"]
-    curves: Float[Array, "*blocks curves days runs"]
-    excess: Float[Array, "*blocks runs"]
-    negative: Bool[Array, "*blocks runs"]
+    summaries: Float[Array, "summaries runs"]
+    curves: Float[Array, "curves days runs"]
+    excess: Float[Array, " runs"]
+    negative: Bool[Array, " runs"]
 
 
 def row_values(model: Model, settings: Values, row: Values) -> dict[str, Value]:
@@ -106,7 +106,9 @@ def fixed_steps(
     room = len(next(iter(columns.values())))
     shapes = jax.eval_shape(block, 0)
     empty = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(0, blocks, add, empty)
+    found = jax.lax.fori_loop(0, blocks, add, empty)
+    runs = room * shapes.excess.size
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], runs), found)
 
 
 def adaptive_steps(kernel: Kernel, settings: Values, columns: Values) -> tuple[Array, ...]:

@@ -59,7 +59,7 @@ def solve_batch(
         solve, shape = _solver(kernel, dtype, settings, columns, (blocks, width))
         for rows, part in parts(columns, chosen, shape):
             block = solve(settings, part, np.int32(steps), np.int32(-(-len(rows) // shape[1])))
-            summaries, curves, excess, negative = (_by_run(leaf, len(rows)) for leaf in block)
+            summaries, curves, excess, negative = (leaf[..., : len(rows)] for leaf in block)
             _record(solved, rows, summaries, curves, excess <= 1, negative)
             solved.steps[rows] = _next_steps(steps, excess)
     _solve_adaptively(kernel, settings, columns, device, solved)
@@ -102,14 +102,8 @@ def for_each_row(
     found, compiled = [], None
     for rows, part in parts(columns, np.arange(runs), (width,)):
         compiled = compiled or program(function, static, (shared, part), hot=True)
-        found.append(np.asarray(compiled(shared, part))[: len(rows)])
+        found.append(compiled(shared, part)[: len(rows)])
     return np.concatenate(found)
-
-
-def _by_run(leaf: Any, runs: int) -> np.ndarray:
-    """From (blocks, ..., width) to (..., runs)."""
-    blocks, *middle, width = leaf.shape
-    return np.moveaxis(np.asarray(leaf), 0, -2).reshape(*middle, blocks * width)[..., :runs]
 
 
 def _record(solved: Solved, rows: np.ndarray, *found: np.ndarray) -> None:
@@ -130,7 +124,7 @@ def _solve_adaptively(
     chosen = np.flatnonzero(solved.steps == ADAPTIVE)
     for rows, part in parts(columns, chosen, (adaptive_width(device),)):
         solve = program(adaptive_steps, (kernel,), (settings, part), hot=True)
-        results = jax.device_get(solve(settings, part))
+        results = solve(settings, part)
         for row, found, ok, negative in zip(rows, *results, strict=False):
             curves = dict(zip(kernel.formulas, found, strict=True))
             solved.ok[row], solved.negative[row] = ok, negative

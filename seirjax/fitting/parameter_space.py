@@ -97,8 +97,10 @@ class ParameterSpace:
 
     def named(self, w: Float[Array, " free"]) -> dict[str, Array]:
         """The fixed values, and the first `len(w)` free ones on their natural scale."""
-        xp, free = namespace(w), zip(self.names, self.logs, w, strict=False)
-        return {**self.fixed, **{name: xp.exp(x) if log else x for name, log, x in free}}
+        xp, logs = namespace(w), np.array(self.logs[: len(w)], bool)
+        natural = xp.where(logs, xp.exp(xp.where(logs, w, 0.0)), w)
+        free = natural if xp is np else xp.unstack(natural)
+        return {**self.fixed, **dict(zip(self.names, free, strict=False))}
 
     def log_prior(self, w: Float[Array, " free"]) -> Float[Array, ""]:
         """The density of `w`, each prior normalised within its bounds. With none, it is flat."""

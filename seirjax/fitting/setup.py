@@ -388,7 +388,7 @@ def _model_parameters(
     """The model's parameters, with defaults and bounds that suit these data."""
     values = checked(model, given)
     replaced = {target for target, _, schedule in model.variations if schedule.replaces}
-    parameters = []
+    parameters, largest = [], _largest_counts(cases)
     for name, parameter in model.all_parameters.items():
         compartment = name.removeprefix("initial.")
         stated = any(element in given for element in (name, *parameter.elements))
@@ -396,11 +396,11 @@ def _model_parameters(
         parameter = replace(parameter, default=values[name].tolist(), fit=fit)
         if compartment in model.compartments:
             around = values[name].sum() if stated else known.get(compartment, size or 1.0)
-            unknown_size = size is None or not _largest_counts(cases).size
+            unknown_size = size is None or not largest.size
             sought = sought_around(parameter, max(around, 1.0), model, given["N"], unknown_size)
             parameter = replace(sought, default=parameter.default) if stated else sought
         elif name == "N" and parameter.bounds is None:
-            least = min(max([1.0, *_largest_counts(cases).dropna()]), given["N"] / 2)
+            least = min(max([1.0, *largest.dropna()]), given["N"] / 2)
             parameter = replace(parameter, bounds=(least, max(given["N"], cases.population or 0)))
         elif parameter.kind == "day" and parameter.bounds is None:
             time, last = float(values[name].max()), cases.days[-1] / days_per_unit(model)

@@ -152,7 +152,7 @@ class Arrays:
 
     def number(self, register: Register) -> int:
         """That of the element in its first lane."""
-        key = str(register)
+        key = f"{register} {register.dtype.kind}"
         if key not in self.numbers:
             self.numbers[key] = len(self.registers) * _MOST_LANES
             self.registers.append(register)

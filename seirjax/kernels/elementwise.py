@@ -170,13 +170,13 @@ def _next_after(x: Register, y: Register) -> Register:
     return x.binary("fcmp uno", y, BOOL).where(_NAN, moved)
 
 
-def _in_float64(body: Operation, inline: bool = False) -> Operation:
+def _in_float64(body: Operation) -> Operation:
     def operation(*arguments: Register) -> Register:
         first = arguments[0]
         if first.dtype.kind != "f":
             raise UnsupportedError("a function of real numbers on whole ones")
         wide = [convert(each, F64) for each in arguments]
-        return convert(body(*wide) if inline else first.code.outlined(body, *wide), first.dtype)
+        return convert(first.code.outlined(body, *wide), first.dtype)
 
     return operation
 
@@ -187,12 +187,24 @@ def convert(x: Register, dtype: np.dtype) -> Register:
         return x
     if dtype == BOOL:
         return x.compare("ne", 0)
-    if kinds == "fi":
-        return x.intrinsic("fptosi.sat", dtype=dtype)
+    if kinds in ("fi", "fu"):
+        return x.intrinsic("fptosi.sat" if kinds == "fi" else "fptoui.sat", dtype=dtype)
     if x.dtype == BOOL:
         return x.where(x.code.constant(1, dtype, x.width), 0)
-    casts = {"ff": ("fptrunc", "fpext"), "ii": ("trunc", "sext"), "if": ("sitofp", "sitofp")}
-    return x.cast(casts[kinds][wider], dtype)
+    if "f" in kinds:
+        casts = {"ff": "fpext" if wider else "fptrunc", "if": "sitofp", "uf": "uitofp"}
+        return x.cast(casts[kinds], dtype)
+    if dtype.itemsize == x.dtype.itemsize:
+        return x.cast("bitcast", dtype)
+    return x.cast(("sext" if kinds[0] == "i" else "zext") if wider else "trunc", dtype)
+
+
+def _ordered(x: Register) -> Register:
+    """Whole numbers in the order that sorting gives to all floats, NaN too."""
+    if x.dtype.kind != "f":
+        return x
+    bits = x.cast("bitcast", I64 if x.dtype == F64 else I32)
+    return (bits < 0).where(bits.binary("xor", np.iinfo(bits.dtype).max), bits)
 
 
 def _extreme(name: str, x: Register, y: Register) -> Register:
@@ -203,7 +215,10 @@ def _extreme(name: str, x: Register, y: Register) -> Register:
 def _divide(remainder: bool, x: Register, y: Register) -> Register:
     if x.dtype.kind == "f":
         return _REMAINDER(x, y) if remainder else x / y
-    # The processor would trap on these two.
+    # The processor would trap on a zero, and on -1 under the lowest number.
+    if x.dtype.kind == "u":
+        found = x.binary("urem" if remainder else "udiv", y.compare("eq", 0).where(1, y))
+        return y.compare("eq", 0).where(x if remainder else -1, found)
     by_zero, by_minus_one = y.compare("eq", 0), y.compare("eq", -1)
     found = x.binary("srem" if remainder else "sdiv", (by_zero | by_minus_one).where(1, y))
     if remainder:
@@ -253,6 +268,8 @@ OPERATIONS: dict[str, Operation] = {
     "ceil": lambda x: x.intrinsic("ceil"),
     "round": lambda x, to_even: x.intrinsic("rint" if to_even else "round"),
     "is_finite": lambda x: _abs(x) < _INF,
+    "lt_to": lambda x, y: _ordered(x).compare("lt", _ordered(y)),
+    "le_to": lambda x, y: _ordered(x).compare("le", _ordered(y)),
     "nextafter": _next_after,
     "select_n": _select,
     "convert_element_type": lambda x: x,

@@ -6,7 +6,7 @@ views, `concatenate`, elementwise operations, `reduce`, dynamic slices, `scan`, 
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,8 @@ from seirjax.kernels.ir import BOOL, I64, TYPES, UnsupportedError
 Shape = tuple[int, ...]
 _MOST_FOLDED = 2**14
 _MOST_UNROLLED = 16
+# Each costs as much for one number as for a vector.
+_COSTLY = {"exp", "expm1", "log", "log1p", "lgamma", "digamma"}
 _IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "nonbatchable", "nontraceable"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _REDUCTIONS = {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
@@ -42,7 +44,6 @@ class Value:
     dtype: np.dtype
     depth: int = 0
     constant: np.ndarray | None = None
-    node: "Node | None" = None
 
 
 @dataclass(eq=False, slots=True)
@@ -54,6 +55,12 @@ class Node:
     inputs: list[Value]
     outputs: list[Value] = field(default_factory=list)
     blocks: Sequence["Block"] = ()
+    # What its blocks take from outside.
+    captured: Sequence[Value] = ()
+
+    @property
+    def uses(self) -> list[Value]:
+        return [*self.inputs, *self.captured]
 
 
 @dataclass(eq=False)
@@ -80,6 +87,7 @@ def graph_of(jaxpr: ClosedJaxpr) -> Block:
     whole = builder.block(jaxpr.in_avals, partial(builder.inline, jaxpr))
     live = _live(whole)
     _prune(whole, live)
+    _finish(whole)
     return whole
 
 
@@ -95,8 +103,8 @@ class _Builder:
             return value
         return self.numbers.setdefault((array.shape, array.dtype, array.tobytes()), value)
 
-    def fresh(self, shape: Shape, dtype: np.dtype, depth: int, node: Node | None = None) -> Value:
-        return Value(tuple(map(int, shape)), dtype, depth, node=node)
+    def fresh(self, shape: Shape, dtype: np.dtype, depth: int) -> Value:
+        return Value(tuple(map(int, shape)), dtype, depth)
 
     def block(self, like: Sequence[Any], fill: Callable[..., Any], branch: bool = False) -> Block:
         depth = len(self.open)
@@ -119,13 +127,13 @@ class _Builder:
                 return block.known[key]
         depth = max(depth, self.open[-1].floor)
         node = Node(name, setting, inputs)
-        node.outputs.append(self.fresh(shape, dtype, depth, node))
+        node.outputs.append(self.fresh(shape, dtype, depth))
         self.open[depth].nodes.append(node)
         self.open[depth].known[key] = node.outputs[0]
         return node.outputs[0]
 
     def control(self, node: Node, like: Sequence[Any]) -> list[Value]:
-        node.outputs = [self.fresh(x.shape, x.dtype, len(self.open) - 1, node) for x in like]
+        node.outputs = [self.fresh(x.shape, x.dtype, len(self.open) - 1) for x in like]
         self.open[-1].nodes.append(node)
         return list(map(self.unless_empty, node.outputs))
 
@@ -177,7 +185,7 @@ class _Builder:
             return inputs[1 + int(np.clip(int(inputs[0].constant), 0, len(inputs) - 2))]
         known = [each.constant for each in inputs if each.constant is not None]
         foldable = len(known) == len(inputs) and math.prod(shape) <= _MOST_FOLDED
-        if foldable and name in FOLDED and (known[-1].dtype.kind != "f" or dtype.kind != "i"):
+        if foldable and name in FOLDED and (known[-1].dtype.kind != "f" or dtype.kind in "fb"):
             with np.errstate(all="ignore"):
                 return self.constant(FOLDED[name](*known), dtype)
         spread = [self.view("broadcast", each, shape) for each in inputs]
@@ -523,3 +531,54 @@ def _prune(block: Block, live: set[Value]) -> None:
             inner.results = [inner.results[at] for at in outputs]
         for inner in node.blocks:
             _prune(inner, live)
+
+
+def _finish(block: Block) -> None:
+    """Note what each loop captures, and join costly functions of single numbers into vectors."""
+    levels: dict[Value, int] = {}
+    groups: dict[Any, list[Node]] = {}
+    for node in block.nodes:
+        out = node.outputs[0]
+        for inner in node.blocks:
+            _finish(inner)
+            used = [*inner.results, *(x for each in inner.nodes for x in each.uses)]
+            node.captured = [
+                *node.captured,
+                *dict.fromkeys(x for x in used if x.depth <= out.depth),
+            ]
+        costly = node.name in _COSTLY and not out.shape
+        # No node of a group depends on another, since each is a level above all that it uses.
+        level = max((levels.get(x, 0) for x in node.uses), default=0) + (
+            costly or bool(node.blocks)
+        )
+        levels |= dict.fromkeys(node.outputs, level)
+        if costly:
+            groups.setdefault((node.name, node.setting, level), []).append(node)
+    joined = [each for group in groups.values() if len(group) > 1 for each in _joined(group)]
+    makers = {x: node for node in (*block.nodes, *joined) for x in node.outputs}
+    ordered: dict[Node, None] = {}
+    waiting = [makers[node.outputs[0]] for node in reversed(block.nodes)]
+    while waiting:
+        earlier = [makers[x] for x in waiting[-1].uses if x in makers and makers[x] not in ordered]
+        if earlier:
+            waiting += earlier
+        else:
+            ordered[waiting.pop()] = None
+    block.nodes = list(ordered)
+
+
+def _joined(group: list[Node]) -> list[Node]:
+    """Nodes that give the same outputs from one call on a vector."""
+    first, nodes = group[0], []
+
+    def add(name: str, setting: Any, inputs: list[Value], size: int) -> Value:
+        output = replace(first.outputs[0], shape=(size,))
+        nodes.append(Node(name, setting, inputs, [output]))
+        return output
+
+    parts = [add("reshape", (1,), node.inputs, 1) for node in group]
+    found = add(first.name, first.setting, [add("concatenate", 0, parts, len(group))], len(group))
+    for at, node in enumerate(group):
+        part = add("slice", ((at, at + 1, 1),), [found], 1)
+        nodes.append(Node("reshape", (), [part], node.outputs))
+    return nodes

@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 BOOL, I8, I32, I64 = map(np.dtype, ("bool", "int8", "int32", "int64"))
+U32, U64 = np.dtype("uint32"), np.dtype("uint64")
 F32, F64, POINTER = np.dtype("float32"), np.dtype("float64"), np.dtype("object")
 TYPES = {BOOL: "i1", I8: "i8", I32: "i32", I64: "i64", F32: "float", F64: "double"}
+TYPES |= {U32: "i32", U64: "i64"}
 _NAMES = {**TYPES, POINTER: "ptr"}
 
 
@@ -58,7 +60,7 @@ class Register:
     def compare(self, name: str, other: Any) -> "Register":
         if self.dtype.kind == "f":
             return self.binary("fcmp une" if name == "ne" else f"fcmp o{name}", other, BOOL)
-        sign = "" if name in ("eq", "ne") else "u" if self.dtype == BOOL else "s"
+        sign = "" if name in ("eq", "ne") else "s" if self.dtype.kind == "i" else "u"
         return self.binary(f"icmp {sign}{name}", other, BOOL)
 
     def __add__(self, other: Any) -> "Register":
@@ -84,6 +86,19 @@ class Register:
         product = self._arithmetic("mul", other)
         product.factors = (self, other) if self.dtype.kind == "f" else None
         return product
+
+    def scaled(self, factor: "Register") -> "Register":
+        """The product, with `factor` joined to one of this one's that a loop does not change."""
+
+        def joined(x: Register) -> Register | None:
+            if x.depth < self.depth:
+                return x * factor
+            for one, other in (x.factors, x.factors[::-1]) if x.factors else ():
+                if found := joined(one):
+                    return found * other
+            return None
+
+        return (factor.depth < self.depth and joined(self)) or self * factor
 
     def __truediv__(self, other: Any) -> "Register":
         return self._arithmetic("div", other)
@@ -210,10 +225,11 @@ class Function:
 
     def pure(self, text: str, dtype: np.dtype, width: int, *operands: Register) -> Register:
         depth = max(operand.depth for operand in operands)
-        known = self.scopes[depth][1]
-        if text not in known:
-            known[text] = self.value(text, dtype, width, depth)
-        return known[text]
+        # The text does not tell signed numbers from unsigned ones.
+        known, key = self.scopes[depth][1], text + dtype.kind
+        if key not in known:
+            known[key] = self.value(text, dtype, width, depth)
+        return known[key]
 
     def value(self, text: str, dtype: np.dtype, width: int, depth: int = -1) -> Register:
         """An instruction that runs here, or just before the loop that is open at `depth`."""

@@ -22,6 +22,7 @@ _MOST_VECTORS = 6
 _MOST_FUSED = 24
 # After these, the last bit of a quotient could change a result by a whole step.
 _DISCRETE = {"floor", "ceil", "round", "rem", "sign", "lt", "le", "gt", "ge", "eq", "ne"}
+_DISCRETE |= {"lt_to", "le_to"}
 # The bits of x86's control register that treat subnormal numbers, which are slow, as zero.
 _FLUSH_TO_ZERO = 0x8040
 
@@ -100,25 +101,14 @@ class _Lowering:
     def __init__(self, arrays: Arrays, graph: Block) -> None:
         self.arrays, self.code, self.exact = arrays, arrays.code, _feeding_steps(graph, set())
         self.values: dict[Value, Array] = {}
-        self.used: dict[Node, list[Value]] = {}
 
     def read(self, value: Value) -> Array:
         return self.values[value] if value.constant is None else value.constant
 
-    def uses(self, node: Node) -> list[Value]:
-        """Its inputs, and all that its blocks take from outside."""
-        if node not in self.used:
-            depth, found = node.outputs[0].depth, list(node.inputs)
-            for block in node.blocks:
-                inner = [*block.results, *(x for each in block.nodes for x in self.uses(each))]
-                found += dict.fromkeys(x for x in inner if x.depth <= depth)
-            self.used[node] = found
-        return self.used[node]
-
     def block(self, block: Block, arguments: Sequence[Array], carried: Any = ()) -> list[Array]:
         """Its results, which last until the next `collect`. It may write to `carried` buffers."""
         arrays = self.arrays
-        remaining = Counter([*block.results, *(x for n in block.nodes for x in self.uses(n))])
+        remaining = Counter([*block.results, *(x for n in block.nodes for x in n.uses)])
         fusing = {
             x
             for node in block.nodes
@@ -150,7 +140,7 @@ class _Lowering:
             else:
                 found = [getattr(self, f"_{node.name}")(node.setting, inputs, out)]
             bind(node.outputs, found)
-            for value in self.uses(node):
+            for value in node.uses:
                 remaining[value] -= 1
                 if value in own and not remaining[value]:
                     arrays.retain(self.values.pop(value), -1)
@@ -166,7 +156,7 @@ class _Lowering:
         if node.name == "div" and out.dtype.kind == "f" and out not in self.exact:
             inverse = self._inverse(node, inputs[1])
             if inverse is not None:
-                apply, inputs = operation("mul", out.dtype), [inputs[0], inverse]
+                apply, inputs = Register.scaled, [inputs[0], inverse]
         if arrays.is_small(out.shape):
             return arrays.in_registers(apply, inputs)
         fused = Fused(apply, tuple(map(arrays.operand, inputs)), out.shape, out.dtype)
@@ -355,7 +345,7 @@ def _size(x: Any) -> int:
 def _neutral(name: str, dtype: np.dtype) -> Any:
     if name not in ("max", "min"):
         return {"add": 0, "or": 0, "mul": 1, "and": -1}[name]
-    if dtype.kind == "i":
+    if dtype.kind in "iu":
         return np.iinfo(dtype).min if name == "max" else np.iinfo(dtype).max
     return name == "min" if dtype.kind == "b" else math.inf * (1 if name == "min" else -1)
 
@@ -370,7 +360,7 @@ def _feeding_steps(block: Block, found: set[Value]) -> set[Value]:
         guard = node.name in ("eq", "ne") and any(
             x.constant is not None and not x.constant.any() for x in node.inputs
         )
-        whole = node.name == "convert_element_type" and node.outputs[0].dtype.kind == "i"
+        whole = node.name == "convert_element_type" and node.outputs[0].dtype.kind in "iu"
         passed_on = not node.blocks and node.outputs[0] in found
         if (node.name in _DISCRETE and not guard) or whole or passed_on:
             found.update(node.inputs)

@@ -14,6 +14,7 @@ from seirjax.kernels.ir import UnsupportedError
 
 # Programs on arrays this large are XLA's strength.
 _MOST_SCRATCH = 2**28
+_MOST_KEPT = 2**26
 _ALIGNMENT = 64
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 _lock, _libraries = threading.RLock(), count()
@@ -136,5 +137,6 @@ class Kernel:
             scratch = _aligned(self.code.scratch_size)
         tables = [(ctypes.c_void_p * len(xs))(*_addresses(xs)) for xs in (given, results)]
         self._function(*tables, *_addresses([scratch, self._constants]))
-        self._spare.append(scratch)
+        if scratch.size <= _MOST_KEPT:
+            self._spare.append(scratch)
         return results

@@ -135,8 +135,10 @@ def _build(identity: tuple, arguments: Any, hot: bool, lanes: int | None) -> Any
     if as_kernel:
         try:
             kernel = Kernel(compile_jaxpr(traced.jaxpr, lanes, hot))
-        except UnsupportedError as error:
-            way += f", since no kernel can hold {error}"
+        except Exception as error:
+            # Another release of JAX may give a primitive a form that the lowering does not know.
+            known = isinstance(error, UnsupportedError)
+            way += f", since no kernel can hold {error if known else f'it ({error!r})'}"
             if lanes:
                 return done(way, None)
         else:

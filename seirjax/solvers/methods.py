@@ -40,7 +40,8 @@ class FixedSteps:
 
         from seirjax.solvers.rk4 import RK4
 
-        term = diffrax.ODETerm(lambda t, y, _: derivative(t, y))
+        # Under `jit` the four stages are traced, and differentiated, once.
+        term = diffrax.ODETerm(jax.jit(lambda t, y, _: derivative(t, y)))
         length = (end - start) / jnp.asarray(self.steps, start.dtype)
 
         def step(index: Int[Array, ""], y: State) -> State:

@@ -29,7 +29,7 @@ def exported(function, *arguments):
 def test_the_batch_kernel(precision):
     columns = dict.fromkeys(["alpha", "beta.step.at"], np.ones((1, 4096)))
     program = exported(partial(fixed_steps, KERNEL, precision), {}, columns, 1, 1)
-    assert (program.out_avals[0].shape, program.out_avals[0].dtype) == ((1, 1, 4096), precision)
+    assert (program.out_avals[0].shape, program.out_avals[0].dtype) == ((1, 4096), precision)
 
 
 def test_the_implicit_fallback():

@@ -106,6 +106,16 @@ def test_whole_numbers_never_trap():
     agree(lambda x, y: (lax.div(x, y), lax.rem(x, y), x * y, abs(x), ~x, x ^ y, x // 3), x, y)
 
 
+def test_unsigned_numbers_and_interpolation():
+    def mixed(x, y, t):
+        knots, wide = jnp.array([0.0, 1, 2.5, 7]), x.astype("uint64")
+        whole = x // y, x % y, x < y, wide * 3, x.astype("int32") < 0, x.astype(float), x.max()
+        return whole, jnp.interp(t, knots, knots**2), jnp.searchsorted(knots, t)
+
+    x, y = (a.ravel().astype("uint32") for a in np.meshgrid(*[[0, 1, 7, 2**32 - 1]] * 2))
+    agree(mixed, x, y, np.array(SPECIAL))
+
+
 def test_a_quotient_that_is_rounded_is_exact():
     def weeks(days, period):
         return lax.map(lambda day: jnp.floor(day / period), days)

@@ -23,11 +23,11 @@ from seirjax.runtime import devices
 GPU = SimpleNamespace(platform="gpu")
 BETA = np.geomspace(0.1, 20, 90)
 ON_SEVERAL = """
-import json, numpy as np, seirjax as sj
+import jax, json, numpy as np, seirjax as sj
 from seirjax.batch import refinement as batch
 
-used, by_run = set(), batch._by_run
-batch._by_run = lambda leaf, runs: used.update(d.id for d in leaf.devices()) or by_run(leaf, runs)
+used, solver = set(), batch._solver
+batch._solver = lambda *given: used.add(jax.default_device.value.id) or solver(*given)
 table = {"beta": np.geomspace(0.1, 20, 90)}
 found = sj.simulate_batch("sir", table, days=30, outputs="peak.I", chunk=10, device="cpu")
 print(json.dumps([sorted(used), found.table["peak.I"].tolist()]))
@@ -84,7 +84,7 @@ def test_float32_products_of_matrices_keep_their_digits_on_cuda():
     kernel = Work(sj.Scenario(model, days=5), (Summary("peak", Formula("I")),)).kernel
 
     def batch(beta):
-        return fixed_steps(kernel, "float32", False, {}, {"beta": beta * np.ones((1, 8))}, 1, 1)
+        return fixed_steps(kernel, "float32", {}, {"beta": beta * np.ones((1, 8))}, 1, 1)
 
     def r0(beta):
         return sj.r0(model, {"beta": beta}, precision="float32")
