@@ -12,7 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from seirjax.kernels.ir import BOOL, F32, F64, I32, I64, Register, UnsupportedError, Variable
+from seirjax.kernels.ir import (
+    BOOL,
+    F32,
+    F64,
+    I32,
+    I64,
+    U32,
+    U64,
+    Register,
+    UnsupportedError,
+    Variable,
+)
 
 Operation = Callable[..., Register]
 
@@ -242,6 +253,26 @@ def _select(which: Register, *cases: Register) -> Register:
     return found
 
 
+def _shift(instruction: str, x: Register, by: Register) -> Register:
+    """LLVM's own is undefined from the number's width on."""
+    bits = 8 * x.dtype.itemsize
+    beyond = x.binary("ashr", bits - 1) if instruction == "ashr" else 0
+    return by.binary("icmp ult", bits, BOOL).where(x.binary(instruction, by & (bits - 1)), beyond)
+
+
+def _threefry(key: Register, count: Register) -> Register:
+    """Threefry-2x32 of 20 rounds (Salmon et al., 2011), with each pair of words as one number."""
+    a, b, x, y = (n.cast("trunc", U32) for z in (key, count) for n in (z.binary("lshr", 32), z))
+    keys = a, b, a.binary("xor", b).binary("xor", 0x1BD11BDA)
+    x, y = x + a, y + b
+    for turn in range(1, 6):
+        for by in (13, 15, 26, 6) if turn % 2 else (17, 29, 16, 24):
+            x += y
+            y = (y.binary("shl", by) | y.binary("lshr", 32 - by)).binary("xor", x)
+        x, y = x + keys[turn % 3], y + keys[(turn + 1) % 3] + turn
+    return convert(x, U64).binary("shl", 32) | convert(y, U64)
+
+
 _REMAINDER = _in_float64(partial(_library, "fmod"))
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _FROM_LIBRARY = ("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "erf", "erfc", "cbrt")
@@ -257,6 +288,12 @@ OPERATIONS: dict[str, Operation] = {
     "or": operator.or_,
     "xor": lambda x, y: x.binary("xor", y),
     "not": lambda x: x.binary("xor", -1),
+    "shift_left": partial(_shift, "shl"),
+    "shift_right_logical": partial(_shift, "lshr"),
+    "shift_right_arithmetic": partial(_shift, "ashr"),
+    "population_count": lambda x: x.intrinsic("ctpop"),
+    "threefry": lambda key, count: key.code.outlined(_threefry, key, count),
+    "bitcast_convert_type": lambda x: x,
     "abs": _abs,
     "sign": lambda x: (x > 0).where(1, (x < 0).where(-1, x)),
     "max": partial(_extreme, "gt"),
@@ -302,6 +339,8 @@ FOLDED: dict[str, Callable[..., Any]] = {
 def operation(name: str, dtype: np.dtype, setting: Any = None) -> Operation:
     """A primitive that gives this type. `setting` is a whole power, or a way to round."""
     own, extra = OPERATIONS[name], () if setting is None else (int(setting),)
+    if name == "bitcast_convert_type":
+        return lambda x: x.cast("bitcast", dtype)
     if name == "mul":
         return lambda x, y: own(convert(x, dtype), convert(y, dtype))
     return lambda *arguments: convert(own(*arguments, *extra), dtype)

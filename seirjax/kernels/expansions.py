@@ -106,6 +106,41 @@ def _triangular_solve(
     return x if left_side else x.mT
 
 
+def _cholesky(matrix: jax.Array) -> jax.Array:
+    rows, columns = jnp.indices(matrix.shape[-2:], jnp.int32)
+
+    def step(a: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+        column = _row(a, k, -1)
+        column /= jnp.sqrt(_row(column, k))
+        return jnp.where(
+            columns == k, column, jnp.where(columns > k, a - column * column.mT, a)
+        ), None
+
+    found = jax.lax.scan(step, matrix, jnp.arange(matrix.shape[-1], dtype=jnp.int32))[0]
+    found = jnp.where(rows >= columns, found, 0)
+    return jnp.where(jnp.isnan(found).any((-2, -1), keepdims=True), jnp.nan, found)
+
+
+def _erf_inv(x: jax.Array) -> jax.Array:
+    """Winitzki's approximation, and then three steps of Halley's method."""
+    size = abs(x)
+    log = jnp.log1p(-size) + jnp.log1p(size)
+    half = 2 / (jnp.pi * 0.147) + log / 2
+    y = jnp.where(size < 0.01, size, jnp.sqrt(jnp.sqrt(half**2 - log / 0.147) - half))
+    for _ in range(3):
+        miss = jnp.where(size < 0.5, jax.lax.erf(y) - size, 1 - size - jax.lax.erfc(y))
+        y -= miss / (2 / jnp.pi**0.5 * jnp.exp(-y * y) + y * miss)
+    return jnp.sign(x) * jnp.where(size == 1, jnp.inf, y)
+
+
+def _key_of(words: jax.Array, **_: Any) -> jax.Array:
+    return words[..., 0].astype("uint64") << 32 | words[..., 1]
+
+
+def _words_of(key: jax.Array) -> jax.Array:
+    return jnp.stack([key >> 32, key], axis=-1).astype("uint32")
+
+
 _EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cumsum": partial(_cumulative, jnp.add),
     "cumprod": partial(_cumulative, jnp.multiply),
@@ -114,6 +149,10 @@ _EXPANSIONS: dict[str, Callable[..., Any]] = {
     "argmax": partial(_place_of, jnp.max),
     "argmin": partial(_place_of, jnp.min),
     "tile": _tile,
+    "erf_inv": _erf_inv,
+    "random_wrap": _key_of,
+    "random_unwrap": _words_of,
+    "cholesky": _cholesky,
     "lu": _lu,
     "triangular_solve": _triangular_solve,
 }

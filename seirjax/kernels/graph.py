@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from seirjax.kernels.elementwise import FOLDED, OPERATIONS
 from seirjax.kernels.expansions import expansion
-from seirjax.kernels.ir import BOOL, I64, TYPES, UnsupportedError
+from seirjax.kernels.ir import BOOL, I64, TYPES, U32, U64, UnsupportedError
 
 Shape = tuple[int, ...]
 _MOST_FOLDED = 2**14
@@ -83,6 +83,8 @@ class Scan:
 
 
 def graph_of(jaxpr: ClosedJaxpr) -> Block:
+    if any(aval.dtype not in TYPES for aval in (*jaxpr.in_avals, *jaxpr.out_avals)):
+        raise UnsupportedError("an argument or a result of that type")
     builder = _Builder()
     whole = builder.block(jaxpr.in_avals, partial(builder.inline, jaxpr))
     live = _live(whole)
@@ -102,6 +104,11 @@ class _Builder:
         if array.size > _MOST_UNROLLED:
             return value
         return self.numbers.setdefault((array.shape, array.dtype, array.tobytes()), value)
+
+    def literal(self, array: Any, aval: Any) -> Value:
+        if aval.dtype not in TYPES:
+            raise UnsupportedError(f"a constant of type {aval}")
+        return self.constant(array, aval.dtype)
 
     def fresh(self, shape: Shape, dtype: np.dtype, depth: int) -> Value:
         return Value(tuple(map(int, shape)), dtype, depth)
@@ -225,30 +232,30 @@ class _Builder:
         jaxpr = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
         values = dict(zip(jaxpr.invars, arguments, strict=True))
         for var, array in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            _check(var.aval)
-            values[var] = self.constant(array, var.aval.dtype)
+            values[var] = self.literal(array, var.aval)
 
         def read(atom: Any) -> Value:
             if isinstance(atom, Literal):
-                return self.constant(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+                return self.literal(atom.val, atom.aval)
             return values[atom]
 
         for equation in jaxpr.eqns:
-            for var in (*equation.invars, *equation.outvars):
-                _check(var.aval)
             found = self.equation(equation, [read(atom) for atom in equation.invars])
             for var, value in zip(
                 equation.outvars, [found] if isinstance(found, Value) else found, strict=True
             ):
-                if (value.shape, value.dtype) != (var.aval.shape, var.aval.dtype):
+                like = _like(var.aval)
+                if (value.shape, value.dtype) != (like.shape, like.dtype):
                     raise UnsupportedError(f"this form of {equation.primitive.name}")
                 values[var] = value
         return [read(atom) for atom in jaxpr.outvars]
 
     def equation(self, equation: JaxprEqn, inputs: list[Value]) -> Value | Sequence[Value]:
         name, params = equation.primitive.name, equation.params
-        out: Any = equation.outvars[0].aval if equation.outvars else None
+        out: Any = _like(equation.outvars[0].aval) if equation.outvars else None
         name = "add" if name == "add_any" else name
+        if name == "bitcast_convert_type" and out.shape != inputs[0].shape:
+            raise UnsupportedError("a bitcast to another width")
         if name in OPERATIONS:
             setting = params.get("y", params.get("rounding_method"))
             return self.apply(name, *inputs, dtype=out.dtype, setting=setting)
@@ -264,9 +271,14 @@ class _Builder:
         return self.inline(jax.make_jaxpr(expansion(equation))(*shapes), *inputs)
 
 
-def _check(aval: Any) -> None:
-    if getattr(aval, "dtype", None) not in TYPES:
-        raise UnsupportedError(f"values of type {aval}")
+def _like(aval: Any) -> Value:
+    """A random key of JAX's default kind is one 64-bit number here."""
+    dtype = getattr(aval, "dtype", None)
+    if dtype in TYPES:
+        return Value(aval.shape, dtype)
+    if str(dtype) == "key<fry>" and jax.threefry_partitionable.value:
+        return Value(aval.shape, U64)
+    raise UnsupportedError(f"values of type {aval}")
 
 
 def _reshape(b: _Builder, out: Any, params: Any, x: Value) -> Value:
@@ -404,6 +416,22 @@ def _scatter(
     return b.scan(Scan(fits.shape[0], 1), [x, rows, fits, *starts], one)[0]
 
 
+def _random_bits(b: _Builder, out: Value, params: Any, keys: Value) -> Value:
+    """New keys, or bits: the hash of each one's position."""
+    shape = out.shape[len(keys.shape) :]
+    counts = b.constant(np.arange(math.prod(shape), dtype=U64).reshape(shape))
+    bits = b.apply("threefry", b.spread(keys, out.shape, range(len(keys.shape))), counts)
+    if out.dtype != U64:
+        bits = b.apply("xor", bits, b.apply("shift_right_logical", bits, b.constant(32, U64)))
+    return b.apply("convert_element_type", bits, dtype=out.dtype)
+
+
+def _random_seed(b: _Builder, out: Value, params: Any, seed: Value) -> Value:
+    if seed.dtype.itemsize < U64.itemsize:
+        seed = b.apply("convert_element_type", seed, dtype=U32)
+    return b.apply("convert_element_type", seed, dtype=U64)
+
+
 def _scan(b: _Builder, out: Any, params: Any, *inputs: Value) -> list[Value]:
     fixed = params["num_consts"]
     scan = Scan(int(params["length"]), params["num_carry"], params["reverse"])
@@ -463,6 +491,12 @@ _RULES: dict[str, Callable[..., Value | Sequence[Value]]] = {
     "gather": _gather,
     "scatter": partial(_scatter, False),
     "scatter-add": partial(_scatter, True),
+    "random_seed": _random_seed,
+    "random_split": _random_bits,
+    "random_bits": _random_bits,
+    "random_fold_in": lambda b, out, p, key, x: b.apply(
+        "threefry", key, _random_seed(b, out, p, x)
+    ),
     "scan": _scan,
     "while": _while,
     "cond": _cond,

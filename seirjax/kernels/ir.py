@@ -15,7 +15,7 @@ BOOL, I8, I32, I64 = map(np.dtype, ("bool", "int8", "int32", "int64"))
 U32, U64 = np.dtype("uint32"), np.dtype("uint64")
 F32, F64, POINTER = np.dtype("float32"), np.dtype("float64"), np.dtype("object")
 TYPES = {BOOL: "i1", I8: "i8", I32: "i32", I64: "i64", F32: "float", F64: "double"}
-TYPES |= {U32: "i32", U64: "i64"}
+TYPES |= {np.dtype("uint8"): "i8", U32: "i32", U64: "i64"}
 _NAMES = {**TYPES, POINTER: "ptr"}
 
 

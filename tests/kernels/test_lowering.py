@@ -12,6 +12,7 @@ from scipy import special
 from seirjax.kernels.ir import UnsupportedError
 from seirjax.kernels.native import Kernel, compile_jaxpr
 
+SHIFTS = (lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic)
 RANDOM = np.random.default_rng(0)
 SPECIAL = [0.0, -0.0, 1, -1, 2, -2, 0.5, -2.5, 3.5, 1e-30, 1e30, -1e30, np.inf, -np.inf, np.nan]
 
@@ -116,6 +117,20 @@ def test_unsigned_numbers_and_interpolation():
     agree(mixed, x, y, np.array(SPECIAL))
 
 
+def test_random_numbers_are_jaxs():
+    def draws(seed, x):
+        first, second = jax.random.split(jax.random.fold_in(jax.random.key(seed), 7))
+        again = jax.random.wrap_key_data(jax.random.key_data(second))
+        each = jax.vmap(lambda key: jax.random.uniform(key, (2,), "float32"))
+        normal = jax.random.normal(first, (3, 50))
+        shifted = [shift(seed, jnp.arange(-2, 70, dtype=seed.dtype)) for shift in SHIFTS]
+        return normal, each(jax.random.split(again, 3)), shifted, lax.erf_inv(x)
+
+    x = np.array([0, 1e-20, -1e-3, 0.011, 0.5, -0.9, 1 - 1e-9, 1, -1, 2, np.nan])
+    for seed in (np.int64(2**40 + 5), np.int32(-3)):
+        agree(draws, seed, x, rtol=1e-7, atol=0)
+
+
 def test_a_quotient_that_is_rounded_is_exact():
     def weeks(days, period):
         return lax.map(lambda day: jnp.floor(day / period), days)
@@ -160,6 +175,7 @@ def test_linear_algebra(shape):
         return (
             jax.jvp(jnp.linalg.solve, (a, b), (b, a)),
             triangles,
+            jnp.linalg.cholesky(jnp.stack([a @ a.mT, -a @ a.mT])),
             a @ b,
             a.argmax(-1),
             a.cumsum(-2),
@@ -264,7 +280,7 @@ def test_random_programs(seed):
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.sort, jnp.fft.fft, lambda x: jax.random.normal(jax.random.key(0)) * x, jax.debug.print],
+    [jnp.sort, jnp.fft.fft, lambda x: jax.random.key(0, impl="rbg"), jax.debug.print],
 )
 def test_the_rest_is_refused(function):
     if function is jax.debug.print:
