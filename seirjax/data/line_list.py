@@ -46,6 +46,7 @@ _IDENTIFIER = re.compile(
     r"(case|patient|person|record)(no|num|number|code)?|(patient|first|last|full|sur|family)?name|"
     r"nom|nombre|nome|address|phone|email"
 )
+_SERIAL = re.compile(r"4\d{4}(\.\d*)?|20[0-3]\d[01]\d[0-3]\d")
 _AGE = re.compile(r"(patient)?(age|edad|idade|alter)(in)?(years?|yrs?)?")
 _TRAIT = re.compile(r"(patient|cs)?(sex|gender|sexo|sexe|geschlecht|outcome|occupation)")
 _YES = {"1", "y", "yes", "true", "t", "si", "sim", "oui", "ja"}
@@ -78,7 +79,14 @@ def _date_headers(table: Table, options: Options) -> list[str]:
         timed = headers.time_meaning(header) in ("date", "day", "week", "month") or re.match(
             r"d(ate|t)", fold(header)
         )
-        return bool(timed) and mostly(sample, is_number) and not _is_flag(table, header)
+        # Deaths may number 45,000, but not in a table whose only other date is a bare onset.
+        serial = _event(header) == "onset" or (
+            _event(header) and "onset" in map(fold, table.columns)
+        )
+        spreadsheet = serial and mostly(sample, _SERIAL.fullmatch)
+        return (
+            bool(timed or spreadsheet) and mostly(sample, is_number) and not _is_flag(table, header)
+        )
 
     found = [h for h in table.columns if _event(h) != "birth" and holds_dates(h)]
     # A date says more than the week or the month that may stand beside it.
@@ -115,21 +123,23 @@ def is_line_list(table: Table, options: Options) -> bool:
         of_cases = named.get(header, meaning and meaning.series) == CASES
         if header in identifiers and header not in named:
             continue
-        if (
-            (identifiers or ages or several)
-            and _is_flag(table, header)
-            and not (of_cases and header in named)
-        ):
+        flag = (identifiers or ages or several) and _is_flag(table, header)
+        if flag and not (of_cases and header in named):
+            unexplained.append(header)
             continue
         if header in named or meaning or headers.is_value_header(header):
             return False
         if not (header in ages or headers.time_meaning(header) or headers.place_meaning(header)):
             unexplained.append(header)
     # A column of counts may be spoiled, or empty so far.
-    if not personal and any(map(headers.count_meaning, others)):
-        return False
+    for header in others:
+        meaning = headers.count_meaning(header)
+        if meaning and (not personal or (meaning.series == CASES and not table.sample(header))):
+            return False
     if not unexplained:
-        return personal or repeated
+        # A table of counts that has lost its numbers has as many rows on each date.
+        sizes = pd.Series(when).value_counts()
+        return personal or (repeated and (len(sizes) == 1 or sizes.nunique() > 1))
     # In a table of counts, a row's date and labels tell it from every other.
     keys = pd.DataFrame(
         {h: table.columns[h][:5000] for h in (dates[0], *table.text_headers(), *ages)}
@@ -146,7 +156,8 @@ def _identifies(table: Table, header: str, dates_repeat: bool) -> bool:
     if _IDENTIFIER.fullmatch(fold(header)) and (dates_repeat or fold(header) != "case"):
         return True
     # Under a header like "number", only 1, 2, 3 and so on are no counts.
-    return dates_repeat and len(cells) > 3 and cells == [str(n + 1) for n in range(len(cells))]
+    steps = np.diff([int(cell) for cell in cells if cell.isdecimal()])
+    return dates_repeat and len(steps) >= 3 and bool(np.mean(steps == 1) >= 0.75)
 
 
 def needed_headers(head: Table, options: Options, asked: str | None) -> set[str]:
@@ -212,7 +223,7 @@ def count_line_list(
 
     notes = listed.notes
     notes.append(
-        f"{table.name} has a row a case, and its {len(listed.table.rows):,} rows were counted by "
+        f"{table.name} has a row a case, and was counted by "
         f"{main!r}. Choose another date with --column date=HEADER."
     )
     delays: dict[str, ReportingDelay] = {}
@@ -318,7 +329,7 @@ class _LineList:
 
     def _proven_order(self) -> str | None:
         """All of a file's dates are written one way, and one column may settle it for the rest."""
-        cells = [cell for header in self.dates for cell in self._whole.sample(header)]
+        cells = [cell for header in self._whole.columns for cell in self._whole.sample(header)]
         orders = [
             set(found) for cell in cells if "certain" not in (found := readings(cell)) and found
         ]

@@ -278,12 +278,12 @@ class Publication:
         tested = self._numbers(column.tested[group], rows)
         values = self._numbers(header, rows, percent=column.is_share)
         positive = values * tested if column.is_share else values
-        blank = np.isnan(values) | ((tested == 0) & (positive == 0))
+        blank = np.isnan(values) | np.isnan(tested) | ((tested == 0) & (positive == 0))
+        if (np.isnan(tested) & ~np.isnan(values)).any():
+            self.notes.append(f"Rows with no {column.tested[group]!r} give no proportion.")
         for row, *_ in np.argwhere(~blank & ~((positive >= 0) & (positive <= tested)))[:1]:
             fault = f"{header!r} is not between 0 and the number tested"
-            if np.isnan(tested[row]).any():
-                fault = f"{column.tested[group]!r} is empty"
-            elif column.is_share:
+            if column.is_share:
                 fault = f"{header!r} is not between 0 and 1. For percentages, put % in the header"
             raise InputError(f"{self.table.place(rows[row])}: {fault}.")
         return [np.where(blank, np.nan, positive), np.where(blank, np.nan, tested)]

@@ -20,8 +20,12 @@ from seirjax.data.tables.grid import Grid, grid_of
 from seirjax.data.tables.numbers import is_number
 from seirjax.data.tables.table import Table, find_table
 from seirjax.data.tables.time_column import TimeColumn, find_time_headers, read_time_column
+from seirjax.data.timeline import usual_step
 from seirjax.data.words import find, is_total, items, listing
 from seirjax.errors import InputError, unknown
+
+# Positives that are reported daily for longer are cases.
+_LONGEST_DAILY_SURVEY = 7
 
 
 def understand(sources: list[Source], options: Options, asked: str | None) -> list[Publication]:
@@ -136,6 +140,9 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
     if not counts:
         raise no_counts(table)
     table, time = _without_footnotes(table, read_time_column(table, times, options), counts, notes)
+    days = np.unique(time.days[~np.isnan(time.days)])
+    if len(days) > _LONGEST_DAILY_SURVEY and usual_step(days) == 1 and _is_survey(counts):
+        counts = find_counts(table, taken, role, options, [], surveys=False)
     taken |= {header for column in counts.values() for header in column.used}
     if "group" not in options.columns and not options.sum_rows:
         group = _obvious_group(table, taken, time, places.headers)
@@ -143,6 +150,10 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
         note_unused(table, taken | {group or ""}, notes)
     regions = Places(table, places, notes)
     return Publication(table, time, regions, counts, group, population, options, notes)
+
+
+def _is_survey(counts: dict[str, Column]) -> bool:
+    return any(c.kind == "proportion" and c.said_by == "header" for c in counts.values())
 
 
 def _obvious_group(table: Table, taken: set[str], time: TimeColumn, places: set[str]) -> str | None:

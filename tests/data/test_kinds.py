@@ -93,6 +93,11 @@ def test_a_survey_needs_no_flag(command, write):
     ]
 
 
+def test_daily_positives_are_cases(daily):
+    cases = daily(tested=range(100, 2000, 100), positive=range(10, 200, 10))
+    assert cases.series == {"cases": Series("cases", "cumulative")}
+
+
 def test_files_of_different_rhythms_join(joined):
     assert joined.oddities == ()
     assert joined.table.count().to_dict() == {"cases": 70, "admissions": 10, "immune": 3}

@@ -35,6 +35,7 @@ def listed(columns, /, **keywords):
         {"reported": "2022-09-09", "Symptom onset": ONSETS, "district": list("aabbcc")},
         {"DT_NOTIFIC": "2022-09-09", "DT_SIN_PRI": ONSETS, "CLASSI_FIN": 10},
         {"id": range(6), "onset_day": [1, 3, 3, 4, 6, 6]},
+        {"number": [1, 2, 3, 4, 5, 7], "onset": [44805, 44807, 44807, 44808, 44810, 44810]},
         PEOPLE,
     ],
 )
@@ -63,6 +64,8 @@ def test_a_large_file_is_read_alike(read, monkeypatch):
         {"onset_date": ["2022-09-01", "2022-09-02"], "ill": [4, 9]},
         {"date": ["2022-09-01"] * 2, "sex": ["f", "m"], "ill": [4, 9]},
         {"date": ["2022-09-01"] * 2, "age": [5, 6], "ill": [4, 9]},
+        {"date": ["2022-09-01"] * 2, "age": [5, 6], "ill": [0, 1]},
+        {"date": ["2022-09-01"] * 2, "sex": ["f", "m"], "cases": ["", ""]},
     ],
 )
 def test_counts_under_a_strange_header_are_no_line_list(columns):

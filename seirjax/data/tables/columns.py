@@ -57,9 +57,17 @@ def _in_role(role: Role, header: str, said_by: Authority) -> Column:
 
 
 def find_counts(
-    table: Table, taken: set[str], role: str | None, options: Options, notes: list[str]
+    table: Table,
+    taken: set[str],
+    role: str | None,
+    options: Options,
+    notes: list[str],
+    surveys: bool = True,
 ) -> dict[str, Column]:
-    """The column of each series. `taken` have other uses, and `role` is the whole file's."""
+    """The column of each series. `taken` have other uses, and `role` is the whole file's.
+
+    With `surveys`, the numbers tested and positive make a proportion, and else positives are cases.
+    """
     named = _from_user(table, taken, options)
     taken = taken | {header for column in named.values() for header in column.used}
     free = [
@@ -76,7 +84,8 @@ def find_counts(
     if own:
         counts = _for_role(table, free, own, counts)
     elif not named:
-        counts = _proportion(table, free, counts) or counts or _from_title(table, free, notes)
+        survey = _proportion(table, free, counts) if surveys or not counts else {}
+        counts = survey or counts or _from_title(table, free, notes)
         counts = counts or _by_age(table, free) or _spelled_out(table, free)
     return {
         name: _with_tested(table, free, name, counts[name]) for name in sorted(counts, key=rank)

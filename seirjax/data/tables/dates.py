@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -51,7 +52,7 @@ def parse_times(
     """Read a column's distinct cells. What is usual comes from the publisher or the headers."""
     unit = time_meaning(header) or unit_named_in(header)
     found = [spellings.readings(cell) for cell in cells]
-    texts = [_positional(spellings.bare(cell)) for cell in cells]
+    texts = [positional(spellings.bare(cell)) for cell in cells]
     if not any(found) and (years := _from_decimal_years(texts, unit)):
         return years
     notes: list[str] = []
@@ -126,7 +127,7 @@ def _periods(
     pairs = [(int(m[1] or m[4]), int(m[2] or m[3])) if m else None for m in matches]
     if unit in ("day", "hour"):
         pairs = [None] * len(texts)
-    spans = [spellings.named_period(text) for text in texts]
+    spans = _short_months(texts) or [spellings.named_period(text) for text in texts]
     if unit == "fortnight":
         spans = [periods.fortnight(*pair) if pair else None for pair in pairs]
         notes += ["Fortnights count from 1 January, and each is dated by its last day."] * any(
@@ -173,6 +174,15 @@ def _periods(
         spans = [periods.months(y, 1, 12) if y else s for y, s in zip(years, spans, strict=True)]
         notes.append("Each year is dated by its last day.")
     return spans
+
+
+def _short_months(texts: list[str]) -> list[Period | None]:
+    """A spreadsheet's Jan-23, Feb-23. As days with no year, they would not follow each other."""
+    found = [re.fullmatch(r"([^\W\d]{3,})[-' ]+(\d\d)", text) for text in texts]
+    spans = [m and spellings.named_period(f"{m[1]} {spellings.full_year(m[2])}") for m in found]
+    known = sorted(set(filter(None, spans)))
+    following = sum(a[1] + 1 == b[0] for a, b in pairwise(known))
+    return spans if following >= max(2, 0.9 * (len(known) - 1)) else []
 
 
 def _from_decimal_years(texts: list[str], unit: str | None) -> Times | None:
@@ -231,7 +241,7 @@ def _from_numbers(texts: list[str], unit: str | None) -> Times:
     return Times(elapsed, dated=False, notes=notes, unit_stated=unit is not None)
 
 
-def _positional(text: str) -> str:
+def positional(text: str) -> str:
     """1.2E+01 as 12, and .5 as 0.5."""
     if re.fullmatch(r"-?\d(\.\d*)?[eE][-+]?\d\d?|-?\.\d+", text):
         return np.format_float_positional(float(text), trim="-")

@@ -114,7 +114,7 @@ def _certain(day: int | None) -> Readings:
     return {} if day is None else {CERTAIN: day}
 
 
-def _year(text: str) -> int:
+def full_year(text: str) -> int:
     if len(text) != 2:
         return int(text)
     return int(text) + (2000 if int(text) < 69 else 1900)
@@ -124,9 +124,9 @@ def _from_numbers(first: str, second: str, third: str) -> Readings:
     if len(first) == 4:
         return _certain(day_of(int(first), int(second), int(third)))
     days = {
-        "dmy": day_of(_year(third), int(second), int(first)),
-        "mdy": day_of(_year(third), int(first), int(second)),
-        "ymd": day_of(_year(first), int(second), int(third)),
+        "dmy": day_of(full_year(third), int(second), int(first)),
+        "mdy": day_of(full_year(third), int(first), int(second)),
+        "ymd": day_of(full_year(first), int(second), int(third)),
     }
     return {order: day for order, day in days.items() if day is not None}
 
@@ -144,7 +144,7 @@ def _from_month_name(text: str) -> Readings:
     if month is None or (len(names) == 2 and names[0] not in _weekdays()):
         return {}
     day, year = reversed(numbers) if len(numbers[0]) == 4 else numbers
-    return _certain(day_of(_year(year), month, int(day)))
+    return _certain(day_of(full_year(year), month, int(day)))
 
 
 def _month(word: str) -> int | None:

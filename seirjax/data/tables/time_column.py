@@ -9,12 +9,12 @@ import pandas as pd
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import present
 from seirjax.data.tables import periods
-from seirjax.data.tables.dates import Times, parse_times
+from seirjax.data.tables.dates import Times, parse_times, positional
 from seirjax.data.tables.headers import period_edge, time_meaning, unit_named_in, week_system_in
 from seirjax.data.tables.layout import resolve_header
 from seirjax.data.tables.spellings import readings
 from seirjax.data.tables.table import Table, factorized, mostly
-from seirjax.data.timeline import usual_step
+from seirjax.data.timeline import to_days, usual_step
 from seirjax.data.words import fold, listing
 from seirjax.errors import InputError
 
@@ -113,7 +113,7 @@ def _by_meaning(table: Table) -> dict[str | None, str]:
 def with_year(header: str, table: Table) -> list[str]:
     """The columns that a day of the month, a week or a month needs beside it to be a date."""
     meaning, by_meaning = time_meaning(header) or unit_named_in(header), _by_meaning(table)
-    short = re.compile(r"\s*([^\W\d]+[ .]?)?(\d\d?(\.0*)?)?\s*")
+    short = re.compile(r"\s*([^\W\d]+[ .]?)?(\d\d?(\.0*)?|\d\.\d*[eE]\+0[01])?\s*")
     year = by_meaning.get("year")
     if year is None or year == header or not mostly(table.sample(header), short.fullmatch):
         return [header]
@@ -167,8 +167,10 @@ def read_time_column(
 
 def _join(parts: tuple[str, ...], unit: str | None) -> str:
     """A year and what is numbered within it, as one time."""
-    year, *rest = (re.sub(r"\.0*$", "", part.strip()) for part in parts)
-    number = re.search(r"\d+", rest[-1])
+    year, *rest = (re.sub(r"\.0*$", "", positional(part.strip())) for part in parts)
+    if not re.search(r"\d", year):
+        return year
+    number = re.search(r"(?<![\d/])\d\d?$", rest[-1])
     if (season := _SEASON.fullmatch(year)) and number and unit in _MIDYEAR:
         year = str(int(season[1]) + (int(number[0]) < _MIDYEAR[unit]))
     if unit == "quarter" and number:
@@ -198,7 +200,12 @@ def _by_last_day(time: TimeColumn, times: Times, table: Table, options: Options)
             "Each date is a Sunday, and is taken as its week's last day. "
             "If it is the first, give --dated-by start."
         )
-    if periods.month_numbers(days) is not None and unit in ("month", "quarter", "year"):
+    if unit == "month" and 28 <= step <= 31:
+        firsts = pd.to_datetime(time.days, unit="D").to_period("M").start_time
+        return replace(
+            time, days=np.where(np.isnan(time.days), np.nan, to_days(firsts))
+        ).as_starts()
+    if periods.month_numbers(days) is not None and unit in ("quarter", "year"):
         return time.as_starts()
     return replace(time, may_be_starts=times.decimal or periods.month_numbers(days) is not None)
 
