@@ -22,6 +22,7 @@ _NUMBERED = re.compile(r"([^\W\d_]*)[ _.]?(-?\d{1,19})([.,]\d*)?")
 _YEAR_AND_NUMBER = re.compile(
     r"([12]\d{3})(?:[-/_. M]|(?=\d\d))(\d\d?)(?:\.0)?|(\d\d?)[-/_. ]([12]\d{3})"
 )
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _EXCEL_EPOCH = dt.date(1899, 12, 30).toordinal() - EPOCH
 _EXCEL_DAYS = range(20_000, 60_000)
 _UNIT_LETTERS = {"d": "day", "w": "week"}
@@ -52,6 +53,8 @@ def parse_times(
     """Read a column's distinct cells. What is usual comes from the publisher or the headers."""
     unit = time_meaning(header) or unit_named_in(header)
     found = [spellings.readings(cell) for cell in cells]
+    if all(_ISO_DATE.fullmatch(cell) for cell in cells if cell):
+        return Times([reading.get(CERTAIN) for reading in found])
     texts = [positional(spellings.bare(cell)) for cell in cells]
     if not any(found) and (years := _from_decimal_years(texts, unit)):
         return years

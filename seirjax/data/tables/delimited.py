@@ -146,6 +146,7 @@ def _load_columns(content: bytes, grid: Grid, positions: Sequence[int], dtype: s
     # pandas takes the width from the first row, which may be a short title.
     narrow = not grid.head[0][max(positions)]
     header = grid.separator.join(map(str, range(grid.width))).encode() + b"\n" if narrow else b""
+    spaced = f"{grid.separator} ".encode() in content[:_HEAD_BYTES]
     try:
         table = pd.read_csv(
             io.BytesIO(header + content),
@@ -156,7 +157,8 @@ def _load_columns(content: bytes, grid: Grid, positions: Sequence[int], dtype: s
             dtype=dtype,
             na_filter=False,
             skip_blank_lines=False,
-            skipinitialspace=True,
+            # Skipping is slow, and a rare stray space is tidied away later.
+            skipinitialspace=grid.separator == " " or spaced,
         )
     except pd.errors.ParserError as error:
         raise InputError(
