@@ -12,6 +12,7 @@ from benchmarks.strata import population
 from benchmarks.timing import Comparison, interleaved, require_agreement
 
 import seirjax as sj
+from seirjax.model.values import resolve
 
 # So many of the peer's steps a day stand for the exact answer.
 _FINEST = 64
@@ -43,8 +44,8 @@ def compare(
 
 
 def _first_day(model: sj.Model) -> np.ndarray:
-    solution = sj.solve(model, days=1, method=sj.FixedSteps(1))
-    return np.array([solution[name][0] for name in model.compartments])
+    values = resolve(model, {})
+    return np.array([values[f"initial.{name}"] for name in model.compartments])
 
 
 def run(repeats: int, device: str) -> list[Comparison]:

@@ -213,14 +213,31 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     with path.open("ab") as file:
         for start in range(0, len(table), _ROWS_AT_ONCE):
             rows = table.iloc[start : start + _ROWS_AT_ONCE]
-            parts = [(_floats if floats else _others)(rows.iloc[:, at]) for floats, at in groups]
-            file.write(b"\n".join(map(b",".join, zip(*parts, strict=True))) + b"\n")
+            file.write(_lines([(floats, rows.iloc[:, at]) for floats, at in groups]))
+            file.write(b"\n")
 
 
-def _floats(rows: pd.DataFrame) -> list[bytes]:
+def _lines(groups: list[tuple[bool, pd.DataFrame]]) -> bytes:
+    """Of adjacent columns that are all floats, or none."""
+    (floats, first), *rest = groups
+    if floats and all(_is_one_flag(part) for _, part in rest):
+        # Every line ends alike, as when every run is ok, so the lines need not be taken apart.
+        ending = b"".join(b"," + _others(part[:1])[0] for _, part in rest)
+        return _floats(first).replace(b"],[", ending + b"\n") + ending
+    parts = [_floats(part).split(b"],[") if floats else _others(part) for floats, part in groups]
+    return b"\n".join(map(b",".join, zip(*parts, strict=True)))
+
+
+def _is_one_flag(rows: pd.DataFrame) -> bool:
+    cells = rows.to_numpy()
+    return cells.dtype == bool and bool((cells == cells[0]).all())
+
+
+def _floats(rows: pd.DataFrame) -> bytes:
     """Every digit, as pandas would write them, in a twentieth of its time. Not finite is empty."""
-    text = orjson.dumps(np.ascontiguousarray(rows, float), option=orjson.OPT_SERIALIZE_NUMPY)
-    return text[2:-2].replace(b"null", b"").split(b"],[")
+    numbers = np.ascontiguousarray(rows, float)
+    text = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
+    return text if np.isfinite(numbers).all() else text.replace(b"null", b"")
 
 
 def _others(rows: pd.DataFrame) -> list[bytes]:

@@ -21,6 +21,8 @@ from seirjax.kernels.ir import BOOL, I64, TYPES, U32, U64, UnsupportedError
 Shape = tuple[int, ...]
 _MOST_FOLDED = 2**14
 _MOST_UNROLLED = 16
+# Past this many terms, the caches matter, and XLA's libraries for matrices are the faster.
+_MOST_SUMMED = 2**21
 # Each costs as much for one number as for a vector.
 _COSTLY = {"exp", "expm1", "log", "log1p", "lgamma", "digamma"}
 _IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "nonbatchable", "nontraceable"}
@@ -206,6 +208,8 @@ class _Builder:
             return self.constant(np.full(shape, name in ("mul", "and"), x.dtype))
         if math.prod(shape) == math.prod(x.shape) != 0:
             return self.view("reshape", x, shape)
+        if math.prod(x.shape) > _MOST_SUMMED:
+            raise UnsupportedError("products of arrays this large")
         return self.add("reduce", (name, tuple(sorted(axes))), [x], shape, x.dtype)
 
     def dynamic_slice(self, x: Value, starts: Sequence[Value], shape: Shape) -> Value:
