@@ -8,6 +8,10 @@ from benchmarks import numba_peers
 from benchmarks.timing import Comparison, interleaved, require_agreement
 
 import seirjax as sj
+from seirjax.fitting.fit import computing_on
+from seirjax.fitting.optimize.search import search
+from seirjax.fitting.settings import Settings
+from seirjax.fitting.setup import prepare
 
 WEEKS, GAMMA, SD, PEOPLE = 26, 0.15, 0.1, 5e7
 
@@ -23,11 +27,20 @@ def run(repeats: int, device: str) -> list[Comparison]:
     theirs = partial(numba_peers.drifting_fit, active, GAMMA, SD, PEOPLE)
     gap = np.abs(ours().fitted["active_fitted"].to_numpy() / theirs() - 1).max()
     require_agreement("The two drifting fits", gap, 0.01)
+    scenario = sj.Scenario(model)
+    settings = Settings(free=("beta", "initial.I"), **how)
+
+    def mode() -> None:
+        with computing_on(device) as on_cpu:
+            search(prepare(scenario, cases, settings, on_cpu), settings)
+
+    mode()
+    times = interleaved({"whole": ours, "mode": mode, "peer": theirs}, repeats)
+    peer, note = "Levenberg-Marquardt in Numba", f"the fitted curves agree to {gap:.0e}"
+    works = {
+        "whole": f"`sj.fit` of `sir` with {WEEKS} weekly knots, with intervals and tables",
+        "mode": "the same, only as far as the mode and its covariances",
+    }
     return [
-        Comparison(
-            f"`sj.fit` of `sir` with {WEEKS} weekly knots, with intervals and tables",
-            "Levenberg-Marquardt in Numba, with none",
-            *interleaved({"ours": ours, "peer": theirs}, repeats).values(),
-            f"the fitted curves agree to {gap:.0e}",
-        )
+        Comparison(work, peer, times[name], times["peer"], note) for name, work in works.items()
     ]

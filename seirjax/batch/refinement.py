@@ -43,8 +43,8 @@ def solve_batch(
     """Solve each row of `columns`. Call it in 64-bit mode, with `device` as JAX's default."""
     runs = len(next(iter(columns.values())))
     solved = Solved(
-        np.full((len(kernel.summaries), runs), np.nan),
-        np.full((len(kernel.curves), kernel.days + 1, runs), np.nan),
+        np.empty((len(kernel.summaries), runs)),
+        np.empty((len(kernel.curves), kernel.days + 1, runs)),
         np.zeros(runs, bool),
         np.zeros(runs, bool),
         np.full(runs, ADAPTIVE if kernel.model.stiff else 1),

@@ -75,9 +75,10 @@ class RunResults(NamedTuple):
 
     @classmethod
     def blank(cls, work: Work, runs: int) -> "RunResults":
+        """Its outputs and curves are not yet set."""
         return cls(
-            np.full((len(work.outputs), runs), np.nan),
-            np.full((len(work.curves), work.scenario.days + 1, runs), np.nan),
+            np.empty((len(work.outputs), runs)),
+            np.empty((len(work.curves), work.scenario.days + 1, runs)),
             np.full(runs, -1, np.int32),
             np.zeros(runs, np.int32),
         )
@@ -121,6 +122,7 @@ def _run(work: Work, given: Columns, device: jax.Device) -> RunResults:
     runs = RunResults.blank(work, faults.shape[1])
     faulty = faults.any(axis=0)
     runs.problem[faulty] = faults.argmax(axis=0)[faulty]
+    runs.outputs[:, faulty] = runs.curves[..., faulty] = np.nan
     if faulty.all():
         return runs
     rows = np.flatnonzero(~faulty) if faulty.any() else slice(None)

@@ -168,7 +168,7 @@ def linearized_along(
         np.minimum(first + np.arange(_SEGMENTS_AT_ONCE), count - 1)
         for first in range(0, count, _SEGMENTS_AT_ONCE)
     ]
-    run = compiled(_segments_linearized, setup.problem, batches[0], starts[batches[0]], hot=True)
+    run = compiled(_segments_linearized, setup.problem, batches[0], starts[batches[0]], hot=False)
     found = [run(indices, starts[indices]) for indices in batches]
     outcome, local = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
     free = len(setup.free)

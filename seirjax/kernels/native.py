@@ -32,10 +32,16 @@ class Processor(NamedTuple):
         """Arm's registers hold 16, and two of them are used as one."""
         return 64 if "+avx512dq" in self.features else 32
 
+    @property
+    def links_whole(self) -> bool:
+        """LLVM's newer linker keeps code beside its constants. It is not ready for Windows."""
+        return "windows" not in self.triple
+
     def machine(self, optimized: bool = True) -> llvm.TargetMachine:
         target = llvm.Target.from_triple(self.triple)
+        addressing = ("pic", "small") if self.links_whole else ("default", "large")
         return target.create_target_machine(
-            self.name, self.features, 1 if optimized else 0, "pic", "small", jit=True
+            self.name, self.features, 1 if optimized else 0, *addressing, jit=True
         )
 
 
@@ -95,7 +101,8 @@ def compile_jaxpr(
 
 @cache
 def _linker() -> Any:
-    return llvm.create_lljit_compiler(host().machine(), suppress_errors=True)
+    machine, newer = host().machine(), host().links_whole
+    return llvm.create_lljit_compiler(machine, use_jit_link=newer, suppress_errors=True)
 
 
 def _aligned(size: int) -> np.ndarray:

@@ -27,7 +27,7 @@ _XLA_HOT: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # What runs only a few times is not worth optimizing.
 _XLA_COLD: dict[str, Any] = {**_XLA_HOT, "xla_backend_optimization_level": 0}
 
-_lock = threading.Lock()
+_lock, _ahead = threading.Lock(), threading.Lock()
 _log = logging.getLogger("seirjax")
 
 
@@ -108,9 +108,15 @@ def prepare_program(function: Callable[..., Any], static: tuple, arguments: Any)
     """Begin in the background on one that is not `hot`. Its errors come when it is asked for."""
     with _lock:
         begun = _slot((_identity(function, static, arguments), None))
+
+    def in_turn() -> None:
+        # Tracing holds the GIL, so more of these at once would only delay the program needed first.
+        with _ahead:
+            program(function, static, arguments, hot=False)
+
     if cores() > 1 and not begun:
         pool = ThreadPoolExecutor(1)
-        pool.submit(in_this_context(partial(program, hot=False)), function, static, arguments)
+        pool.submit(in_this_context(in_turn))
         pool.shutdown(wait=False)
 
 

@@ -4,13 +4,14 @@
 # ruff: noqa: B023
 import jax
 import jax.numpy as jnp
+import llvmlite.binding as llvm
 import numpy as np
 import pytest
 from jax import lax
 from scipy import special
 
 from seirjax.kernels.ir import UnsupportedError
-from seirjax.kernels.native import Kernel, compile_jaxpr
+from seirjax.kernels.native import Kernel, Processor, compile_jaxpr, host
 
 SHIFTS = (lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic)
 RANDOM = np.random.default_rng(0)
@@ -287,6 +288,37 @@ def test_the_rest_is_refused(function):
         function = lambda x: jax.debug.print("{}", x)  # noqa: E731
     with pytest.raises(UnsupportedError):
         by_kernel(function, np.ones(3))
+
+
+def assorted(x):
+    def step(y, row):
+        return jnp.where(row > 0, jnp.exp(-y * row), jnp.floor(3 * y) / 7), lax.lgamma(1 + y)
+
+    last, rows = lax.scan(step, abs(x[0]), x)
+    return last, rows.T @ jnp.sin(x), (x > 0).all(1), jnp.log(abs(x)).astype("int32").max(0)
+
+
+@pytest.mark.skipif("+avx2" not in host().features, reason="needs a recent x86 processor")
+@pytest.mark.parametrize(("name", "hot"), [("x86-64", True), ("haswell", True), ("haswell", False)])
+def test_older_processors(name, hot):
+    x, older = RANDOM.normal(size=(40, 7)), Processor(host().triple, name, "")
+    found = Kernel(compile_jaxpr(jax.make_jaxpr(assorted)(x), None, hot, older))(x)
+    for ours, theirs in zip(found, jax.jit(assorted)(x), strict=True):
+        np.testing.assert_allclose(ours, theirs, 1e-10, 1e-12)
+
+
+@pytest.mark.parametrize("hot", [True, False])
+def test_it_compiles_for_arm(hot):
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    arm = Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "")
+    try:
+        arm.machine()
+    except RuntimeError:
+        pytest.skip("this llvmlite has no Arm back end")
+    code = compile_jaxpr(jax.make_jaxpr(assorted)(np.ones((40, 7))), None, hot, arm)
+    # ELF's number for the machine.
+    assert code.content[18] == 183
 
 
 def test_a_wrong_shape_is_an_error():
