@@ -90,8 +90,10 @@ def parts(
     for start in range(0, len(chosen), size):
         stop_if_abandoned()
         rows = chosen[start : start + size]
-        padded = np.concatenate([rows, np.full(size - len(rows), rows[-1])]).reshape(shape)
-        yield rows, {name: column[padded] for name, column in columns.items()}
+        taken: Any = slice(rows[0], rows[-1] + 1)
+        if not len(rows) == rows[-1] + 1 - rows[0] == size:
+            taken = np.concatenate([rows, np.full(size - len(rows), rows[-1])])
+        yield rows, {n: x[taken].reshape(*shape, *x.shape[1:]) for n, x in columns.items()}
 
 
 def for_each_row(

@@ -121,7 +121,7 @@ def _run(work: Work, given: Columns, device: jax.Device) -> RunResults:
     columns, faults = _screened(work.scenario, settings, given, device)
     runs = RunResults.blank(work, faults.shape[1])
     faulty = faults.any(axis=0)
-    runs.problem[faulty] = faults.argmax(axis=0)[faulty]
+    runs.problem[faulty] = faults[:, faulty].argmax(axis=0)
     runs.outputs[:, faulty] = runs.curves[..., faulty] = np.nan
     if faulty.all():
         return runs

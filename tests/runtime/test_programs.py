@@ -10,6 +10,10 @@ import pytest
 import seirjax as sj
 from seirjax.batch.kernel import Kernel, fixed_steps
 from seirjax.batch.outputs import KINDS, Summary
+from seirjax.fitting.objective import dense_model
+from seirjax.fitting.problem import evaluate
+from seirjax.fitting.settings import Settings
+from seirjax.fitting.setup import prepare
 from seirjax.model.formula import Formula
 from seirjax.runtime.programs import lane_program, program
 
@@ -63,6 +67,19 @@ def test_random_formulas(seed, monkeypatch):
     ]
     model = sj.Model("random", list("ABC"), flows, {"k": 1.0}, initial={"B": 100})
     both_ways(model, "k", [0.5, 0, 1e-9, 0.9, 0.3, 0.1, np.nan, 1], monkeypatch)
+
+
+def test_the_objective_in_fifty_strata(outbreak, monkeypatch):
+    sizes = {f"g{i}": 1e4 + 100 * i for i in range(50)}
+    model = sj.models.sir().stratify(sizes, contacts=0.01 + np.tri(50) / 50)
+    with jax.enable_x64(True):
+        setup = prepare(sj.Scenario(model), outbreak[1], Settings(fix={"initial.I": 30}))
+        ours = evaluate(dense_model, setup.problem, setup.guess, hot=True)
+        monkeypatch.setenv("SEIRJAX_KERNELS", "0")
+        theirs = evaluate(dense_model, setup.problem, setup.guess)
+    for found, expected in zip(ours, theirs, strict=True):
+        assert np.isfinite(found).all()
+        np.testing.assert_allclose(found, expected, 1e-7, 1e-7)
 
 
 def test_a_rate_that_no_kernel_can_hold_runs_on_xla_and_the_log_says_so(caplog):
