@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from seirjax.fitting.regions import fit_regions as fit_regions
     from seirjax.fitting.result import Fit as Fit
     from seirjax.fitting.result import load_fit as load_fit
+    from seirjax.fitting.rt import rt as rt
     from seirjax.forecasting.backtest import backtest as backtest
     from seirjax.forecasting.forecast import forecast as forecast
     from seirjax.model.drift import Drift as Drift
@@ -78,6 +79,7 @@ _HOMES = {
     "compare": "simulation.compare",
     "describe": "simulation.describe",
     "fit": "fitting.fit",
+    "rt": "fitting.rt",
     "Fit": "fitting.result",
     "load_fit": "fitting.result",
     "forecast": "forecasting.forecast",

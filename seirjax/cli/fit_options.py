@@ -29,6 +29,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
         ("--noise", "SERIES=LIKELIHOOD", "the likelihood of one series"),
     ):
         group.add_argument(flag, action="append", metavar=metavar, help=f"{text}; may repeat")
+    add_disease_arguments(group)
     group.add_argument("--no-priors", action="store_true", help="drop the default priors")
     group.add_argument("--origin", metavar="DATE", help="the model's day 0, if before the data")
     group.add_argument(
@@ -45,6 +46,16 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
         help="descents to run (64; 8 with --solver, 1 with a drift)",
     )
     return group
+
+
+def add_disease_arguments(group: Any) -> None:
+    group.add_argument(
+        "--disease",
+        metavar="NAME",
+        help="gives the generation interval: covid-19, influenza, measles, ebola..., or none "
+        "(default: that of the data's publisher)",
+    )
+    group.add_argument("--generation", metavar="MEAN,SD", help="that interval itself, in days")
 
 
 def add_drift_argument(group: Any) -> None:
@@ -65,7 +76,8 @@ def fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     plain = ("likelihood", "free", "origin", "optimizer", "starts", "seed", "intervals", "draws")
     observed = (text.partition("=") for text in arguments.observe or ())
     choices = {
-        name: getattr(arguments, name, None) for name in (*plain, "solver", "model", "drift")
+        name: getattr(arguments, name, None)
+        for name in (*plain, "solver", "disease", "generation", "model", "drift")
     } | {
         "fix": assignments("--fix", arguments.fix, number),
         "bounds": assignments("--bounds", arguments.bounds, interval),

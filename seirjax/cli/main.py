@@ -16,6 +16,7 @@ from seirjax.errors import InputError, SeirjaxError
 # inside `run`, so that `--help` stays quick.
 COMMANDS: tuple[str, ...] = (
     "fit",
+    "rt",
     "compare-models",
     "forecast",
     "backtest",

@@ -10,11 +10,12 @@ import pandas as pd
 from seirjax.explorer.controls import control, with_controls
 from seirjax.explorer.overlay import Overlay
 from seirjax.fitting.result import Fit
+from seirjax.io.readable import rounded
 from seirjax.model.scenario import Scenario
 from seirjax.plots.fit_panels import curves_panel, fitted_columns, reproduction_panel, series_panel
 from seirjax.plots.panel import Layer, Panel
 from seirjax.plots.style import COLORS
-from seirjax.report.opening import long_vectors, opening, rounded, shortened
+from seirjax.report.opening import long_vectors, opening, shortened
 from seirjax.runtime.devices import select_one
 from seirjax.simulation.simulate import Simulation, simulate
 

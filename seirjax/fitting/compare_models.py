@@ -8,13 +8,15 @@ import pandas as pd
 
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError
+from seirjax.fitting.attempts import set_up
 from seirjax.fitting.fit import as_fitted, computing_on
 from seirjax.fitting.held_out import held_out_scores
 from seirjax.fitting.misfit import describes_data, missed_series
+from seirjax.fitting.natural_history import natural_history
 from seirjax.fitting.optimize.search import search
 from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
 from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import Setup, prepare
+from seirjax.fitting.setup import Setup
 from seirjax.model.drift import drifts
 from seirjax.model.model import Model
 from seirjax.observation.observation import choose_observations
@@ -67,7 +69,10 @@ def compare_models(
     rows = {}
     with computing_on(device) as on_cpu:
         equal = _on_equal_terms(plans, cases)
-        setups = [prepare(p.scenario, cases, s, on_cpu) for p, s in zip(plans, equal, strict=True)]
+        setups = [
+            set_up(p.scenario, cases, s, natural_history(p.scenario, cases, s), on_cpu)
+            for p, s in zip(plans, equal, strict=True)
+        ]
         _check_same_reports(names, setups)
         for name, setup, own in zip(names, setups, equal, strict=True):
             with stage(progress, f"Fitting {name}") as report:

@@ -15,6 +15,8 @@ from seirjax.fitting.posterior.methods import Posterior
 from seirjax.fitting.posterior.uncertainty import Pick, Sampled
 from seirjax.fitting.problem import AT_START, LEAD
 from seirjax.model.arrays import Array
+from seirjax.model.dependence import influences
+from seirjax.model.formula import Formula
 from seirjax.observation import case_counts
 
 Row = tuple[Any, ...]
@@ -59,6 +61,8 @@ def _reproduction(posterior: Posterior) -> Iterator[Row]:
         row = _row(posterior, name, partial(_at_start, name), log=name != "growth_rate")
         if name in posterior.mode.setup.fixed_derived:
             row = (name, posterior.mode.setup.fixed_derived[name], np.nan, np.nan, FIXED)
+        elif np.isclose(row[2], row[3], rtol=1e-12, atol=0):
+            row = (*row[:4], FIXED)
         yield row
         if name == "growth_rate" and row[1] > 0:
             _, rate, slowest, fastest, status = row
@@ -110,6 +114,11 @@ def _curves_with_peaks(posterior: Posterior) -> Iterator[tuple[str, bool, Pick]]
     observed = {each.column: each for each in setup.observations}
     names = curve_names(model)
     for row, name in enumerate(names):
+        # A curve that rests on a default would pass for one that the data had told.
+        if name in (*model.compartments, *model.outputs) and set(setup.unused) & influences(
+            model, [model.outputs.get(name) or Formula(name)]
+        ):
+            continue
         formula, series = (
             model.outputs.get(name),
             observed[name].series if name in observed else None,

@@ -10,20 +10,21 @@ import pandas as pd
 from seirjax.data.cases import Cases
 from seirjax.data.timeline import spoken
 from seirjax.errors import InputError, NoResultError
-from seirjax.fitting import default_likelihood, tables
-from seirjax.fitting.confounding import confounded
+from seirjax.fitting import tables
+from seirjax.fitting.attempts import best_fit
 from seirjax.fitting.derived import derived_table
-from seirjax.fitting.identifiability import findings
+from seirjax.fitting.identifiability import findings, judged, loose_status
 from seirjax.fitting.misfit import describes_data, falling_totals, misfit_warning, missed_series
+from seirjax.fitting.natural_history import NaturalHistory, generation_warnings
 from seirjax.fitting.optimize.mode import Mode
-from seirjax.fitting.optimize.search import search, start_count
+from seirjax.fitting.optimize.search import start_count
 from seirjax.fitting.posterior import nuts
 from seirjax.fitting.posterior.methods import METHODS, Posterior, Stages, silently
 from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import Setup, prepare
 from seirjax.io.readable import listed
 from seirjax.model.drift import drifts
 from seirjax.model.scenario import Scenario
+from seirjax.model.units import rates_like_durations
 from seirjax.model.values import checked
 from seirjax.observation.observation import described
 from seirjax.solvers.methods import FixedSteps, diffrax_solver
@@ -59,30 +60,6 @@ class Estimate:
     warnings: list[str] = field(default_factory=list)
 
 
-def set_up(scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool) -> Setup:
-    """`prepare`, with the constants held that a drift would mimic."""
-    setup = prepare(scenario, cases, settings, on_cpu)
-    if held := confounded(setup, settings):
-        setup = prepare(scenario, cases, replace(settings, fix={**settings.fix, **held}), on_cpu)
-    return replace(setup, held=tuple(held))
-
-
-def best_fit(
-    scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool, stages: Stages = silently
-) -> tuple[Mode, list[str]]:
-    """The mode, and notes on how it was set up."""
-    setup = set_up(scenario, cases, settings, on_cpu)
-    starts = start_count(setup, settings)
-    with stages(f"Fitting from {starts} starts" if starts > 1 else "Fitting") as progress:
-        first = search(setup, settings, progress)
-    if other := default_likelihood.second_try(first, settings):
-        with stages("Fitting again, since the totals stray") as progress:
-            second = search(set_up(scenario, cases, other, on_cpu), other, progress)
-        if default_likelihood.follows_better(second, first):
-            return second, [*second.setup.notes, default_likelihood.explanation(second, first)]
-    return first, list(first.setup.notes)
-
-
 def estimate(
     scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool, stages: Stages = silently
 ) -> Estimate:
@@ -90,27 +67,24 @@ def estimate(
         nuts.numpyro()
     if settings.solver is not None:
         diffrax_solver(settings.solver)
-    mode, notes = best_fit(scenario, cases, settings, on_cpu, stages)
+    mode, history, notes, warnings, cure = best_fit(scenario, cases, settings, on_cpu, stages)
     settings = replace(settings, starts=start_count(mode.setup, settings))
     _check_possible(mode)
     posterior = METHODS[settings.intervals](mode, settings, stages)
     mode, setup, others = posterior.mode, posterior.mode.setup, posterior.other_modes
 
     missed = missed_series(mode)
-    warnings = [*falling_totals(mode), *setup.warnings]
+    warnings += [*rates_like_durations(setup.model, settings.fix), *falling_totals(mode)]
     if missed:
-        warnings.append(misfit_warning(mode, missed, _usual_cure(setup)))
-    warnings += [
-        *_of_drifts(mode),
-        *_of_the_search(mode, settings),
-        *findings(mode, posterior.normal),
-    ]
+        warnings.append(misfit_warning(mode, missed, cure))
+    warnings += [*_of_drifts(mode, history), *_of_the_search(mode, settings)]
+    warnings += findings(mode, posterior.normal, history.defaults)
     parameters, elsewhere = (
         tables.parameter_table(posterior),
         list(map(tables.parameter_table, others)),
     )
     if elsewhere:
-        warnings += tables.other_mode_warning(parameters, elsewhere[0])
+        warnings += tables.other_mode_warning(parameters, elsewhere[0], history.defaults)
     parameters = tables.widened(parameters, elsewhere)
     derived = tables.widened(derived_table(posterior), list(map(derived_table, others)))
     draws = None
@@ -118,6 +92,14 @@ def estimate(
         draws = tables.draw_table(mode, posterior.chains)
         parameters, derived = (tables.with_diagnostics(t, draws) for t in (parameters, derived))
         warnings += tables.sampling_warnings(parameters, draws)
+    logs = [each.name for each in setup.free if each.log and not each.of_noise]
+    parameters = judged(parameters, logs, loose_status(mode))
+    derived = judged(
+        derived,
+        [n for n in derived.index if "_day." not in n and n != "growth_rate"],
+        loose_status(mode),
+    )
+    warnings += generation_warnings(history, derived, setup.model)
     return Estimate(
         given=tables.with_its_knots(mode),
         cases=cases,
@@ -126,7 +108,11 @@ def estimate(
         converged=mode.converged,
         describes_data=describes_data(mode, missed),
         observed=described(setup.observations, setup.model),
-        search=_search_record(mode, settings),
+        search=_search_record(mode, settings)
+        | {
+            "generation": history.known and history.known._asdict(),
+            "missed": [each.words for each in missed],
+        },
         parameters=parameters,
         derived=derived,
         fitted=tables.fitted_table(posterior),
@@ -168,15 +154,6 @@ def _check_possible(mode: Mode) -> None:
         raise NoResultError(f"The best fit is one that the model cannot take. {error}") from None
 
 
-def _usual_cure(setup: Setup) -> str:
-    if drifts(setup.model):
-        return "Look for backlogs in the figure, or let more rates drift."
-    return (
-        "If the window holds several waves or a change in reporting, shorten it, or let a rate "
-        "drift (--drift), as the model waves does."
-    )
-
-
 def _of_the_search(mode: Mode, settings: Settings) -> Iterator[str]:
     if not mode.converged:
         yield (
@@ -190,13 +167,13 @@ def _of_the_search(mode: Mode, settings: Settings) -> Iterator[str]:
         )
 
 
-def _of_drifts(mode: Mode) -> Iterator[str]:
+def _of_drifts(mode: Mode, history: NaturalHistory) -> Iterator[str]:
     setup, cases = mode.setup, mode.setup.cases
-    if setup.held:
+    if setup.held and not (history.known and set(setup.held) <= set(history.defaults)):
         yield (
             f"Counts cannot tell {listed(setup.held)} from a drift in the growth of the epidemic, "
             f"so the defaults are kept. R depends on them: give your own, as in "
-            f"--fix {setup.held[0]}=X."
+            f"--fix {setup.held[0]}=X, or name the disease with --disease."
         )
     for each, used in zip(
         setup.observations, setup.reports.used if mode.descent else (), strict=False
@@ -226,6 +203,13 @@ def _on_the_method(posterior: Posterior) -> Iterator[str]:
             yield f"The fit all but ignores {count} of the {reports} of {each.words}."
     if setup.problem.structure.solver and not isinstance(setup.problem.stepping, FixedSteps):
         yield "That solver did not get accurate enough, so the default adaptive one was used."
+    if setup.cut:
+        by_laplace = not posterior.chains and posterior.profiles is None
+        yield (
+            "The model is off in runs, which would pull the generation interval from what is "
+            f"plausible, so that is held. {'The' if by_laplace else 'Only Laplace'} intervals "
+            "allow for its uncertainty."
+        )
     doubted = [
         f"{each.words} ({excess * run:.3g} times)"
         for each, (excess, run) in zip(setup.observations, posterior.normal.scatter, strict=True)

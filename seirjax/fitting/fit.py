@@ -7,17 +7,26 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
-from seirjax.data.cases import Cases
+from seirjax.data.cases import Cases, in_days
+from seirjax.data.groups import sum_groups
+from seirjax.data.timeline import spoken
 from seirjax.fitting.estimate import estimate
 from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
+from seirjax.fitting.problem import LEAD
 from seirjax.fitting.record import versions
 from seirjax.fitting.result import Fit
 from seirjax.fitting.settings import Settings
 from seirjax.model.drift import drifts
+from seirjax.model.model import days_per_unit
 from seirjax.model.scenario import Scenario
+from seirjax.runtime.blas import one_blas_thread
 from seirjax.runtime.devices import select_one
 from seirjax.runtime.progress import Progress, announce, stage
+
+# Days of zeros before the first case that an outbreak can be growing unseen.
+_LONGEST_WAIT = 14
 
 
 def fit(
@@ -40,6 +49,8 @@ def fit(
     draws: int | None = None,
     noise: Mapping[str, str] | None = None,
     solver: Any = None,
+    disease: str | None = None,
+    generation: Any = None,
     model: Any = None,
     drift: Any = None,
     device: str = "auto",
@@ -76,6 +87,9 @@ def fit(
         draws: For NUTS, how many in each of four chains (1000).
         noise: For a series, its own likelihood.
         solver: Any diffrax solver, or its name. The fit then differentiates through `diffeqsolve`.
+        disease: Such as `influenza`. It sets the generation interval, which R depends on and counts
+            cannot tell. Left out, it is that of the data's publisher. `none` assumes nothing.
+        generation: In place of a disease, that interval's mean and sd in days.
         model: Takes the place of the model of a fit file or a saved fit.
         drift: The rates that vary freely: `"beta"`, a list of names, or `{"beta": 0.2}` to say by
             about how much of its log each changes in a week.
@@ -95,7 +109,7 @@ def fit(
 def computing_on(device: str) -> Iterator[bool]:
     """Compute in float64 on that device within the block. Yields whether it is a CPU."""
     chosen = select_one(device)
-    with jax.enable_x64(True), jax.default_device(chosen):
+    with jax.enable_x64(True), jax.default_device(chosen), one_blas_thread():
         yield chosen.platform == "cpu"
 
 
@@ -106,17 +120,50 @@ def windowed(cases: Cases, scenario: Scenario | None = None) -> Cases:
 
 
 def as_fitted(cases: Cases, scenario: Scenario, settings: Settings) -> Cases:
-    """The window to fit. A week's count on one day is one report, except to the loss on totals."""
-    cases = windowed(cases, scenario)
+    """The data as the model can explain them.
+
+    A week's count on one day is one report, except to the loss on totals.
+    """
+    model = scenario.model
+    cases = windowed(in_days(cases, days_per_unit(model)), scenario)
+    for series in (
+        [] if model.strata else {s.name: s for s in cases.series.values() if s.group}.values()
+    ):
+        given = settings.observe.get(series.name) or {}
+        curve = given if isinstance(given, str) else dict(given).get("of", series.name)
+        if f"{curve}_{series.group}" not in model.outputs:
+            note = f"The groups of {series.name} are added up, since {model.name} has no strata."
+            cases = sum_groups(replace(cases, notes=(*cases.notes, note)), series.name)
+    # Day 0 must stay where it is if anything counts from it.
+    counts_days = (
+        model.variations or LEAD in {*settings.fix, *settings.asked} or settings.origin is not None
+    )
+    cases = cases if counts_days else from_first_case(cases)
     return cases if settings.likelihood == "sqrt" else cases.with_weekly_gaps()
+
+
+def from_first_case(cases: Cases) -> Cases:
+    """Without a long run of zeros at the start, through which no epidemic was growing."""
+    first = int(np.argmax((cases.table > 0).any(axis="columns")))
+    if first < 2 or cases.days[first - 1] < _LONGEST_WAIT:
+        return cases
+    cut = cases.window(start=cases.table.index[first - 1])
+    note = (
+        f"Nothing is reported before {spoken(cases.table.index[first])}, so this uses {cut.span}."
+    )
+    return replace(cut, notes=(*cut.notes, note))
 
 
 def fit_cases(plan: Plan, cases: Cases, device: str, progress: Progress = None) -> Fit:
     """One region's fit, which every job that fits goes through."""
     scenario, settings = plan.scenario, plan.settings
-    cases = as_fitted(cases, scenario, settings)
+    cases, told = (
+        as_fitted(cases, scenario, settings),
+        cases.notes if cases.windowed or drifts(scenario.model) else None,
+    )
     with computing_on(device) as on_cpu:
         found = estimate(scenario, cases, settings, on_cpu, partial(stage, progress))
+    found.notes[:0] = [] if told is None else cases.notes[len(told) :]
     people = found.parameters["estimate"]["N"]
     if "N" in scenario.parameters and cases.population not in (None, people):
         found.notes.append(

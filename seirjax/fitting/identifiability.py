@@ -1,13 +1,15 @@
 """Which parameters the data determine, and in plain words what to do about the others."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
+import pandas as pd
 
 from seirjax.fitting.optimize.mode import Mode
 from seirjax.fitting.outcome import curve_names
 from seirjax.fitting.posterior.laplace import Laplace
 from seirjax.io.readable import listed
+from seirjax.model.drift import drifts
 from seirjax.observation.case_counts import REPORTED
 
 DETERMINED, PRIOR, UNDETERMINED, BOUND, FIXED = (
@@ -21,6 +23,9 @@ DETERMINED, PRIOR, UNDETERMINED, BOUND, FIXED = (
 _AT_BOUND = 1e-3
 # A standard deviation of a logarithm. Past it, an interval spans more than a factor of 20.
 _VAGUE = 0.75
+# The same, as the ratio of an interval's ends. Of R, far less than that says nothing.
+_WIDEST, _WIDEST_OF_R = 10.0, 3.0
+_REPRODUCTION = ("R0", "final.Rt", "generation_mean", "generation_sd")
 # Below this share of the prior's standard deviation, it hardly matters where the rest comes from.
 _SHARP = 0.1
 # Correlations.
@@ -65,15 +70,36 @@ def statuses(mode: Mode, normal: Laplace) -> list[str]:
     return np.select(cases, [BOUND, PRIOR, UNDETERMINED], DETERMINED).tolist()
 
 
-def findings(mode: Mode, normal: Laplace) -> list[str]:
-    """What the data cannot tell, a sentence or two for each group of parameters."""
+def judged(table: pd.DataFrame, logs: Collection[str], loose: str) -> pd.DataFrame:
+    """Whatever its variance says, one of `logs` with a wide interval is not determined."""
+    widest = np.where(table.index.isin(_REPRODUCTION), _WIDEST_OF_R, _WIDEST)
+    wide = table.index.isin(logs) & (table["upper"].to_numpy() > widest * table["lower"].to_numpy())
+    return table.assign(
+        status=np.where(wide & (table["status"] == DETERMINED), loose, table["status"])
+    )
+
+
+def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list[str]:
+    """What the data cannot tell, a sentence or two for each group of parameters.
+
+    That they cannot tell the `assumed` is known, and nobody asks them for initial values alone.
+    """
     status = statuses(mode, normal)
     names = np.array([free.name for free in mode.setup.free])
     # A spread near zero only says that there is little noise, which needs no remedy.
     of_interest = np.array([not free.of_noise for free in mode.setup.free])
     loose = _loose(mode, normal) & of_interest
     correlation = normal.of_constants / np.outer(normal.sd, normal.sd)
-    groups = list(_groups(np.abs(correlation) > _TRADING, loose))
+    initial = np.char.startswith(names, "initial.")
+    linked = np.abs(correlation) > _TRADING
+    expected = np.isin(names, list(assumed))
+    if expected.any():
+        expected |= np.isin(names, mode.setup.model.transmission) & linked[expected].any(axis=0)
+    # Nor is a drifting rate's first value asked for: its path has a band of its own.
+    at_start = initial | np.isin(names, [name for name, *_ in drifts(mode.setup.model)])
+    groups = [group for group in _groups(linked, loose & ~expected) if not at_start[group].all()]
+    # Next to nobody in one compartment at the start is no finding either.
+    of_interest &= ~(initial & (mode.w < mode.setup.guess))
     said = [_trade_off(names, group, normal, correlation) for group in groups if len(group) > 1]
     alone = [group[0] for group in groups if len(group) == 1 and status[group[0]] != BOUND]
     unseen = [index for index in alone if normal.sd[index] > 0.995 * normal.prior_sd[index]]

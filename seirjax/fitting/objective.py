@@ -91,6 +91,7 @@ def _violations(problem: Problem, w: Free) -> Float[Array, " constraints"]:
     """Residuals that are zero unless a constraint is broken or the first compartment is short."""
     model, values = problem.model, problem.model_values(w)
     first = values[f"initial.{model.compartments[0]}"] / values["N"]
+    first = 1.0 if model.compartments[0] in model.initial else first
     margin = jnp.hstack([first, *margins(model, values).values()])
     return _STEEPNESS * jnp.minimum(margin - _CLEARANCE, 0.0)
 

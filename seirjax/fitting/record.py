@@ -9,18 +9,23 @@ from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from seirjax import __version__
 from seirjax.errors import InputError
 from seirjax.fitting.estimate import Estimate
 from seirjax.fitting.identifiability import DETERMINED, FIXED
+from seirjax.fitting.posterior.laplace import TAILS
 from seirjax.fitting.problem import LEAD
 from seirjax.fitting.settings import Settings
 from seirjax.io.readable import readable
 from seirjax.model.changes import starting_on
 from seirjax.model.scenario import Scenario
+from seirjax.models.diseases import NONE
 from seirjax.observation.observation import choose_observations, formulas_of
+from seirjax.report.course import course
 
 
 @cache
@@ -55,7 +60,9 @@ class FitRecord(Estimate):
     def _chosen(self) -> Settings:
         """The settings to run it again with. A number of starts that was the default stays so."""
         usual = self.search["starts"] == self.settings.usual_starts(self.stated.model)
-        return replace(self.settings, starts=None if usual else self.search["starts"])
+        settings = replace(self.settings, starts=None if usual else self.search["starts"])
+        # A fit of format 1 assumed nothing of the generation interval.
+        return settings if "generation" in self.search else replace(settings, disease=NONE)
 
     @cached_property
     def scenario(self) -> Scenario:
@@ -89,11 +96,28 @@ class FitRecord(Estimate):
         """Akaike's criterion, or None for `sqrt`, which is no likelihood."""
         return None if "sqrt" in self.likelihood else 2 * self.loss + 2 * len(self.covariance)
 
+    @property
+    def rt(self) -> pd.DataFrame | None:
+        """R on each report, its growth rate a day, and the probability that it is over 1."""
+        if "Rt" not in self.fitted:
+            return None
+        table = self.fitted[["Rt", "Rt_lower", "Rt_upper"]]
+        if {"generation_mean", "generation_sd"} <= set(self.derived.index):
+            # Euler and Lotka's equation, for a gamma distribution with that mean and sd.
+            mean, sd = self.derived["estimate"][["generation_mean", "generation_sd"]]
+            rates = (table ** ((sd / mean) ** 2) - 1) * mean / sd**2
+            table = table.join(rates.rename(columns=lambda name: name.replace("Rt", "growth_rate")))
+        with np.errstate(all="ignore"):
+            middle, lower, upper = np.log(table.to_numpy()[:, :3].T)
+            reach = np.where(middle > 0, middle - lower, upper - middle)
+            return table.assign(probability_above_1=ndtr(ndtri(TAILS[1]) * middle / reach))
+
     def _headline(self) -> str:
         search = self.search
         failed = f", {search['failed']} failed" if search["failed"] else ""
+        said = "\n".join(course(self))
         return (
-            f"{self.title}, {self.cases.span}\n"
+            f"{self.title}, {self.cases.span}\n\n{said}\n\n"
             f"Loss {self.loss:.4f} ({self.likelihood}). "
             f"{'Converged' if self.converged else 'Not converged'}: {search['agreed']} of "
             f"{search['starts']} starts agreed{failed}."
@@ -103,7 +127,7 @@ class FitRecord(Estimate):
         """The free parameters, those that the user fixed, and what follows from them."""
         shown = (self.parameters["status"] != FIXED) | self.parameters.index.isin(self.settings.fix)
         # Knots are many, and `plot("Rt")` shows what they do.
-        shown &= ~self.parameters.index.str.contains(r"\.drift\d*\.")
+        shown &= ~self.parameters.index.str.contains(r"\.drift\d*\.(?:factor|odds)_")
         # Peaks are many, and those that the data leave open are kept for `derived`.
         vague = self.derived.index.str.startswith("peak") & (self.derived["status"] != DETERMINED)
         return pd.concat([self.parameters[shown], self.derived[~vague]]).rename_axis("parameter")
@@ -113,6 +137,6 @@ class FitRecord(Estimate):
         return "\n".join([self._headline(), table, *self.warnings])
 
     def _repr_html_(self) -> str:
-        lines = [f"<p>{html.escape(line)}</p>" for line in self._headline().splitlines()]
+        lines = [f"<p>{html.escape(line)}</p>" for line in self._headline().splitlines() if line]
         warnings = [f"<p>{html.escape(line)}</p>" for line in self.warnings]
         return "".join([*lines, self._overview().map(readable).to_html(), *warnings])

@@ -36,6 +36,11 @@ class RegionFits:
     def parameters(self) -> pd.DataFrame:
         return self._stacked("parameters")
 
+    @property
+    def rt(self) -> pd.DataFrame | None:
+        """Each region's R over time, if the model has an R."""
+        return None if next(iter(self.fits.values())).rt is None else self._stacked("rt")
+
     def _stacked(self, table: str) -> pd.DataFrame:
         return pd.concat({n: getattr(fit, table) for n, fit in self.fits.items()}, names=["region"])
 
@@ -51,7 +56,7 @@ class RegionFits:
             write_index(self.fits, self.reasons, subfolders, scratch)
             regions = self.regions.assign(folder=pd.Series(subfolders))
             write_csv(regions.reset_index(), scratch / "regions.csv")
-            for table in ("parameters", "derived", "fitted"):
+            for table in ("parameters", "derived", "fitted", *["rt"] * (self.rt is not None)):
                 write_csv(self._stacked(table).reset_index(), scratch / f"{table}.csv")
 
     def __repr__(self) -> str:
@@ -86,6 +91,8 @@ def _overview(fit: Fit) -> dict[str, Any]:
     if "R0" in fit.derived.index:
         names = ["R0", "R0_lower", "R0_upper", "R0_status"]
         row |= dict(zip(names, fit.derived.loc["R0"], strict=False))
+    if "generation_mean" in fit.derived.index:
+        row["generation_mean"] = fit.derived["estimate"]["generation_mean"]
     return row
 
 

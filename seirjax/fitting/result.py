@@ -14,7 +14,15 @@ from seirjax.io.files import staged, write_csv
 from seirjax.model.model import Model
 
 # Not every fit writes these, and one left by an earlier fit would pass for this one's.
-_OPTIONAL = ("profiles.csv", "profiles.png", "draws.csv", "draws.nc", "pairs.png", "residuals.png")
+_OPTIONAL = (
+    "rt.csv",
+    "profiles.csv",
+    "profiles.png",
+    "draws.csv",
+    "draws.nc",
+    "pairs.png",
+    "residuals.png",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -106,7 +114,7 @@ def write_fit(fit: Fit, folder: Path, home: Path, brief: bool = False) -> None:
 
     write_record(fit, folder)
     write_report(fit, folder, home, brief)
-    for name in ("parameters", "derived", "fitted", "profiles", "draws"):
+    for name in ("parameters", "derived", "fitted", "rt", "profiles", "draws"):
         if (table := getattr(fit, name)) is not None:
             write_csv(table.reset_index(drop=name == "profiles"), folder / f"{name}.csv")
     write_figure(fit_figure(fit), folder / "fit.png")

@@ -9,6 +9,7 @@ from seirjax.fitting.optimize.optimizers import OPTIMIZERS
 from seirjax.model.drift import drifts
 from seirjax.model.entries import numbers
 from seirjax.model.model import Model
+from seirjax.models import diseases
 from seirjax.observation.noise import NOISES
 
 INTERVALS = ("laplace", "profile", "nuts")
@@ -35,6 +36,8 @@ class Settings:
     draws: int = 1000
     noise: Mapping[str, str] = field(default_factory=dict)
     solver: Any = None
+    disease: str | None = None
+    generation: Any = None
 
     def __post_init__(self) -> None:
         for name in ("observe", "free"):
@@ -53,6 +56,10 @@ class Settings:
         check_choice("likelihood", self.likelihood, ["auto", *NOISES])
         for likelihood in self.noise.values():
             check_choice("likelihood", likelihood, NOISES)
+        if self.disease is not None:
+            diseases.of_disease(self.disease)
+        if self.generation is not None:
+            object.__setattr__(self, "generation", diseases.as_given(self.generation)[:2])
         check_choice("kind of intervals", self.intervals, INTERVALS)
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             check_choice("optimizer", self.optimizer, list(OPTIMIZERS))
@@ -98,7 +105,7 @@ class Settings:
         new = Settings(**given)
         fix, bounds, priors = (dict(_flat(table)) for table in (new.fix, new.bounds, new.priors))
         freed = {*new.free, *bounds, *priors}
-        merged = {
+        merged: dict[str, Any] = {
             "fix": {n: v for n, v in self.fix.items() if n not in freed} | numbers(fix, "fix"),
             "free": tuple(dict.fromkeys([*(n for n in self.free if n not in fix), *new.free])),
             "bounds": {n: v for n, v in self.bounds.items() if n not in fix}
@@ -106,6 +113,8 @@ class Settings:
             "noise": {**self.noise, **new.noise},
             "priors": {n: v for n, v in self.priors.items() if n not in fix} | priors,
         }
+        if "disease" in given and "generation" not in given:
+            merged["generation"] = None
         return replace(self, **given | merged)
 
 

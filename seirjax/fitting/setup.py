@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,15 +32,18 @@ from seirjax.fitting.problem import (
     Structure,
 )
 from seirjax.fitting.settings import Settings
+from seirjax.io.readable import listed
 from seirjax.model.arrays import Array, Values
 from seirjax.model.changes import dated_times, starting_on
+from seirjax.model.dependence import influences
 from seirjax.model.distributions import Distribution
-from seirjax.model.drift import drifts, in_segments, knot_days, with_knots, without_knots
+from seirjax.model.drift import WEEK, drifts, in_segments, knot_days, without_knots
 from seirjax.model.dynamics import counted_flows
+from seirjax.model.formula import Formula
 from seirjax.model.model import DEFAULT_POPULATION, Model, Variation, days_per_unit
 from seirjax.model.parameter import Parameter
 from seirjax.model.populations import infections
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenario import Scenario, without_drift_knots
 from seirjax.model.schedules import Seasonal, Table
 from seirjax.model.values import checked
 from seirjax.observation.expected import LONGEST_DELAY, effect_parameters, has_weekdays
@@ -89,7 +92,9 @@ class Setup:
         scenario: As stated, with no knots.
         reports: On the points of the grid.
         pooled: Whether counts have one report for each segment.
+        unused: The constants that would have been free, had any fitted series depended on them.
         held: The constants that would have been free, had no rate drifted.
+        cut: The derived quantities that the data may not move, each with the sd of its log.
     """
 
     problem: Problem
@@ -101,8 +106,9 @@ class Setup:
     reports: Reports
     pooled: bool
     notes: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
+    unused: tuple[str, ...]
     held: tuple[str, ...] = ()
+    cut: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def model(self) -> Model:
@@ -149,13 +155,27 @@ class Setup:
         space = ParameterSpace.of(free, self.problem.space.fixed)
         return replace(self.changed(space=space), free=tuple(free))
 
+    def with_cut(self, name: str, width: float) -> "Setup":
+        """With the lognormal prior of a derived quantity narrowed to `width` for the search."""
+        median, sd = self.derived_priors[name].arguments
+        priors = {**self.derived_priors, name: Distribution("lognormal", (median, width))}
+        narrowed = self.changed(derived_arguments=padded_arguments(list(priors.values())))
+        return replace(narrowed, derived_priors=priors, cut={**self.cut, name: sd})
+
     def with_reports(self, reports: Reports) -> "Setup":
         segments = self.problem.segments._replace(reports=reports.split(self.grid))
         return replace(self.changed(segments=segments), reports=reports)
 
 
-def prepare(scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool = True) -> Setup:
-    cases = _Settled(**{field.name: getattr(cases, field.name) for field in fields(Cases)})
+def prepare(
+    scenario: Scenario,
+    cases: Cases,
+    settings: Settings,
+    on_cpu: bool = True,
+    defaults: Values | None = None,
+) -> Setup:
+    """`defaults` take the place of the scenario's values."""
+    cases = _Settled(**{part.name: getattr(cases, part.name) for part in fields(Cases)})
     for name in settings.asked & set(settings.fix):
         raise InputError(f"{name} is fixed, so it cannot also be free or have bounds or a prior.")
     settings = _with_origin(settings, cases)
@@ -166,10 +186,10 @@ def prepare(scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool =
     named = {*settings.asked, *settings.fix}
     has_lead = bool(settings.fix.get(LEAD)) or LEAD in settings.asked
 
-    defaults = {
+    days = {
         name: model.parameter(name).default for name in after_lead if name in model.all_parameters
     }
-    stated = {**defaults, **scenario.parameters, **settings.fix}
+    stated = {**days, **scenario.parameters, **(defaults or {}), **settings.fix}
     given = {n: x for n, x in stated.items() if n in model.all_parameters or n in model.elements}
     given["N"] = _population(model, cases, given)
     # Once the model starts before the data, the first reports no longer tell its initial values.
@@ -182,6 +202,11 @@ def prepare(scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool =
     given = {f"initial.{n}": x for n, x in known.items() if n not in carrying} | given
     size = None if has_lead else infected_size(model, cases, known)
     parameters = _model_parameters(model, cases, given, known, size)
+    needed = influences(
+        model, [*(each.formula for each in observations), *map(Formula, model.constraints)]
+    )
+    unused = [each.name for each in parameters if each.fit and each.name not in {*needed, *named}]
+    parameters = [replace(each, fit=False) if each.name in unused else each for each in parameters]
     of_reports, of_noise = report_parameters(observations, cases, given["N"])
     parameters += [Parameter(LEAD, 14.0, "day", bounds=(0, _USUAL_LEAD), fit=False)]
     parameters += [*_drift_parameters(scenario.model, named), *of_reports]
@@ -199,18 +224,22 @@ def prepare(scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool =
     spacing = 1 if by_weekday else max(int(days_per_unit(model) / _POINTS_A_UNIT), 1)
     knots = _knots(scenario.model, cases)
     robust = bool(knots) and settings.likelihood == "auto"
-    pooled = robust and not by_weekday
+    pooled = robust and not by_weekday and drifts(scenario.model)[0][2].every % WEEK == 0
     if pooled and settings.default_priors:
         free = [_with_weekly_prior(each, observations, taking_part) for each in free]
-    grid = Grid.over(
-        np.append(cases.days, max(-cases.interval, -math.ceil(lead))), lead, spacing, knots
-    )
     intervals, notes = intervals_of(
-        observations, cases, lead, settings.complete_rows, bool(settings.observe), pooled
+        observations, cases, lead, settings.complete_rows, bool(settings.observe), pooled, robust
+    )
+    grid = Grid.over(
+        np.hstack([cases.days, *(own.start[:1] for own in intervals)]), lead, spacing, knots
     )
     reports, gathering = lay_out(observations, intervals, cases, grid, pooled)
     _check_enough(observations, intervals, free, cases)
     _check_knots(grid, reports, scenario.model, cases)
+
+    if unused:
+        keep = "they keep their defaults" if unused[1:] else "it keeps its default"
+        notes.append(f"No fitted series depends on {listed(unused)}, so {keep}.")
 
     settled = {
         model.parameter(n).name.removeprefix("initial.")
@@ -256,16 +285,17 @@ def prepare(scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool =
         padded_arguments(list(derived.values())),
     )
     return Setup(
-        problem, scenario, cases, tuple(free), derived, grid, reports, pooled, tuple(notes)
+        problem,
+        scenario,
+        cases,
+        tuple(free),
+        derived,
+        grid,
+        reports,
+        pooled,
+        tuple(notes),
+        tuple(unused),
     )
-
-
-def without_drift_knots(scenario: Scenario) -> Scenario:
-    """A fit lays the knots anew."""
-    if not drifts(scenario.model):
-        return scenario
-    parameters = without_knots(scenario.model, scenario.parameters)
-    return replace(scenario, model=with_knots(scenario.model, ()), parameters=parameters)
 
 
 def _with_origin(settings: Settings, cases: Cases) -> Settings:

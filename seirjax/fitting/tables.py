@@ -1,5 +1,6 @@
 """A fit's results as tables: the parameters, the fitted curves, the final state and the draws."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -248,11 +249,14 @@ def _numbers(table: pd.DataFrame, like: pd.DataFrame) -> Float[Array, "3 rows"]:
     return np.array(found, float).reshape(-1, 3).T
 
 
-def other_mode_warning(table: pd.DataFrame, other: pd.DataFrame) -> list[str]:
+def other_mode_warning(
+    table: pd.DataFrame, other: pd.DataFrame, assumed: Collection[str]
+) -> list[str]:
+    """It is no news that other values of the `assumed`, or of those that follow them, fit too."""
     (_, lower, upper), estimates = _numbers(table, table), _numbers(other, table)[0]
     outside = np.flatnonzero((estimates < lower) | (estimates > upper))[:_MOST_NAMED]
     values = [f"{table.index[row]} {estimates[row]:.3g}" for row in outside]
-    if not values:
+    if not values or set(table.index[outside]) & set(assumed):
         return []
     return [
         f"Other values fit about as well, such as {listed(values)}, and the intervals take them "

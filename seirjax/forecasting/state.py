@@ -13,12 +13,12 @@ from seirjax.fitting.parameter_space import ParameterSpace, padded_arguments
 from seirjax.fitting.problem import NO_TAILS, Drifts, Problem, Segment, Structure
 from seirjax.fitting.record import FitRecord
 from seirjax.fitting.replay import final_state_of
-from seirjax.fitting.setup import without_drift_knots
 from seirjax.model.arrays import Array
 from seirjax.model.drift import WEEK, drifts, in_segments, with_drift, without_knots
 from seirjax.model.dynamics import counted_flows
 from seirjax.model.model import Model, Variation
 from seirjax.model.populations import infections
+from seirjax.model.scenario import without_drift_knots
 from seirjax.model.schedules import Step
 from seirjax.observation import case_counts
 from seirjax.observation.expected import Gathering

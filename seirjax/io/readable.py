@@ -13,5 +13,10 @@ def readable(value: object) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
+def rounded(value: float) -> str:
+    """To three significant digits."""
+    return readable(float(f"{value:.3g}"))
+
+
 def listed(names: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

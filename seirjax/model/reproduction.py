@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from seirjax.errors import InputError
-from seirjax.model.arrays import Numeric, Values
+from seirjax.model.arrays import Array, Scalar, Values
 from seirjax.model.dynamics import State
 from seirjax.model.linearization import disease_free, growth_matrix, next_generation_matrix
 from seirjax.model.model import Model
@@ -23,7 +23,7 @@ from seirjax.runtime.precision import call_in_precision, is_traced
 _MOST_SECANT_STEPS = 50
 
 
-def r0(model: Model, parameters: Values | None = None, *, precision: str = "float64") -> Numeric:
+def r0(model: Model, parameters: Values | None = None, *, precision: str = "float64") -> Scalar:
     """The basic reproduction number: the spectral radius of the next-generation matrix on day 0.
 
     It is taken at the disease-free equilibrium if there are births, and in a wholly susceptible
@@ -36,26 +36,26 @@ def r0(model: Model, parameters: Values | None = None, *, precision: str = "floa
 
 def growth_rate(
     model: Model, parameters: Values | None = None, *, precision: str = "float64"
-) -> Numeric:
+) -> Scalar:
     """The rate a day at which the infected first grow, at the state where R0 is taken."""
     return _call(growth_rate_of, model, parameters, precision)
 
 
-def r0_of(model: Model, values: Values) -> Numeric:
+def r0_of(model: Model, values: Values) -> Scalar:
     return effective_r_of(model, jnp.zeros_like(values["N"]), disease_free(model, values), values)
 
 
-def growth_rate_of(model: Model, values: Values) -> Numeric:
+def growth_rate_of(model: Model, values: Values) -> Scalar:
     t = jnp.zeros_like(values["N"])
     return leading_eigenvalue(growth_matrix(model, t, disease_free(model, values), values))
 
 
-def effective_r_of(model: Model, t: Numeric, state: State, values: Values) -> Numeric:
+def effective_r_of(model: Model, t: Scalar, state: State, values: Values) -> Scalar:
     """At one time, from a state as `march` gives it."""
     return leading_eigenvalue(next_generation_matrix(model, t, state, values))
 
 
-def _call(number: Callable, model: Model, parameters: Values | None, precision: str) -> Numeric:
+def _call(number: Callable, model: Model, parameters: Values | None, precision: str) -> Scalar:
     parameters = dict(parameters or {})
     if not is_traced(parameters):
         # With every value given, one program serves whichever of them were set.
@@ -64,11 +64,11 @@ def _call(number: Callable, model: Model, parameters: Values | None, precision: 
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _run(number: Callable, model: Model, precision: str, parameters: Values) -> Numeric:
+def _run(number: Callable, model: Model, precision: str, parameters: Values) -> Scalar:
     return number(model, jax.tree.map(jnp.asarray, resolve(model, parameters, np.dtype(precision))))
 
 
-def transmission_for(model: Model, parameters: Values, target: float) -> dict[str, Numeric]:
+def transmission_for(model: Model, parameters: Values, target: float) -> dict[str, Array]:
     """The model's parameters of transmission, scaled together so that R0 is `target`."""
     if not model.transmission:
         raise InputError(
@@ -80,7 +80,7 @@ def transmission_for(model: Model, parameters: Values, target: float) -> dict[st
     if not any(value.any() for value in base.values()):
         base = {name: np.ones_like(value) for name, value in base.items()}
 
-    def scaled(factor: float) -> dict[str, Numeric]:
+    def scaled(factor: float) -> dict[str, Array]:
         return {name: (factor * value).tolist() for name, value in base.items()}
 
     def miss(factor: float) -> float:

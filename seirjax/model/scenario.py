@@ -2,10 +2,11 @@
 
 import datetime
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from seirjax.errors import InputError, unknown
+from seirjax.model.drift import drifts, with_knots, without_knots
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model
 from seirjax.model.values import checked
@@ -53,3 +54,11 @@ class Scenario:
             isinstance(self.start, datetime.date) and 1 < self.start.year < 9700
         ):
             raise InputError(f"start must be a date from year 2 to 9699, not {self.start!r}.")
+
+
+def without_drift_knots(scenario: Scenario) -> Scenario:
+    """A fit lays the knots anew."""
+    if not drifts(scenario.model):
+        return scenario
+    parameters = without_knots(scenario.model, scenario.parameters)
+    return replace(scenario, model=with_knots(scenario.model, ()), parameters=parameters)

@@ -17,12 +17,12 @@ REPORTED = TOTALS | set(INFECTED_PER)
 # What a forecast gives of those, if either was fitted; and the forecast hubs' names.
 FORECAST = (CASES, DEATHS)
 HUB_NAMES = {CASES: "case", DEATHS: "death", RECOVERED: "recovery"}
-WORDS = {RECOVERED: "recoveries", ACTIVE: "active cases", "icu": "intensive care"}
+_WORDS = {RECOVERED: "recoveries", ACTIVE: "active cases", "icu": "intensive care"}
 _LONGEST_ILLNESS = 30
 
 
 def spoken(series: str) -> str:
-    return WORDS.get(series, series)
+    return _WORDS.get(series, series)
 
 
 def counted_once(names: list[str], cases: Cases, by_totals: bool) -> list[str]:

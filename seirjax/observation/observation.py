@@ -22,7 +22,6 @@ from seirjax.model.parameter import Parameter
 from seirjax.observation import case_counts
 from seirjax.observation.noise import DEFAULT_NOISE, NOISES, Noise
 
-WORDS = case_counts.WORDS
 _COUNTS = ("new", "total", "level")
 _KEYS = ("of", "counts", "likelihood", "groups", "columns")
 _AGES = re.compile(r"\D*?(\d+)\s*(?:(?:-|–|_|to)\s*(\d+)|(\+|_?plus))\D*")

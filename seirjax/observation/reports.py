@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from seirjax.data.cases import Cases
 from seirjax.data.oddities import Inspector
-from seirjax.data.timeline import to_days
+from seirjax.data.timeline import to_days, usual_step
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array
 from seirjax.observation import case_counts
@@ -20,7 +20,7 @@ from seirjax.observation.observation import Observation
 _BACKGROUND, _BACKGROUND_OF_A_DRIFT = 1e-9, 1e-3
 # A run of zeros is taken as no report if the days before it had this many a day. The longer it
 # lasts, the likelier it is that a small outbreak has ended.
-_BRISK, _VERY_BRISK = 2.0, 10.0
+_BRISK, _VERY_BRISK, _BRISK_FOR_ONE_DAY = 2.0, 10.0, 30.0
 _FORTNIGHT = 14
 _MOST_ZEROS_LEFT_OUT = 0.25
 
@@ -57,8 +57,12 @@ def intervals_of(
     complete_rows: bool,
     chosen_by_user: bool,
     pooled: bool = False,
+    robust: bool = False,
 ) -> tuple[list[Intervals], list[str]]:
-    """Each column's, and notes on the reports that are left out."""
+    """Each column's, and notes on the reports that are left out.
+
+    With `pooled` or `robust`, zeros among counts that are too high for them are taken as no report.
+    """
     table, found, notes = cases.with_active().table, [], []
     columns = [each.column for each in observations]
     if complete_rows:
@@ -74,7 +78,8 @@ def intervals_of(
             trials = _trials(cases, each.column)[present]
         own = Intervals(days, days, values, trials, trials > 0)
         if each.counts == "new" and days.size:
-            own = _rises(each.column, cases, days, values, lead, pooled)
+            brisk = _BRISK if pooled else _BRISK_FOR_ONE_DAY if robust else None
+            own = _rises(each.column, cases, days, values, lead, brisk)
         if each.series.is_count:
             own = own._replace(fair=own.fair & (own.value >= 0))
         if not own.fair.all():
@@ -117,21 +122,22 @@ def _rises(
     days: Float[Array, " reports"],
     totals: Float[Array, " reports"],
     lead: float,
-    pooled: bool,
+    brisk: float | None,
 ) -> Intervals:
     oddities = [odd for odd in cases.oddities if odd.series == column]
-    if pooled:
+    if brisk:
         # Jumps are judged within the window, so that later days have no say.
         inspector = Inspector(
             cases.series[column], to_days(cases.table.index)[0] + days, cases.dated
         )
         oddities = [*(odd for odd in oddities if odd.kind == "gap"), *inspector.jumps(totals)]
-        reported = ~_silent(days, totals)
+        reported = ~_silent(days, totals, brisk)
         days, totals = days[reported], totals[reported]
     spoiled = cases.days[cases.table.index.isin([o.when for o in oddities if o.spoils_increment])]
     # The first report counts too, if the model was already running when its interval began.
-    if column in cases.before and np.ceil(lead) >= cases.interval:
-        days, totals = np.append(-cases.interval, days), np.append(cases.before[column], totals)
+    opening = days[0] - usual_step(days[:8])
+    if column in cases.before and opening >= -np.ceil(lead):
+        days, totals = np.append(opening, days), np.append(cases.before[column], totals)
     elif column not in cases.before and lead:
         days, totals = np.append(-np.ceil(lead), days), np.append(0.0, totals)
     rises = np.diff(totals)
@@ -140,14 +146,16 @@ def _rises(
 
 
 def _silent(
-    days: Float[Array, " reports"], totals: Float[Array, " reports"]
+    days: Float[Array, " reports"], totals: Float[Array, " reports"], brisk: float
 ) -> Bool[Array, " reports"]:
     """The days on which a total stands still after brisk counts, and so was not reported."""
     moved = np.flatnonzero(np.diff(totals, prepend=np.nan) != 0)
     run = np.searchsorted(moved, np.arange(len(days)), "right") - 1
     began, ends = days[moved][run], np.append(days[moved][1:], days[-1])[run]
     before = (totals - np.interp(began - _FORTNIGHT, days, totals)) / _FORTNIGHT
-    return (days > began) & (before >= np.where(ends - began > _FORTNIGHT, _VERY_BRISK, _BRISK))
+    return (days > began) & (
+        before >= np.where(ends - began > _FORTNIGHT, max(brisk, _VERY_BRISK), brisk)
+    )
 
 
 def lay_out(

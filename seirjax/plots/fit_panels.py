@@ -14,7 +14,7 @@ from seirjax.data.cases import Cases
 from seirjax.data.series import Series
 from seirjax.model.parameter import Parameter
 from seirjax.model.scenario import Scenario
-from seirjax.observation.observation import WORDS
+from seirjax.observation import case_counts
 from seirjax.plots.panel import Layer, Panel, rule
 from seirjax.plots.style import COLORS
 
@@ -104,7 +104,9 @@ class Column(NamedTuple):
 
 def heading(name: str, counts: str) -> str:
     """Such as `new cases` or `total deaths`."""
-    return f"{'' if counts == 'level' else counts + ' '}{WORDS.get(name, name)}".replace("_", " ")
+    return f"{'' if counts == 'level' else counts + ' '}{case_counts.spoken(name)}".replace(
+        "_", " "
+    )
 
 
 def _capital(text: str) -> str:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from seirjax.data.oddities import summarize
 from seirjax.data.timeline import spoken
+from seirjax.io.readable import rounded
 from seirjax.model.formula import Formula
 from seirjax.model.model import Model, days_per_unit
 from seirjax.plots import fit_panels
@@ -20,7 +21,7 @@ from seirjax.plots.fit_panels import FitLike
 from seirjax.plots.panel import Panel
 from seirjax.report.chart import Chart
 from seirjax.report.compartments import compartment_key
-from seirjax.report.opening import long_vectors, opening, rounded, shortened, vector_of
+from seirjax.report.opening import long_vectors, opening, shortened, vector_of
 from seirjax.report.pages import render
 
 _MEANINGS = {
@@ -28,6 +29,10 @@ _MEANINGS = {
     "growth_rate": "of the infected at the start, per day",
     "doubling_time": "of the infected at the start, in days",
     "final.Rt": "R at the last report",
+    "generation_mean": "mean days from an infection to those that it causes",
+    "generation_sd": "standard deviation of that interval, in days",
+    "crossing_day.Rt": "when R last passed through 1",
+    "freedom": "degrees of freedom of the noise",
     "lead": "days from the model's day 0 to the first report",
     "dispersion": "overdispersion of the reports",
     "sd": "standard deviation of the noise",

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from seirjax.io.readable import rounded
 from seirjax.plots.fit_panels import FitLike
-from seirjax.report.opening import rounded
 from seirjax.report.pages import render
 
 

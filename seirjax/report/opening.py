@@ -1,54 +1,28 @@
 """The sentences that a report opens with."""
 
-import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from seirjax.io.readable import listed, readable
+from seirjax.io.readable import listed
 from seirjax.plots.fit_panels import FitLike, fitted_columns, heading
+from seirjax.report.course import course
 
 # More elements than this of one vector, such as a table's knots, are spoken of as a whole.
 MOST_ELEMENTS = 12
 _MOST_NAMED = 8
-_NOISE = ("dispersion.", "sd.")
+_NOISE = ("dispersion.", "sd.", "freedom.")
 # Well short of the 95% that a prediction band should hold.
 _POOR_COVERAGE = 0.8
 
 
-def rounded(value: float) -> str:
-    """To three significant digits."""
-    return readable(float(f"{value:.3g}"))
-
-
 def opening(fit: FitLike) -> list[str]:
-    """R0, how well the model fits, and what is left open. A misfit comes first."""
-    said = [_r0(fit), _agreement(fit)]
-    return [*(said if fit.describes_data else said[::-1]), " ".join(_left_open(fit))]
-
-
-def _r0(fit: FitLike) -> str:
-    if "R0" not in fit.derived.index:
-        return "This model gives no R0, which needs flows into and out of infected compartments."
-    estimate, lower, upper, status = fit.derived.loc["R0", ["estimate", "lower", "upper", "status"]]
-    value = f"{rounded(estimate)} (95% interval {rounded(lower)} to {rounded(upper)})"
-    if math.isnan(lower + upper):
-        value = f"{rounded(estimate)} (with no finite interval)"
-    elif math.isclose(lower, upper, rel_tol=1e-9):
-        return f"R0 is {rounded(estimate)}. It follows from fixed values, and was not estimated."
-    if not fit.describes_data:
-        return f"It gives an R0 of {value}, which should not be relied on."
-    if status == "prior":
-        return f"The data do not determine R0. The fit gives {value}, which leans on the priors."
-    if status != "determined":
-        return f"The data do not determine R0. The fit gives {value}, but others fit about as well."
-    sentence = f"R0 is estimated at {value}"
-    if not fit.converged:
-        return f"{sentence}, but the optimizer did not converge."
-    if (_estimated(fit) == "bound").any():
-        return f"{sentence}, given the model, its fixed values and the bounds that it ran into."
-    return f"{sentence}, given the model and its fixed values."
+    """The epidemic's course, how well it is fitted, and what is left open. A misfit is first."""
+    said = (
+        [*course(fit), _agreement(fit)] if fit.describes_data else [_agreement(fit), *course(fit)]
+    )
+    return [*said, " ".join(_left_open(fit))]
 
 
 def _agreement(fit: FitLike) -> str:
@@ -62,6 +36,8 @@ def _agreement(fit: FitLike) -> str:
     coverage = f"{inside:,} of the {count:,} reports lie within its 95% prediction band"
     if not fit.describes_data:
         sentence = "The model does not fit these data: it misses them widely, for weeks on end."
+    elif missed := fit.search.get("missed"):
+        sentence = f"The model fits only in part: it misses {listed(missed)} for weeks on end."
     elif inside < _POOR_COVERAGE * count:
         sentence = f"The model fits {series} only roughly: no more than {coverage}."
     else:

@@ -5,8 +5,7 @@ from typing import Any
 
 import jinja2
 
-from seirjax.io.readable import readable
-from seirjax.report.opening import rounded
+from seirjax.io.readable import readable, rounded
 
 
 @cache

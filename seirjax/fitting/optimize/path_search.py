@@ -72,8 +72,15 @@ def variances(setup: Setup) -> Bool[Array, " free"]:
 
 def _search(setup: Setup, optimizer: Any, starts: Array, progress: Progress | None) -> Mode:
     held = variances(setup)
-    wide = setup.guess + np.log(4) * np.array([each.of_noise for each in setup.free])
-    starts = np.where(held, np.minimum(wide, setup.problem.space.high), starts)
+    # From wide variances the first descent is easy, and the drift can follow all that the data do.
+    medians = [
+        f.prior.arguments[0] if f.prior and f.prior.family == "lognormal" else f.guess
+        for f in setup.free
+    ]
+    wide = np.log(4 * np.where(held, medians, 1.0))
+    starts = np.where(
+        held, np.clip(wide, setup.problem.space.low, setup.problem.space.high), starts
+    )
     # Heavy tails come later, since from afar they would take whole waves for outliers.
     none = np.asarray(NO_TAILS)
     plain = setup.changed(

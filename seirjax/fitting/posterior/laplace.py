@@ -20,6 +20,9 @@ from seirjax.observation.noise import student_t_loss
 LEVEL = 0.95
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 
+# Past this ratio of the data's precision to the prior's, rounding would swamp the latter.
+_WELL_CONDITIONED = 1e8
+
 Gradients = Float[Array, "*quantities size"]
 Matrix = Float[Array, "size size"]
 
@@ -61,9 +64,9 @@ class Laplace:
     def shifts(self, count: int, random: np.random.Generator) -> Float[Array, "draws size"]:
         """Draws of the parameters less their estimates."""
         sd = np.sqrt(np.diag(self.covariance))
-        sizes, directions = np.linalg.eigh(self.covariance / np.outer(sd, sd))
-        root = directions * np.sqrt(np.maximum(sizes, 0.0))
-        return random.standard_normal((count, len(sizes))) @ root.T * sd
+        # The ridge is for directions that the data have all but fixed.
+        root = np.linalg.cholesky(self.covariance / np.outer(sd, sd) + 1e-10 * np.eye(len(sd)))
+        return random.standard_normal((count, len(sd))) @ root.T * sd
 
 
 def laplace(mode: Mode) -> Laplace:
@@ -85,7 +88,7 @@ def laplace(mode: Mode) -> Laplace:
     freedom = max(np.sum(counts / [run for _, run in found]) - spent.sum(), 4.0)
     widened = plain if (doubt == 1).all() else _covariance(blocks, doubt, prior)
     return Laplace(
-        widened if (bias == 1).all() else _covariance(blocks, doubt * bias, prior),
+        _with_cut(mode, widened if (bias == 1).all() else _covariance(blocks, doubt * bias, prior)),
         before,
         # The spread of pooled reports comes mostly from its prior.
         float(stdtrit(np.inf if mode.setup.pooled else freedom, TAILS[1])),
@@ -93,6 +96,19 @@ def laplace(mode: Mode) -> Laplace:
         bias,
         (np.diag(widened) / np.diag(plain))[:free],
     )
+
+
+def _with_cut(mode: Mode, covariance: Matrix) -> Matrix:
+    """Add how far the mode would move with each quantity that the data were not let move.
+
+    This is the cut posterior (Plummer 2015), to first order.
+    """
+    for name, sd in mode.setup.cut.items():
+        place = list(AT_START).index(name)
+        gradient = mode.derivatives.at_start[place] / mode.outcome.at_start[place]
+        along = covariance @ gradient / (gradient @ covariance @ gradient)
+        covariance = covariance + sd**2 * np.outer(along, along)
+    return covariance
 
 
 def interval_ends(mode: Mode, normal: Laplace) -> Float[Array, "2 free"]:
@@ -161,6 +177,10 @@ def _covariance(
     blocks: Float[Array, "rows size size"], doubt: Float[Array, " rows"], prior: Matrix
 ) -> Matrix:
     """By Godambe's sandwich, where each row's score has `doubt` times its nominal variance."""
+    precision = blocks.sum(axis=0) / doubt[0] + prior
+    if not np.ptp(doubt) and np.max(np.diag(precision) / np.diag(prior)) < _WELL_CONDITIONED:
+        root = np.linalg.inv(np.linalg.cholesky(precision))
+        return root.T @ root
     # In units of the prior's width, a direction that the data leave open has a variance of one.
     whitening = np.linalg.inv(np.linalg.cholesky(prior))
     sizes, directions = np.linalg.eigh(whitening @ blocks.sum(axis=0) @ whitening.T)

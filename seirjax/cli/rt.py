@@ -1,0 +1,44 @@
+"""Estimate the reproduction number over time, with no model or population to give."""
+
+import argparse
+
+from seirjax.cli.console import show_notes, show_table, show_warnings
+from seirjax.cli.data_options import add_data_arguments, data_keywords
+from seirjax.cli.fit_options import add_cluster_argument, add_disease_arguments
+from seirjax.cli.options import add_common
+
+_DAYS_SHOWN = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("paths", nargs="*", metavar="DATA", help="as --data takes")
+    group = parser.add_argument_group("estimating")
+    add_disease_arguments(group)
+    group.add_argument("--delay", metavar="DAYS", help="the mean time from infection to report")
+    group.add_argument("--series", metavar="NAME", help="the counts to use (default: cases)")
+    add_cluster_argument(group)
+    add_data_arguments(parser)
+    add_common(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from seirjax.fitting.rt import rt
+    from seirjax.io.files import check_folder
+
+    check_folder(arguments.out)
+    arguments.data = [*arguments.paths, *(arguments.data or ())] or None
+    names = ("disease", "generation", "delay", "series", "all_regions", "cluster", "device", "seed")
+    keywords = {name: getattr(arguments, name) for name in names} | data_keywords(arguments)
+    result = rt(**keywords, progress=not arguments.quiet)
+    if arguments.all_regions:
+        result.save(arguments.out, not arguments.quiet)
+        show_table(result.rt.groupby("region").tail(1).reset_index())
+        show_warnings(f"No estimate for {region}: {why}" for region, why in result.reasons.items())
+    else:
+        result.save(arguments.out)
+        show_notes(result.notes, arguments.quiet)
+        print(result._headline(), end="\n\n")
+        table = result.rt
+        show_table(table[::-1][:: max(len(table) // _DAYS_SHOWN, 1)][::-1].reset_index())
+        show_warnings(result.warnings)
+    show_notes([f"Results are in {arguments.out}."], arguments.quiet)

@@ -1,0 +1,191 @@
+"""From a scenario to the best mode: a first search, and those that its faults suggest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from seirjax.data.cases import Cases
+from seirjax.errors import SeirjaxError
+from seirjax.fitting import default_likelihood
+from seirjax.fitting.confounding import confounded
+from seirjax.fitting.misfit import describes_data, missed_series, straying
+from seirjax.fitting.natural_history import NaturalHistory, natural_history
+from seirjax.fitting.optimize.mode import Mode
+from seirjax.fitting.optimize.search import search, start_count
+from seirjax.fitting.parameter_space import PRIOR_WIDTH, FreeParameter
+from seirjax.fitting.posterior.methods import Stages
+from seirjax.fitting.problem import AT_START
+from seirjax.fitting.residuals import scatter
+from seirjax.fitting.settings import Settings
+from seirjax.fitting.setup import Setup, prepare
+from seirjax.model.distributions import Distribution
+from seirjax.model.drift import drifts, with_drift
+from seirjax.model.scenario import Scenario
+
+# An initial value this many sds above its default is sought again around where it ended, and kept
+# there if the log-likelihood gains this much.
+_FAR, _GAIN, _MOST_MOVES = 2.0, 3.0, 3
+_GENERATION = "generation_mean"
+# The sd of its log in a search that may not move it.
+_NARROW = 0.005
+# Holding it may raise the error of the curves by this factor.
+_REFUTED = 3.0
+# A smaller share reported is more likely to stand in for a fall in transmission.
+_LEAST_REPORTED = 0.01
+
+
+class Found(NamedTuple):
+    """`cure` is what to tell a user whose model misses the data."""
+
+    mode: Mode
+    history: NaturalHistory
+    notes: list[str]
+    warnings: list[str]
+    cure: str
+
+
+def set_up(
+    scenario: Scenario, cases: Cases, settings: Settings, history: NaturalHistory, on_cpu: bool
+) -> Setup:
+    """`prepare`, under the natural history and with the constants held that a drift would mimic."""
+    setup = prepare(scenario, cases, settings, on_cpu, history.defaults)
+    held = confounded(setup, settings)
+    # With a drift, priors on the generation are needed only for what the user has freed.
+    open_ = {each.name for each in setup.free} - set(held)
+    priors = history.priors if open_ & set(history.defaults) else {}
+    if held or priors:
+        fix, priors = {**settings.fix, **held}, {**settings.priors, **priors}
+        setup = prepare(
+            scenario, cases, replace(settings, fix=fix, priors=priors), on_cpu, history.defaults
+        )
+    return replace(setup, held=tuple(held))
+
+
+@dataclass(frozen=True)
+class _Attempts:
+    cases: Cases
+    history: NaturalHistory
+    on_cpu: bool
+    stages: Stages
+
+    def mode(self, label: str | None, scenario: Scenario, settings: Settings) -> Mode:
+        setup = set_up(scenario, self.cases, settings, self.history, self.on_cpu)
+        starts = start_count(setup, settings)
+        with self.stages(
+            label or (f"Fitting from {starts} starts" if starts > 1 else "Fitting")
+        ) as progress:
+            mode = search(setup, settings, progress)
+            for _ in range(_MOST_MOVES):
+                free = list(_recentred(mode, settings))
+                if free == list(mode.setup.free):
+                    break
+                again = search(mode.setup.with_free(free), settings, progress)
+                if again.outcome.loss > mode.outcome.loss - _GAIN:
+                    break
+                mode = again
+            if self._pulls_the_generation(mode):
+                held = search(mode.setup.with_cut(_GENERATION, _NARROW), settings, progress)
+                errors = [sum(straying(each).values()) for each in (held, mode)]
+                # A model's default is only a guess, which data such as prevalence can refute.
+                if self.history.known or errors[0] < _REFUTED * errors[1]:
+                    mode = held
+        return mode
+
+    def _pulls_the_generation(self, mode: Mode) -> bool:
+        """A model that is off in runs gains by any change, and no prior can stand against that."""
+        if _GENERATION not in self.history.priors or _GENERATION not in mode.setup.derived_priors:
+            return False
+        median, sd = mode.setup.derived_priors[_GENERATION].arguments
+        mean = mode.outcome.at_start[list(AT_START).index(_GENERATION)]
+        return abs(np.log(mean / median)) > sd and any(run > 1 for _, run in scatter(mode))
+
+
+def best_fit(
+    scenario: Scenario, cases: Cases, settings: Settings, on_cpu: bool, stages: Stages
+) -> Found:
+    history = natural_history(scenario, cases, settings)
+    attempts, notes = _Attempts(cases, history, on_cpu, stages), []
+    mode = attempts.mode(None, scenario, settings)
+    if other := default_likelihood.second_try(mode, settings):
+        second = attempts.mode("Fitting again, since the totals stray", scenario, other)
+        if default_likelihood.follows_better(second, mode):
+            mode, notes = second, [default_likelihood.explanation(second, mode)]
+    found = Found(mode, history, [*mode.setup.notes, *notes], [], "")
+    return found if _fits(mode) else _cured(found, attempts, scenario, settings)
+
+
+def _fits(mode: Mode) -> bool:
+    return describes_data(mode, missed_series(mode))
+
+
+def _recentred(mode: Mode, settings: Settings) -> Iterator[FreeParameter]:
+    """The free parameters, with each initial value that was guessed far too low moved up."""
+    setup, population = mode.setup, mode.setup.values(mode.w)["N"]
+    for free, w in zip(setup.free, mode.w, strict=True):
+        own = free.name.startswith("initial.") and not {
+            free.name,
+            setup.model.parameter(free.name).name,
+        } & {*settings.bounds, *settings.priors}
+        guessed = own and free.prior and (setup.problem.from_origin or not mode.descent)
+        if guessed and w - np.log(free.guess) > _FAR * PRIOR_WIDTH:
+            high = max(free.high, min(100 * np.exp(w), population))
+            guess = float(min(np.exp(w), high / 2))
+            free = free._replace(
+                guess=guess, high=high, prior=Distribution("lognormal", (guess, PRIOR_WIDTH))
+            )
+        yield free
+
+
+def _cured(found: Found, attempts: _Attempts, scenario: Scenario, settings: Settings) -> Found:
+    """Try the likely cures for a model that misses its data, and name the first that works."""
+    setup, model, tried = found.mode.setup, scenario.model, []
+    if drifts(model):
+        return found._replace(cure="Look for backlogs in the figure, or let more rates drift.")
+    usual = replace(settings, optimizer=Settings().optimizer, solver=None)
+
+    def attempt(flags: str, scenario: Scenario, settings: Settings) -> Mode | None:
+        try:
+            mode = attempts.mode(f"The model misses the data. Trying {flags}", scenario, settings)
+        except SeirjaxError:
+            return None
+        tried.append(flags)
+        return mode if _fits(mode) else None
+
+    series = {each.series.name for each in setup.observations if each.series.is_count}
+    name = f"reporting.{min(series, default='')}"
+    if len(series) == 1 and name not in {*settings.fix, *settings.asked}:
+        mode = attempt(f"--free {name}", scenario, replace(usual, free=(*settings.free, name)))
+        if mode and (share := mode.setup.values(mode.w)[name]) >= _LEAST_REPORTED:
+            if settings.likelihood != "auto" or not settings.default_priors or usual != settings:
+                return found._replace(
+                    cure=f"It fits if only {share:.1%} of them are reported: give --free {name}."
+                )
+            said = (
+                f"With every case reported, {model.name} misses these data. It fits if {share:.1%} "
+                f"are reported, so this fit estimates that share, as --free {name} does. A fall in "
+                "transmission can look the same: if there was one, let it drift (--drift). "
+                f"--fix {name}=1 keeps the first fit."
+            )
+            return Found(mode, found.history, list(mode.setup.notes), [said], "")
+    if model.transmission:
+        for rate in model.transmission:
+            model = with_drift(model, rate)
+        flags = " ".join(f"--drift {rate}" for rate in model.transmission)
+        plain = (
+            "auto"
+            if not found.mode.setup.observations[0].noise.is_likelihood
+            else settings.likelihood
+        )
+        if attempt(
+            flags, replace(scenario, model=model), replace(usual, starts=None, likelihood=plain)
+        ):
+            return found._replace(
+                cure=f"It fits once transmission can change over time: give {flags}."
+            )
+    failed = f"It still does with {' or with '.join(tried)}. " if tried else ""
+    return found._replace(
+        cure=f"{failed}If the window holds several waves or a change in reporting, shorten it, or "
+        "try another model."
+    )

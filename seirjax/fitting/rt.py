@@ -1,0 +1,204 @@
+"""`rt`: the reproduction number over time, as a fit of the renewal equation."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from seirjax.data.cases import Cases
+from seirjax.data.groups import sum_groups
+from seirjax.data.timeline import usual_step
+from seirjax.errors import InputError, check_choice
+from seirjax.fitting.fit import fit_cases, from_first_case
+from seirjax.fitting.natural_history import known_generation
+from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for, regions_for
+from seirjax.fitting.problem import LEAD
+from seirjax.fitting.regions import RegionFits
+from seirjax.fitting.result import Fit
+from seirjax.fitting.settings import Settings
+from seirjax.model.drift import WEEK, Drift
+from seirjax.model.entries import numbers
+from seirjax.model.parameter import Parameter
+from seirjax.model.scenario import Scenario
+from seirjax.models.diseases import Generation
+from seirjax.models.renewal import renewal
+from seirjax.observation import case_counts
+from seirjax.runtime.progress import Progress, announce
+from seirjax.runtime.regions import for_each_region, refuse_cluster
+
+_MOST_KNOTS, _USUAL_KNOTS, _FEWEST_KNOTS, _MOST_DAYS_APART = 200, 20, 4, 3
+# The chance below which a rhythm over the week is taken as real.
+_RHYTHM = 0.01
+# The scale of a week's change in log R, before the data have had their say.
+_USUAL_CHANGE = 0.15
+
+
+def rt(
+    cases: Any = None,
+    *,
+    disease: str | None = None,
+    generation: Any = None,
+    delay: float | None = None,
+    series: str | None = None,
+    all_regions: bool = False,
+    cluster: Any = None,
+    device: str = "auto",
+    progress: Progress = None,
+    **settings: Any,
+) -> Any:
+    """Estimate R(t) from counts of new cases. No population is needed.
+
+        result = rt("sars-hong-kong-2003")
+        result.rt
+
+    It returns a `Fit`, or for several regions what `fit_regions` does.
+
+    Args:
+        cases: What `read_cases` returns or takes, or what `read_regions` returns.
+        disease: Gives the generation interval. Left out, it is that of the data's publisher.
+        generation: In place of a disease, the interval's mean and sd in days.
+        delay: The mean days from an infection to its report. With none, R is dated by the reports.
+        series: The counts to use, if not the cases.
+        all_regions: Do so for every region in the data.
+        cluster: A Dask scheduler's address, or a Client, to share the regions out to.
+        settings: The other keywords of `fit`, and those of `read_cases`.
+    """
+    for name in {"model", "drift", "observe", "origin"} & {
+        n for n, x in settings.items() if x is not None
+    }:
+        raise InputError(f"rt makes its own model, so it takes no {name}. Use fit for that.")
+    if delay is not None:
+        delay = Parameter("The delay", 0.0, "day").checked(numbers(delay, "the delay"))
+    choices = settings | {"disease": disease, "generation": generation}
+    plan = plan_for(None, choices, cases)
+    job = partial(_of_region, plan.settings, delay, series, device=device)
+    if all_regions or plan.regions is not None:
+        running: Any = {"cluster": cluster, "device": device, "progress": progress}
+        return RegionFits(*for_each_region(job, regions_for(plan), "Estimating R for", **running))
+    refuse_cluster(cluster)
+    cases = cases_for(plan)
+    announce(progress, data_notes(cases))
+    return job(cases, progress=progress)
+
+
+def _of_region(
+    chosen: Settings,
+    delay: float | None,
+    series: str | None,
+    cases: Cases,
+    device: str,
+    progress: Progress = None,
+) -> Fit:
+    known = known_generation(
+        cases, chosen if chosen.default_priors else replace(chosen, default_priors=True)
+    )
+    if known is None:
+        raise InputError(
+            "R(t) depends on the generation interval, which counts cannot tell. Name the disease "
+            "(such as --disease influenza), or give the interval in days: --generation MEAN,SD."
+        )
+    name = _counted(cases, series)
+    cases = _counts_alone(cases, name)
+    counts = cases.table[name].dropna()
+    days = cases.days[cases.table[name].notna()]
+    every = _days_between_knots(known, days)
+    model = renewal(known.mean, known.sd).vary("R", Drift(_USUAL_CHANGE, every, pull=0.5))
+
+    # It starts early enough for the infected to have settled into the ages of steady growth.
+    generations = np.clip(0.2 * (known.mean / known.sd) ** 2, 2, 6)
+    lead = math.ceil(generations * known.mean + 2 * (delay or 0) + cases.interval)
+    early = min(max(np.searchsorted(days, known.mean), 1), len(days) - 1)
+    infected = max(
+        (counts.iloc[early] - counts.iloc[0]) / max(days[early] - days[0], 1e-9) * known.mean, 0.5
+    )
+    weekdays = every % WEEK and _has_rhythm(counts, days)
+    own = Settings(
+        observe={name: "infections"},
+        fix={LEAD: lead, "initial.I": 0.0} | ({f"delay.{name}": delay} if delay else {}),
+        bounds={"initial.E": (infected * 1e-10, infected * 1e6)}
+        | ({f"weekday.{name}": (1e-3, 1e3)} if weekdays else {}),
+        priors={
+            "initial.E": f"lognormal({infected:.3g}, {2 * generations:.2g})",
+            "R.drift.sd": f"lognormal({_USUAL_CHANGE}, 1)",
+        }
+        | (
+            {f"dispersion.{name}": "lognormal(0.03, 1.5)"}
+            if chosen.likelihood in ("auto", "negbin")
+            else {}
+        ),
+    )
+    said = {
+        n: getattr(chosen, n)
+        for n in Settings.names()
+        if getattr(chosen, n) != getattr(Settings(), n)
+    }
+    # The model has the disease's interval already.
+    scenario = Scenario(
+        model,
+        {n: model.parameter(n).default for n in ("latent_days", "infectious_days")},
+        name=model.name,
+    )
+    fit = fit_cases(Plan(scenario, own.overridden(said)), cases, device, progress)
+    fit.notes.append(
+        f"R is dated by infection, {delay:g} days before a report on average, so its last "
+        "days rest on few reports."
+        if delay
+        else "R is dated by the reports, and lags infection by their delay. Give that with "
+        "--delay DAYS."
+    )
+    if weekdays:
+        fit.notes.append(
+            "The counts have a weekly rhythm, so each weekday has a factor of its own."
+        )
+    return fit
+
+
+def _counted(cases: Cases, series: str | None) -> str:
+    names = list(dict.fromkeys(each.name for each in cases.series.values() if each.accumulates))
+    if not names:
+        raise InputError(
+            f"R(t) needs counts of new cases or their running total, and the data hold only "
+            f"{', '.join(cases.table)}. If a column does count new cases, give --column "
+            "new_cases=HEADER. Otherwise fit a model."
+        )
+    if series is not None:
+        check_choice("series of new counts in these data", series, names)
+    return series or (case_counts.CASES if case_counts.CASES in names else names[0])
+
+
+def _counts_alone(cases: Cases, name: str) -> Cases:
+    """One series from its first case, without a first total that could be of any age."""
+    cases = sum_groups(cases, name)
+    table = cases.table[[name]].dropna()
+    cases = from_first_case(replace(cases, table=table, population=None, windowed=True))
+    if len(cases.table) <= _FEWEST_KNOTS:
+        raise InputError(
+            f"R(t) needs {_FEWEST_KNOTS + 1} reports or more, and {cases.span} has fewer."
+        )
+    return cases if name in cases.before else cases.window(start=cases.table.index[1])
+
+
+def _days_between_knots(known: Generation, days: np.ndarray) -> int:
+    """A few to a generation, but no more than there are reports or than a long series can bear."""
+    every = min(known.mean / 2.5, _MOST_DAYS_APART, days[-1] / _USUAL_KNOTS)
+    every = max(round(every), math.ceil(days[-1] / _MOST_KNOTS), round(usual_step(days)), 1)
+    # Whole weeks cancel a weekly rhythm.
+    return every if every < WEEK - 2 else WEEK * min(round(every / WEEK), 13)
+
+
+def _has_rhythm(totals: pd.Series, days: np.ndarray) -> bool:
+    """By an analysis of variance, over weekdays, of each day's root against that of its week."""
+    daily = pd.Series(np.diff(totals), days[1:])[np.diff(days) == 1].clip(lower=0)
+    around = daily.rolling(WEEK, center=True).mean()
+    ratios = np.sqrt(daily / around)[around >= 1]
+    groups = ratios.groupby(ratios.index % WEEK)
+    if len(ratios) < 2 * WEEK or groups.ngroups < 2:
+        return False
+    within = ((ratios - groups.transform("mean")) ** 2).sum()
+    between = ((ratios - ratios.mean()) ** 2).sum() - within
+    freedom = groups.ngroups - 1, len(ratios) - groups.ngroups
+    return bool(fdtrc(*freedom, between / freedom[0] / (within / freedom[1] + 1e-12)) < _RHYTHM)

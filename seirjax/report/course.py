@@ -1,0 +1,122 @@
+"""The course of the epidemic in sentences: growth, R and the peak."""
+
+import datetime
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from seirjax.io.readable import rounded
+from seirjax.observation import case_counts
+
+if TYPE_CHECKING:
+    # Figures import matplotlib, which a fit that is only printed need not pay for.
+    from seirjax.plots.fit_panels import FitLike
+
+_HOW_TO_SAY = "Name the disease (--disease), or give its interval (--generation MEAN,SD)."
+
+
+def course(fit: "FitLike") -> list[str]:
+    if "R0" not in fit.derived.index:
+        none = "This model gives no R0, which needs flows into and out of infected compartments."
+        return [*_peak(fit), none]
+    return [*_growth(fit), " ".join([_r0(fit), *_generation(fit)]), *_now(fit), *_peak(fit)]
+
+
+def _numbers(fit: "FitLike", name: str) -> tuple[float, float, float, str]:
+    return tuple(fit.derived.loc[name, ["estimate", "lower", "upper", "status"]])
+
+
+def _with_interval(fit: "FitLike", name: str, words: str = "") -> str:
+    estimate, lower, upper, _ = _numbers(fit, name)
+    if math.isnan(lower + upper):
+        return rounded(estimate)
+    return f"{rounded(estimate)} ({words}{rounded(lower)} to {rounded(upper)})"
+
+
+def _when(fit: "FitLike", day: float) -> str:
+    """A day of the model, as the data name it."""
+    since, first = day - fit.parameters["estimate"].get("lead", 0.0), fit.cases.table.index[0]
+    if fit.cases.dated:
+        return f"{first + datetime.timedelta(round(since)):%Y-%m-%d}"
+    return f"day {round(first + since):,}"
+
+
+def _dated(fit: "FitLike", name: str) -> str:
+    day, first, last, _ = _numbers(fit, name)
+    if math.isnan(first + last):
+        return f"around {_when(fit, day)}"
+    return f"on {_when(fit, day)} ({_when(fit, first)} to {_when(fit, last)})"
+
+
+def _growth(fit: "FitLike") -> Iterator[str]:
+    if "growth_rate" not in fit.derived.index:
+        return
+    rate, slowest, fastest, _ = _numbers(fit, "growth_rate")
+    low, middle, high = (f"{100 * math.expm1(min(x, 50)):.3g}%" for x in (slowest, rate, fastest))
+    ends = "" if math.isnan(slowest + fastest) else f" (95% interval {low} to {high})"
+    days = rounded(math.log(2) / abs(rate)) if rate else None
+    pace = f", {'doubling' if rate > 0 else 'halving'} every {days} days" if days else ""
+    verb = "grew" if rate > 0 else "changed"
+    yield f"At the start, infections {verb} by {middle} a day{ends}{pace}."
+
+
+def _r0(fit: "FitLike") -> str:
+    estimate, lower, upper, status = _numbers(fit, "R0")
+    if status == "fixed" or math.isclose(lower, upper, rel_tol=1e-9):
+        return f"R0 is {rounded(estimate)}. It follows from fixed values, and was not estimated."
+    value = _with_interval(fit, "R0", "95% interval ")
+    value += " (with no finite interval)" * math.isnan(lower + upper)
+    if not fit.describes_data:
+        return f"It gives an R0 of {value}, which should not be relied on."
+    # Where the generation interval is known, R0 is meant to rest on it.
+    if status == "prior" and not (fit.search.get("generation") and upper < 3 * lower):
+        return f"The data do not determine R0. The fit gives {value}, which leans on the priors."
+    if status not in ("determined", "prior"):
+        return f"The data do not determine R0. The fit gives {value}, but others fit about as well."
+    unsettled = "" if fit.converged else ", but the optimizer did not converge"
+    return f"R0 is estimated at {value}{unsettled}."
+
+
+def _generation(fit: "FitLike") -> Iterator[str]:
+    if not {"generation_mean", "generation_sd"} <= set(fit.derived.index):
+        return
+    (mean, *_, status), sd = _numbers(fit, "generation_mean"), _numbers(fit, "generation_sd")[0]
+    known = fit.search.get("generation")
+    interval = f"a generation interval of {rounded(mean)} days (sd {rounded(sd)})"
+    if known and known["title"]:
+        source = known["source"].split(",")[0]
+        yield f"That is for {interval}. For {known['title']}, {source} gives {known['mean']:g}."
+    elif known:
+        yield f"That is for {interval}."
+    elif status == "fixed":
+        yield f"That is for {interval}, which the fixed rates give."
+    else:
+        yield f"That is for {interval}, which counts tell poorly. {_HOW_TO_SAY}"
+
+
+def _now(fit: "FitLike") -> Iterator[str]:
+    if "final.Rt" not in fit.derived.index:
+        return
+    last = fit.parameters["estimate"].get("lead", 0.0) + fit.cases.days[-1]
+    said = f"On {_when(fit, last)}, R was {_with_interval(fit, 'final.Rt')}."
+    if "crossing_day.Rt" in fit.derived.index:
+        way = "fell below" if fit.derived["estimate"]["final.Rt"] < 1 else "rose above"
+        said += f" It last {way} 1 {_dated(fit, 'crossing_day.Rt')}."
+    yield said
+
+
+def _peak(fit: "FitLike") -> Iterator[str]:
+    """Of the first fitted series that has one."""
+    for series, how in fit.observed.items():
+        name = series if how["counts"] == "level" else f"new_{series}"
+        if f"peak.{name}" in fit.derived.index:
+            # The model's curve is of all that happens, and the reports may be of a share.
+            reported = any(
+                n.startswith((f"reporting.{series}", f"scale.{series}"))
+                for n in fit.parameters.index
+            )
+            height = f", at {rounded(fit.derived['estimate'][f'peak.{name}'])}"
+            height = "" if reported else height + " a day" * (name != series)
+            words = f"{'new ' * (name != series)}{case_counts.spoken(series)}"
+            yield f"The peak of {words} was {_dated(fit, f'peak_day.{name}')}{height}."
+            return
