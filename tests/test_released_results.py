@@ -26,7 +26,7 @@ FITS = {
 
 def results_of(name):
     model, data, settings = FITS[name]
-    fit = sj.fit(model, sj.read_cases(data, end="2020-04-25"), **settings)
+    fit = sj.fit(model, sj.read_cases(data, end="2020-04-25"), disease="none", **settings)
     known = fit.parameters.query("status == 'determined'")
     return {
         "loss": fit.loss,

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
 
@@ -15,6 +16,10 @@ from seirjax.data.words import is_total, listing
 from seirjax.errors import InputError
 
 UNKNOWN_GROUP = "unknown"
+_UNKNOWN = re.compile(
+    r"unk|unknown|missing|not (stated|known)|unbekannt|inconnue?|desconocid[oa]|ignorad[oa]",
+    re.IGNORECASE,
+)
 _AGES = re.compile(
     r"(?:ages?|aged|a|y)?[ _]?(?P<sign><=?|≤|under|>=?|≥|over)?[ _]?(?P<low>\d{1,3})"
     r"(?:[ _]?(?:-|–|to|_)[ _]?a?(?P<high>\d{1,3})|(?P<open>[ _]?(?:\+|plus)))?"
@@ -70,6 +75,22 @@ def find_totals(labels: list[str], counts: np.ndarray | None) -> list[str]:
         found = find_total("", labels, counts, by_publisher=False)
         totals = [] if found is None else [labels[found]]
     return totals
+
+
+def without_unknown_groups(cases: Cases, strata: Collection[str]) -> Cases:
+    """Without the reports whose group was not recorded, unless a stratum has that name too."""
+    for column, series in cases.series.items():
+        if series.group not in strata and _UNKNOWN.fullmatch(series.group or ""):
+            parts = [c for c, about in cases.series.items() if about.name == series.name]
+            share = cases.table[column].max() / cases.table[parts].max().sum()
+            note = (
+                f"The group {series.group} of {series.name} ({share:.2%} of it) belongs to no "
+                "stratum, and is left out."
+            )
+            cases = replace(
+                cases, table=cases.table.drop(columns=column), notes=(*cases.notes, note)
+            )
+    return cases
 
 
 def sum_groups(cases: Cases, name: str) -> Cases:

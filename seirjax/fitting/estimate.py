@@ -15,7 +15,7 @@ from seirjax.fitting.attempts import best_fit
 from seirjax.fitting.derived import derived_table
 from seirjax.fitting.identifiability import findings, judged, loose_status
 from seirjax.fitting.misfit import describes_data, falling_totals, misfit_warning, missed_series
-from seirjax.fitting.natural_history import NaturalHistory, generation_warnings
+from seirjax.fitting.natural_history import NaturalHistory, generation_warnings, owed_to_the_disease
 from seirjax.fitting.optimize.mode import Mode
 from seirjax.fitting.optimize.search import start_count
 from seirjax.fitting.posterior import nuts
@@ -99,6 +99,7 @@ def estimate(
         [n for n in derived.index if "_day." not in n and n != "growth_rate"],
         loose_status(mode),
     )
+    derived = owed_to_the_disease(history, derived)
     warnings += generation_warnings(history, derived, setup.model)
     return Estimate(
         given=tables.with_its_knots(mode),

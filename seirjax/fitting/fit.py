@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from seirjax.data.cases import Cases, in_days
-from seirjax.data.groups import sum_groups
+from seirjax.data.groups import sum_groups, without_unknown_groups
 from seirjax.data.timeline import spoken
 from seirjax.fitting.estimate import estimate
 from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
@@ -19,7 +19,7 @@ from seirjax.fitting.record import versions
 from seirjax.fitting.result import Fit
 from seirjax.fitting.settings import Settings
 from seirjax.model.drift import drifts
-from seirjax.model.model import days_per_unit
+from seirjax.model.model import Model, days_per_unit
 from seirjax.model.scenario import Scenario
 from seirjax.runtime.blas import one_blas_thread
 from seirjax.runtime.devices import select_one
@@ -126,20 +126,25 @@ def as_fitted(cases: Cases, scenario: Scenario, settings: Settings) -> Cases:
     """
     model = scenario.model
     cases = windowed(in_days(cases, days_per_unit(model)), scenario)
-    for series in (
-        [] if model.strata else {s.name: s for s in cases.series.values() if s.group}.values()
-    ):
-        given = settings.observe.get(series.name) or {}
-        curve = given if isinstance(given, str) else dict(given).get("of", series.name)
-        if f"{curve}_{series.group}" not in model.outputs:
-            note = f"The groups of {series.name} are added up, since {model.name} has no strata."
-            cases = sum_groups(replace(cases, notes=(*cases.notes, note)), series.name)
+    cases = _in_its_groups(cases, model, settings)
     # Day 0 must stay where it is if anything counts from it.
     counts_days = (
         model.variations or LEAD in {*settings.fix, *settings.asked} or settings.origin is not None
     )
     cases = cases if counts_days else from_first_case(cases)
     return cases if settings.likelihood == "sqrt" else cases.with_weekly_gaps()
+
+
+def _in_its_groups(cases: Cases, model: Model, settings: Settings) -> Cases:
+    if model.strata:
+        return without_unknown_groups(cases, model.strata.names)
+    for series in {each.name: each for each in cases.series.values() if each.group}.values():
+        given = settings.observe.get(series.name) or {}
+        curve = given if isinstance(given, str) else dict(given).get("of", series.name)
+        if f"{curve}_{series.group}" not in model.outputs:
+            note = f"The groups of {series.name} are added up, since {model.name} has no strata."
+            cases = sum_groups(replace(cases, notes=(*cases.notes, note)), series.name)
+    return cases
 
 
 def from_first_case(cases: Cases) -> Cases:

@@ -10,10 +10,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError
+from seirjax.fitting.identifiability import PRIOR
 from seirjax.fitting.settings import Settings
 from seirjax.model.arrays import Array, Values
 from seirjax.model.generation import generation_of
@@ -156,6 +158,17 @@ def _log_generation(
         return jnp.log(generation_of(model, resolve(model, {**values, **moved}, logs.dtype)))
 
     return with_jacobian(at)(logs)
+
+
+def owed_to_the_disease(history: NaturalHistory, derived: pd.DataFrame) -> pd.DataFrame:
+    """A generation interval that is hardly narrower than its prior is not one that data gave."""
+    derived = derived.copy()
+    if "generation_mean" in history.priors and "generation_mean" in derived.index:
+        lower, upper = derived.loc["generation_mean", ["lower", "upper"]]
+        sd = history.known.uncertainty if history.known else _UNKNOWN
+        if upper > lower * np.exp(2 * sd):
+            derived.loc[derived.index.str.startswith("generation_"), "status"] = PRIOR
+    return derived
 
 
 def generation_warnings(history: NaturalHistory, derived: Any, model: Model) -> list[str]:

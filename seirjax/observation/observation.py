@@ -1,6 +1,5 @@
 """How the model explains each column of the data: by which curve, counted how, with what noise."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from seirjax.data.cases import Cases
+from seirjax.data.groups import ages_of
 from seirjax.data.series import Series
 from seirjax.errors import InputError, check_choice, unknown
 from seirjax.model.arrays import Array, Values, namespace
@@ -24,7 +24,6 @@ from seirjax.observation.noise import DEFAULT_NOISE, NOISES, Noise
 
 _COUNTS = ("new", "total", "level")
 _KEYS = ("of", "counts", "likelihood", "groups", "columns")
-_AGES = re.compile(r"\D*?(\d+)\s*(?:(?:-|–|_|to)\s*(\d+)|(\+|_?plus))\D*")
 
 
 @dataclass(frozen=True)
@@ -277,8 +276,8 @@ def _strata(model: Model, series: Any, groups: Any) -> tuple[int, ...]:
         return tuple(sorted({names.index(str(name)) for name in listed}))
     if alike := [i for i, name in enumerate(names) if name.casefold() == group.casefold()]:
         return tuple(alike[:1])
-    if ages := _ages(group):
-        spans = dict(enumerate(map(_ages, names)))
+    if ages := ages_of(group):
+        spans = dict(enumerate(map(ages_of, names)))
         inside = {i: s for i, s in spans.items() if s and ages[0] <= s[0] and s[1] <= ages[1]}
         ends = sorted(inside.values())
         if ends and (ends[0][0], ends[-1][1]) == ages:
@@ -287,12 +286,6 @@ def _strata(model: Model, series: Any, groups: Any) -> tuple[int, ...]:
         f"In {series.name}: {unknown('stratum', group, names)} To say which strata make up a "
         f"group, give observe.{series.name}.groups in a fit file or in Python."
     )
-
-
-def _ages(label: str) -> tuple[float, float] | None:
-    """The first and last year of age in a label such as `5-9` or `75+`."""
-    match = _AGES.fullmatch(label)
-    return (int(match[1]), int(match[2]) if match[2] else np.inf) if match else None
 
 
 def described(observations: Sequence[Observation], model: Model) -> dict[str, dict[str, Any]]:

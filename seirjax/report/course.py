@@ -118,5 +118,7 @@ def _peak(fit: "FitLike") -> Iterator[str]:
             height = f", at {rounded(fit.derived['estimate'][f'peak.{name}'])}"
             height = "" if reported else height + " a day" * (name != series)
             words = f"{'new ' * (name != series)}{case_counts.spoken(series)}"
-            yield f"The peak of {words} was {_dated(fit, f'peak_day.{name}')}{height}."
+            delay = fit.parameters["estimate"].get(f"delay.{series}")
+            lag = f" Its reports follow by {delay:.3g} days on average." if delay else ""
+            yield f"The peak of {words} was {_dated(fit, f'peak_day.{name}')}{height}.{lag}"
             return

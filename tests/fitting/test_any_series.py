@@ -125,6 +125,7 @@ def test_sixteen_age_groups_with_a_contact_matrix():
     new = pd.DataFrame(random.poisson(-share * np.diff(S)), pd.Index(AGES, name="age"), days[1:])
     # The data join the two youngest strata.
     new = new.rename(dict.fromkeys(AGES[:2], "0-9")).groupby("age").sum()
+    new.loc["Unknown"] = 3
     table = new.reset_index().melt("age", var_name="day", value_name="new_cases")
     model = sj.models.sir().stratify(dict(zip(AGES, sizes, strict=True)), contacts=contacts)
     fit = sj.fit(
