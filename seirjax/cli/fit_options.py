@@ -56,6 +56,11 @@ def add_disease_arguments(group: Any) -> None:
         "(default: that of the data's publisher)",
     )
     group.add_argument("--generation", metavar="MEAN,SD", help="that interval itself, in days")
+    group.add_argument(
+        "--report-delay",
+        metavar="MEAN[,SD]",
+        help="the days until a case is in the data, which leave the last days incomplete",
+    )
 
 
 def add_drift_argument(group: Any) -> None:
@@ -77,7 +82,7 @@ def fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     observed = (text.partition("=") for text in arguments.observe or ())
     choices = {
         name: getattr(arguments, name, None)
-        for name in (*plain, "solver", "disease", "generation", "model", "drift")
+        for name in (*plain, "solver", "disease", "generation", "report_delay", "model", "drift")
     } | {
         "fix": assignments("--fix", arguments.fix, number),
         "bounds": assignments("--bounds", arguments.bounds, interval),

@@ -27,7 +27,17 @@ def run(arguments: argparse.Namespace) -> None:
 
     check_folder(arguments.out)
     arguments.data = [*arguments.paths, *(arguments.data or ())] or None
-    names = ("disease", "generation", "delay", "series", "all_regions", "cluster", "device", "seed")
+    names = (
+        "disease",
+        "generation",
+        "delay",
+        "report_delay",
+        "series",
+        "all_regions",
+        "cluster",
+        "device",
+        "seed",
+    )
     keywords = {name: getattr(arguments, name) for name in names} | data_keywords(arguments)
     result = rt(**keywords, progress=not arguments.quiet)
     if arguments.all_regions:

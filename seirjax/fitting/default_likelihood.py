@@ -32,7 +32,7 @@ def second_try(mode: Mode, settings: Settings) -> Settings | None:
     lumpy = (mode.outcome.log_noise[usual, 0] > np.log(_LUMPY)).any()
     in_runs = any(run > 1 for _, run in scatter(mode))
     errors = straying(mode)
-    if max(errors.values()) <= _STRAYS or not (lumpy or in_runs):
+    if max(errors.values(), default=0) <= _STRAYS or not (lumpy or in_runs):
         return None
     observe = settings.observe
     if not observe and {each.column for each in observations} == case_counts.TOTALS:

@@ -26,6 +26,7 @@ from seirjax.model.drift import drifts
 from seirjax.model.scenario import Scenario
 from seirjax.model.units import rates_like_durations
 from seirjax.model.values import checked
+from seirjax.observation.late_reports import late_report_remarks
 from seirjax.observation.observation import described
 from seirjax.solvers.methods import FixedSteps, diffrax_solver
 
@@ -75,6 +76,7 @@ def estimate(
 
     missed = missed_series(mode)
     warnings += [*rates_like_durations(setup.model, settings.fix), *falling_totals(mode)]
+    warnings += late_report_remarks(setup.observations, setup.cases)
     if missed:
         warnings.append(misfit_warning(mode, missed, cure))
     warnings += [*_of_drifts(mode, history), *_of_the_search(mode, settings)]
@@ -202,6 +204,18 @@ def _on_the_method(posterior: Posterior) -> Iterator[str]:
         if setup.has_heavy_tails and (count := np.sum(deviances > _OUTLYING**2)):
             reports = "pooled reports" if setup.pooled else "reports"
             yield f"The fit all but ignores {count} of the {reports} of {each.words}."
+    if silent := [
+        e.words for e in setup.observations if not setup.cases.with_active().table[e.column].any()
+    ]:
+        yield (
+            f"All reports of {listed(silent)} are zero, and are fitted as that. If they were not "
+            "counted, name the other series with --observe."
+        )
+    if late := [each for each in setup.observations if each.column in setup.cases.completeness]:
+        yield (
+            f"Of the last day's {late[0].words}, {setup.cases.completeness[late[0].column][0]:.0%} "
+            "are reported so far. The fit allows for that, and fitted.csv has the nowcast."
+        )
     if setup.problem.structure.solver and not isinstance(setup.problem.stepping, FixedSteps):
         yield "That solver did not get accurate enough, so the default adaptive one was used."
     if setup.cut:

@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from seirjax.data.cases import Cases, in_days
+from seirjax.data.cases import Cases, in_days, without_weekends
 from seirjax.data.groups import sum_groups, without_unknown_groups
 from seirjax.data.timeline import spoken
 from seirjax.fitting.estimate import estimate
+from seirjax.fitting.imports import with_imports
 from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
 from seirjax.fitting.problem import LEAD
 from seirjax.fitting.record import versions
@@ -21,6 +22,7 @@ from seirjax.fitting.settings import Settings
 from seirjax.model.drift import drifts
 from seirjax.model.model import Model, days_per_unit
 from seirjax.model.scenario import Scenario
+from seirjax.observation.late_reports import with_report_delay
 from seirjax.runtime.blas import one_blas_thread
 from seirjax.runtime.devices import select_one
 from seirjax.runtime.progress import Progress, announce, stage
@@ -51,6 +53,7 @@ def fit(
     solver: Any = None,
     disease: str | None = None,
     generation: Any = None,
+    report_delay: Any = None,
     model: Any = None,
     drift: Any = None,
     device: str = "auto",
@@ -90,6 +93,8 @@ def fit(
         disease: Such as `influenza`. It sets the generation interval, which R depends on and counts
             cannot tell. Left out, it is that of the data's publisher. `none` assumes nothing.
         generation: In place of a disease, that interval's mean and sd in days.
+        report_delay: The mean, or mean and sd, of the days until a case is in the data. The last
+            days are then nowcast. A line list with dates of onset and of report needs none.
         model: Takes the place of the model of a fit file or a saved fit.
         drift: The rates that vary freely: `"beta"`, a list of names, or `{"beta": 0.2}` to say by
             about how much of its log each changes in a week.
@@ -132,7 +137,12 @@ def as_fitted(cases: Cases, scenario: Scenario, settings: Settings) -> Cases:
         model.variations or LEAD in {*settings.fix, *settings.asked} or settings.origin is not None
     )
     cases = cases if counts_days else from_first_case(cases)
-    return cases if settings.likelihood == "sqrt" else cases.with_weekly_gaps()
+    if settings.report_delay:
+        cases = with_report_delay(cases, *settings.report_delay)
+    if settings.likelihood == "sqrt":
+        return cases
+    # A drift pools a week's reports, or has a factor for each weekday.
+    return (cases if drifts(model) else without_weekends(cases)).with_weekly_gaps()
 
 
 def _in_its_groups(cases: Cases, model: Model, settings: Settings) -> Cases:
@@ -166,9 +176,11 @@ def fit_cases(plan: Plan, cases: Cases, device: str, progress: Progress = None) 
         as_fitted(cases, scenario, settings),
         cases.notes if cases.windowed or drifts(scenario.model) else None,
     )
+    scenario, on_imports = with_imports(scenario, cases, settings)
     with computing_on(device) as on_cpu:
         found = estimate(scenario, cases, settings, on_cpu, partial(stage, progress))
     found.notes[:0] = [] if told is None else cases.notes[len(told) :]
+    found.warnings.extend(on_imports)
     people = found.parameters["estimate"]["N"]
     if "N" in scenario.parameters and cases.population not in (None, people):
         found.notes.append(

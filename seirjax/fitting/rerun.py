@@ -93,8 +93,8 @@ def _setting_flags(settings: Settings) -> list[tuple[str, Any]] | None:
             flags.append((flag, str(value).removesuffix(" 00:00:00")))
         elif name == "free":
             flags += [(name, each) for each in value]
-        elif name == "generation":
-            flags.append((name, ",".join(map(_number, value))))
+        elif name in ("generation", "report_delay"):
+            flags.append((flag, ",".join(map(_number, value))))
         elif name == "noise":
             flags += [(name, f"{series}={noise}") for series, noise in value.items()]
         elif name == "priors":

@@ -10,6 +10,7 @@ from seirjax.model.drift import drifts
 from seirjax.model.entries import numbers
 from seirjax.model.model import Model
 from seirjax.models import diseases
+from seirjax.observation.late_reports import as_delay
 from seirjax.observation.noise import NOISES
 
 INTERVALS = ("laplace", "profile", "nuts")
@@ -38,6 +39,7 @@ class Settings:
     solver: Any = None
     disease: str | None = None
     generation: Any = None
+    report_delay: Any = None
 
     def __post_init__(self) -> None:
         for name in ("observe", "free"):
@@ -60,6 +62,8 @@ class Settings:
             diseases.of_disease(self.disease)
         if self.generation is not None:
             object.__setattr__(self, "generation", diseases.as_given(self.generation)[:2])
+        if self.report_delay is not None:
+            object.__setattr__(self, "report_delay", as_delay(self.report_delay))
         check_choice("kind of intervals", self.intervals, INTERVALS)
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             check_choice("optimizer", self.optimizer, list(OPTIMIZERS))

@@ -29,7 +29,8 @@ from seirjax.model.arrays import Array
 from seirjax.model.drift import drifts, with_knots
 from seirjax.model.scenario import Scenario
 from seirjax.model.values import flatten, resolve
-from seirjax.observation.noise import count_quantile
+from seirjax.observation.late_reports import share_reported
+from seirjax.observation.noise import NOISES, count_quantile
 
 COLUMNS = ["estimate", "lower", "upper", "status"]
 _MOST_R_HAT = 1.05
@@ -140,8 +141,12 @@ def fitted_table(posterior: Posterior) -> pd.DataFrame:
         if each.counts == "new":
             reported = ~np.isnan(observed)
             observed = _rises(observed, reported)
+            late = outcome.amounts[row] * (
+                1 - share_reported(setup.cases, each.column, setup.grid.days)
+            )
+            to_come = _rises(np.cumsum(late)[rows], reported)
             if pooled:
-                means = _rises(columns[f"{each.column}_fitted"], reported)
+                means = _rises(columns[f"{each.column}_fitted"], reported) - to_come
             else:
                 observed = np.where(
                     setup.reports.used[row, rows], setup.reports.observed[row, rows], observed
@@ -149,6 +154,11 @@ def fitted_table(posterior: Posterior) -> pd.DataFrame:
                 # With no report there is no interval that a count could be expected over.
                 means = np.where(np.isnan(observed), np.nan, means)
             columns |= {f"{name}_observed": observed, f"{name}_fitted": means}
+            if each.column in setup.cases.completeness:
+                names = (f"{name}_nowcast{end}" for end in ("", "_lower", "_upper"))
+                columns |= zip(
+                    names, _nowcast(posterior, row, observed, means, to_come), strict=True
+                )
         if pooled:
             parts = _band_from_neighbours(posterior, row, observed, means)
         else:
@@ -170,6 +180,26 @@ def _rises(totals: Float[Array, " rows"], reported: Array) -> Float[Array, " row
     rises = np.full(len(totals), np.nan)
     rises[np.flatnonzero(reported)[1:]] = np.diff(totals[reported])
     return rises
+
+
+def _nowcast(
+    posterior: Posterior,
+    row: int,
+    observed: Float[Array, " rows"],
+    means: Float[Array, " rows"],
+    to_come: Float[Array, " rows"],
+) -> Float[Array, "3 rows"]:
+    """Each count once its late reports are in, and its interval. They scatter as reports do."""
+    rows = posterior.mode.setup.rows
+    amounts, of_amounts = posterior.uncertainty.moments(lambda o: o.amounts[row, rows])
+    excess = np.nansum(((observed - means) ** 2 - means) / (means + 1))
+    dispersion = max(excess / np.nansum(means**2 / (means + 1) + 0 * observed), 1e-6)
+    mean = np.maximum(np.nan_to_num(to_come), 1e-9)
+    variance = mean + (dispersion + of_amounts / np.maximum(amounts, 1e-100) ** 2) * mean**2
+    ends = [NOISES["negbin"].quantile(level, mean, variance, 1.0, dispersion) for level in TAILS]
+    return observed + np.stack(
+        [to_come, np.minimum(ends[0], to_come), np.maximum(ends[1], to_come)]
+    )
 
 
 def _prediction_band(posterior: Posterior, row: int) -> Float[Array, "2 rows"]:

@@ -43,6 +43,9 @@ def forecast_quantiles(state: ForecastState, weeks: int, seed: int) -> dict[str,
     day = np.arange(1, WEEK * weeks + 1)
     for row, series in enumerate(target.series for target in state.problem.observations):
         observed, fitted = cases.table[series.column], state.fitted[f"{series.column}_fitted"]
+        if f"new_{series.column}_nowcast" in state.fitted:
+            now, then = (state.fitted[f"new_{series.column}_{n}"] for n in ("nowcast", "observed"))
+            observed = observed + (now - then).fillna(0).cumsum()
         summing, so_far = 1.0 * (day == ends), np.zeros(weeks)
         if series.accumulates:
             summing = 1.0 * ((ends - WEEK < day) & (day <= ends))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from seirjax.data.cases import Cases
@@ -14,6 +15,7 @@ from seirjax.model.arrays import Array
 from seirjax.observation import case_counts
 from seirjax.observation.expected import Gathering
 from seirjax.observation.grid import Grid
+from seirjax.observation.late_reports import share_reported
 from seirjax.observation.observation import Observation
 
 # What is expected where the model expects nobody. A drift needs more, to find its way back.
@@ -133,7 +135,9 @@ def _rises(
         oddities = [*(odd for odd in oddities if odd.kind == "gap"), *inspector.jumps(totals)]
         reported = ~_silent(days, totals, brisk)
         days, totals = days[reported], totals[reported]
-    spoiled = cases.days[cases.table.index.isin([o.when for o in oddities if o.spoils_increment])]
+    first = to_days(cases.table.index)[0]
+    spoiling = [odd.when for odd in oddities if odd.spoils_increment and odd.resumed is None]
+    spoiled = cases.days[cases.table.index.isin(spoiling)]
     # The first report counts too, if the model was already running when its interval began.
     opening = days[0] - usual_step(days[:8])
     if column in cases.before and opening >= -np.ceil(lead):
@@ -142,7 +146,13 @@ def _rises(
         days, totals = np.append(-np.ceil(lead), days), np.append(0.0, totals)
     rises = np.diff(totals)
     fair = ~np.isin(days[1:], spoiled) & (rises >= 0)
-    return Intervals(days[:-1], days[1:], rises, np.ones(len(rises)), fair)
+    starts = days[:-1].astype(float)
+    # The report after a gap is of its own days alone.
+    for odd in (odd for odd in oddities if odd.resumed is not None):
+        resumed, when = to_days(pd.Index([odd.resumed, odd.when])) - first
+        after = np.isclose(days[1:], when)
+        starts[after] = np.maximum(starts[after], resumed)
+    return Intervals(starts, days[1:], rises, np.ones(len(rises)), fair)
 
 
 def _silent(
@@ -184,8 +194,9 @@ def lay_out(
             ends, trials = ends[last], trials[last]
         if each.counts == "new":
             covering = np.minimum(np.searchsorted(own.end, grid.days - 1e-9), len(own.end) - 1)
-            inside = (grid.days > own.start[0] + 1e-9) & (grid.days < own.end[-1] + 1e-9)
-            gathering.take[row] = inside & own.fair[covering] if pooled else inside
+            inside = grid.days < own.end[-1] + 1e-9
+            inside &= (grid.days > own.start[covering] + 1e-9) & (own.fair[covering] | (not pooled))
+            gathering.take[row] = inside * share_reported(cases, each.column, grid.days)
             gathering.closes[row] = False
             gathering.closes[row, ends if pooled else grid.at(own.end)] = True
         elif each.counts == "total":

@@ -176,7 +176,27 @@ def fitted_panel(fit: FitLike, column: Column) -> Panel:
     # The first report of a running total is where it starts from, and is no outlier.
     left_out = left_out.iloc[:0] if column.counts == "total" else left_out
     crosses = [Layer("crosses", left_out, _GREY, "Left out")] * bool(len(left_out))
-    return series_panel(column, observed[used], fitted.dropna(), "Fit", [band, *crosses])
+    late = _nowcast(fit, column)
+    panel = series_panel(column, observed[used], fitted.dropna(), "Fit", [band, *crosses, *late])
+    return (
+        column.panel(
+            panel.layers, [observed[used], fitted, late[1].values], _period(fitted.dropna().index)
+        )
+        if late
+        else panel
+    )
+
+
+def _nowcast(fit: FitLike, column: Column) -> list[Layer]:
+    """For the reports that are still incomplete."""
+    name = f"{column.compared}_nowcast"
+    if name not in fit.fitted:
+        return []
+    table = fit.fitted[fit.fitted[name] > 1.005 * fit.fitted[f"{column.compared}_observed"]]
+    return [
+        Layer("bars", table[f"{name}_lower"], _GREY, "Nowcast, 95%", table[f"{name}_upper"], 0.5),
+        Layer("line", table[name], INK, "Nowcast"),
+    ]
 
 
 def series_panel(

@@ -178,8 +178,9 @@ def test_a_date_in_a_schedule_is_that_date(tmp_path, schedule, start):
         file, sj.read_cases(table, start="2020-03-15", population=1e9), starts=8, **settings
     )
     np.testing.assert_allclose(fit.fitted["active_fitted"], I[14:], rtol=2e-3)
-    run = sj.simulate(fit).table
-    np.testing.assert_allclose(run["beta"][["2020-03-31", "2020-04-01"]], [0.4, 0.2], rtol=2e-3)
+    run = sj.simulate(fit)
+    beta = run.table["beta"].set_axis(run.dates)
+    np.testing.assert_allclose(beta[["2020-03-31", "2020-04-01"]], [0.4, 0.2], rtol=2e-3)
 
 
 def test_adam_through_diffeqsolve_reaches_the_default_optimum(outbreak, sir_fit):

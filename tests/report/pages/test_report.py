@@ -37,8 +37,9 @@ def with_status(fit, **statuses):
 
 
 def test_it_opens_with_the_true_r0(fit):
-    r0, agreement, left_open = opening(fit)
-    estimate, lower, upper = map(float, re.findall(r"\d\.\d+", r0))
+    growth, r0, *_, agreement, left_open = opening(fit)
+    assert "doubling every" in growth
+    estimate, lower, upper = map(float, re.findall(r"\d\.\d+", r0)[:3])
     assert r0.startswith("R0 is estimated at")
     assert lower <= estimate <= upper
     assert estimate == pytest.approx(2.5, abs=0.05)
@@ -56,17 +57,17 @@ def test_it_opens_with_the_true_r0(fit):
     ],
 )
 def test_an_r0_that_the_data_did_not_give_is_called_so(fit, row, words):
-    assert re.search(words, opening(with_r0(fit, *row))[0])
+    assert re.search(words, opening(with_r0(fit, *row))[1])
 
 
 def test_doubts_are_in_the_opening(fit):
     misfit = opening(replace(fit, describes_data=False))
     assert misfit[0].startswith("The model does not fit")
-    assert "should not be relied on" in misfit[1]
-    assert "did not converge" in opening(replace(fit, converged=False))[0]
+    assert "should not be relied on" in misfit[2]
+    assert "did not converge" in opening(replace(fit, converged=False))[1]
     narrow = fit.fitted.assign(new_cases_upper=fit.fitted["new_cases_fitted"])
-    assert "only roughly" in opening(replace(fit, fitted=narrow))[1]
-    assert opening(with_status(fit, **{"beta": "bound", "initial.I": "prior"}))[2] == (
+    assert "only roughly" in opening(replace(fit, fitted=narrow))[-2]
+    assert opening(with_status(fit, **{"beta": "bound", "initial.I": "prior"}))[-1] == (
         "The data leave 1 of the 2 estimated parameters undetermined: initial.I. "
         "A bound, and not the data, set beta."
     )
@@ -203,7 +204,7 @@ def test_the_index_leads_to_each_report(fit, tmp_path, visit):
     assert page.inner_text("li") == "<h1>Nowhere: No <i>cases</i>."
     row = page.get_by_role("row", name="São Tomé").inner_text()
     assert re.search(r"18.1\s+3.37 to unbounded\s+prior\s+does not fit", row)
-    for region, words in zip(fits, ["R0 is estimated", "The model does not fit"], strict=True):
+    for region, words in zip(fits, ["At the start", "The model does not fit"], strict=True):
         page.get_by_role("link", name=region).click()
         assert page.inner_text("#summary").startswith(words)
         page.go_back()

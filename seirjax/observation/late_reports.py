@@ -1,0 +1,82 @@
+"""The last days of a series, of which some reports are still to come."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import gammainc
+
+from seirjax.data.cases import Cases
+from seirjax.errors import InputError
+from seirjax.model.arrays import Array
+from seirjax.model.entries import numbers
+from seirjax.observation.observation import Observation
+
+_WEEK, _LONGEST = 7, 100
+_LEAST_SHARE, _COMPLETE = 1e-3, 0.998
+# Of a delay that is given by its mean alone: that of two stages.
+_USUAL_SPREAD = 0.5**0.5
+# The last days fall away if they hold under this share of the trend, where that is this many.
+_LAST_DAYS, _FALLEN, _ENOUGH = 3, 0.5, 30
+
+
+def as_delay(given: Any) -> tuple[float, float]:
+    """The mean and sd in days, from one number or two."""
+    parts = given.split(",") if isinstance(given, str) else np.ravel(np.array(given, object))
+    days = [numbers(part, "the reporting delay") for part in parts]
+    if len(days) not in (1, 2) or not all(0 < each <= _LONGEST for each in days):
+        raise InputError(
+            f"A reporting delay is a mean, or a mean and an sd, each over 0 and at most {_LONGEST} "
+            f"days, as in --report-delay 3,2. It cannot be {given!r}."
+        )
+    return days[0], days[1] if days[1:] else round(_USUAL_SPREAD * days[0], 3)
+
+
+def with_report_delay(cases: Cases, mean: float, sd: float) -> Cases:
+    """With every running total as incomplete as a gamma delay, in whole days, leaves it."""
+    shares = gammainc((mean / sd) ** 2, (np.arange(10 * _LONGEST) + 0.5) * mean / sd**2)
+    known = (*np.maximum(shares[shares < _COMPLETE], _LEAST_SHARE).tolist(), 1.0)
+    counted = [column for column, series in cases.series.items() if series.accumulates]
+    return replace(cases, completeness=dict.fromkeys(counted, known))
+
+
+def share_reported(cases: Cases, column: str, days: Float[Array, " days"]) -> Float[Array, " days"]:
+    """So far, of what happened on each of these days since the first row."""
+    shares = np.append(cases.completeness.get(column, ()), 1.0)
+    ago = np.floor(cases.days[-1] - days + 1e-9).astype(int)
+    return shares[np.clip(ago, 0, len(shares) - 1)]
+
+
+def late_report_remarks(observations: tuple[Observation, ...], cases: Cases) -> Iterator[str]:
+    """Warnings for incompleteness that a fit cannot allow for."""
+    for each in observations:
+        known = each.column in cases.completeness
+        share = None if known or each.counts != "new" else _share_of_the_trend(cases, each.column)
+        if known and each.counts != "new":
+            yield (
+                f"The last days of {each.words} are incomplete, and only a fit of new counts "
+                "allows for that."
+            )
+        if share is not None:
+            yield (
+                f"The last {_LAST_DAYS} days of {each.words} hold {share:.0%} of what the weeks "
+                "before lead to expect, as when reports are still to come. If they are, R and "
+                "forecasts are too low: give --report-delay MEAN,SD, or an earlier --end."
+            )
+
+
+def _share_of_the_trend(cases: Cases, column: str) -> float | None:
+    """If the last days fall ever further below the same weekdays' trend."""
+    days, totals = cases.days[-3 * _WEEK - 1 :], cases.table[column].to_numpy()[-3 * _WEEK - 1 :]
+    if len(days) <= 3 * _WEEK or (np.diff(days) != 1).any() or np.isnan(totals).any():
+        return None
+    earlier, before, last = np.diff(totals).reshape(3, _WEEK)
+    expected = before * before.sum() / max(earlier.sum(), 1)
+    if (before < 0).any() or (last < 0).any() or expected[-_LAST_DAYS:].sum() < _ENOUGH:
+        return None
+    early = last[:_LAST_DAYS].sum() / max(expected[:_LAST_DAYS].sum(), 1)
+    late = last[-_LAST_DAYS:].sum() / expected[-_LAST_DAYS:].sum()
+    fallen = late < _FALLEN * min(early, 1) and last[-1] < _FALLEN * expected[-1]
+    return float(late) if fallen else None
