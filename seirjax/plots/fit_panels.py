@@ -193,8 +193,9 @@ def _nowcast(fit: FitLike, column: Column) -> list[Layer]:
     if name not in fit.fitted:
         return []
     table = fit.fitted[fit.fitted[name] > 1.005 * fit.fitted[f"{column.compared}_observed"]]
+    kind: Any = "band" if len(table) > 2 else "bars"
     return [
-        Layer("bars", table[f"{name}_lower"], _GREY, "Nowcast, 95%", table[f"{name}_upper"], 0.5),
+        Layer(kind, table[f"{name}_lower"], _GREY, "Nowcast, 95%", table[f"{name}_upper"], 0.5),
         Layer("line", table[name], INK, "Nowcast"),
     ]
 

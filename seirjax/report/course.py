@@ -52,7 +52,9 @@ def _growth(fit: "FitLike") -> Iterator[str]:
     if "growth_rate" not in fit.derived.index:
         return
     rate, slowest, fastest, _ = _numbers(fit, "growth_rate")
-    low, middle, high = (f"{100 * math.expm1(min(x, 50)):.3g}%" for x in (slowest, rate, fastest))
+    low, middle, high = (
+        f"{rounded(100 * math.expm1(min(x, 50)))}%" for x in (slowest, rate, fastest)
+    )
     ends = "" if math.isnan(slowest + fastest) else f" (95% interval {low} to {high})"
     days = rounded(math.log(2) / abs(rate)) if rate else None
     pace = f", {'doubling' if rate > 0 else 'halving'} every {days} days" if days else ""

@@ -179,7 +179,7 @@ def test_a_date_in_a_schedule_is_that_date(tmp_path, schedule, start):
     )
     np.testing.assert_allclose(fit.fitted["active_fitted"], I[14:], rtol=2e-3)
     run = sj.simulate(fit)
-    beta = run.table["beta"].set_axis(run.dates)
+    beta = run.table["beta"].set_axis(run.times)
     np.testing.assert_allclose(beta[["2020-03-31", "2020-04-01"]], [0.4, 0.2], rtol=2e-3)
 
 

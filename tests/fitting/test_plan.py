@@ -1,5 +1,6 @@
 """The keywords that every job that fits takes."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -35,7 +36,8 @@ def test_drifts_and_another_model_go_on_top_of_a_saved_fit(drift):
     plan, saved = plan_for(SAVED, {"model": "seird", "drift": drift}), sj.load_fit(SAVED)
     model = plan.scenario.model
     assert [(name, how.sd) for name, _, how in drifts(model)] == [("beta", 0.2), ("gamma", 0.1)]
-    assert (model.name, plan.settings) == ("seird", saved.settings)
+    # A fit of format 1 assumed nothing of the disease, and still does.
+    assert (model.name, plan.settings) == ("seird", replace(saved.settings, disease="none"))
     assert plan.cases.table.equals(saved.cases.table)
 
 

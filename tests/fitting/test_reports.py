@@ -38,7 +38,8 @@ def test_the_optimum_is_scipys_maximum_of_the_posterior(outbreak, sir_fit):
         return -stats.nbinom.logpmf(counts, 1 / dispersion, 1 / (1 + dispersion * means)).sum()
 
     def objective(w):
-        return loss(w) + np.sum(((w[:3] - np.log(medians)) / widths) ** 2) / 2
+        # The last prior is of the generation interval, which is 1 / gamma.
+        return loss(w) + np.sum((([*w[:3], -w[1]] - np.log(medians)) / widths) ** 2) / 2
 
     start = np.log([truth["beta"], truth["gamma"], truth["initial.I"], 0.1])
     best = optimize.minimize(objective, start, method="Nelder-Mead", options={"xatol": 1e-4})
@@ -104,12 +105,12 @@ def test_a_fraction_a_delay_and_weekdays_are_recovered():
 def test_steps_are_refined_where_rates_are_high():
     days = np.arange(0, 9)
     table = pd.DataFrame({"day": days, "cases": infected_so_far(6.0, 4.0, 50, days)})
-    fit = sj.fit("sir", sj.read_cases(table, start=0, population=study.PEOPLE))
+    fit = sj.fit("sir", sj.read_cases(table, start=0, population=study.PEOPLE), disease="none")
     assert fit.search["steps_a_day"] > 2
     np.testing.assert_allclose(estimates(fit), [6.0, 4.0], rtol=2e-3)
 
 
-def test_a_bare_vector_field_fits_and_starts_that_fail_are_counted(outbreak, sir_fit, tmp_path):
+def test_a_bare_vector_field_fits_and_starts_that_fail_are_counted(outbreak, tmp_path):
     def field(t, y, p):
         infections = p.beta * y[0] * y[1] / p.N + 0 * (2 - p.beta) ** 0.5
         return [-infections, infections - p.gamma * y[1], p.gamma * y[1]]
@@ -124,7 +125,9 @@ def test_a_bare_vector_field_fits_and_starts_that_fail_are_counted(outbreak, sir
     )
     fit = sj.fit(model, outbreak[1], starts=32)
     assert 0 < fit.search["failed"] < 32
-    np.testing.assert_allclose(estimates(fit), estimates(sir_fit), rtol=0.01)
+    # A bare field has no flows to give it a generation interval, and so no prior on that.
+    by_flows = sj.fit("sir", outbreak[1], starts=8, disease="none")
+    np.testing.assert_allclose(estimates(fit), estimates(by_flows), rtol=0.01)
 
     fit.save(tmp_path)
     with pytest.raises(sj.InputError, match="holds Python functions"):
