@@ -10,8 +10,9 @@ from jax.extend.core import JaxprEqn
 
 from seirjax.kernels.ir import UnsupportedError
 
-# Equinox's, in diffrax's loops. Each one's implementation is plain JAX.
+# Equinox's and Lineax's, in diffrax's loops. Each one's implementation is plain JAX.
 _SELF_DESCRIBED = {"unvmap_all", "unvmap_any", "unvmap_max", "select_if_vmap", "maybe_set"}
+_SELF_DESCRIBED |= {"vprim", "linear_solve"}
 
 
 def expansion(equation: JaxprEqn) -> Callable[..., Any]:
@@ -78,6 +79,18 @@ def _lu(matrix: jax.Array) -> tuple[jax.Array, ...]:
     steps = jnp.arange(size, dtype=jnp.int32)
     a, pivots, order = jax.lax.scan(step, (matrix, rows, rows), steps)[0]
     return a, pivots[..., 0], order[..., 0]
+
+
+def _permutation(pivots: jax.Array, *, permutation_size: int) -> jax.Array:
+    shape = (*pivots.shape[:-1], permutation_size)
+    places = jax.lax.broadcasted_iota(pivots.dtype, shape, len(shape) - 1)
+
+    def swap(order: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+        at_pivot = places == _row(pivots, k, -1)
+        chosen = jnp.where(at_pivot, order, 0).sum(-1, order.dtype, keepdims=True)
+        return jnp.where(places == k, chosen, jnp.where(at_pivot, _row(order, k, -1), order)), None
+
+    return jax.lax.scan(swap, places, jnp.arange(pivots.shape[-1], dtype=pivots.dtype))[0]
 
 
 def _triangular_solve(
@@ -154,5 +167,6 @@ _EXPANSIONS: dict[str, Callable[..., Any]] = {
     "random_unwrap": _words_of,
     "cholesky": _cholesky,
     "lu": _lu,
+    "lu_pivots_to_permutation": _permutation,
     "triangular_solve": _triangular_solve,
 }

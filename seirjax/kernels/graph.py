@@ -26,6 +26,7 @@ _MOST_SUMMED = 2**21
 # Each costs as much for one number as for a vector.
 _COSTLY = {"exp", "expm1", "log", "log1p", "lgamma", "digamma"}
 _IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "nonbatchable", "nontraceable"}
+_IDENTITIES |= {"nondifferentiable_backward"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _REDUCTIONS = {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
 _REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}

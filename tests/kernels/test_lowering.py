@@ -176,6 +176,7 @@ def test_linear_algebra(shape):
         return (
             jax.jvp(jnp.linalg.solve, (a, b), (b, a)),
             triangles,
+            lax.linalg.lu_pivots_to_permutation(lax.linalg.lu(a)[1], shape[-1]),
             jnp.linalg.cholesky(jnp.stack([a @ a.mT, -a @ a.mT])),
             a @ b,
             a.argmax(-1),
