@@ -8,7 +8,15 @@ import pytest
 from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
-TUTORIALS = ["fitting", "batches", "sensitivity", "simulating", "own-models", "forecasting"]
+TUTORIALS = [
+    "fitting",
+    "batches",
+    "sensitivity",
+    "simulating",
+    "own-models",
+    "forecasting",
+    "reproduction",
+]
 # These stand for a download or for the reader's own files.
 NOT_OFFLINE = ("--country", "FITDIR", "cases.csv")
 

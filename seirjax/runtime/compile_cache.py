@@ -67,7 +67,7 @@ def _describe(value: Any) -> Any:
     if is_dataclass(value) and type(value).__module__.startswith("seirjax."):
         parts = [getattr(value, field.name) for field in fields(value) if field.compare]
         return type(value).__name__, _describe(parts)
-    if isinstance(value, FunctionType) and value.__module__.startswith("seirjax."):
+    if isinstance(value, FunctionType) and str(value.__module__).startswith("seirjax."):
         held = [cell.cell_contents for cell in value.__closure__ or ()]
         return value.__module__, value.__qualname__, value.__code__.co_firstlineno, _describe(held)
     raise _NoKeyError

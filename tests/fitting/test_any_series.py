@@ -183,9 +183,12 @@ def test_a_date_in_a_schedule_is_that_date(tmp_path, schedule, start):
     np.testing.assert_allclose(beta[["2020-03-31", "2020-04-01"]], [0.4, 0.2], rtol=2e-3)
 
 
-def test_adam_through_diffeqsolve_reaches_the_default_optimum(outbreak, sir_fit):
+def test_adam_through_diffeqsolve_reaches_the_default_optimum(outbreak):
     import diffrax
 
-    fit = sj.fit("sir", outbreak[1], solver=diffrax.Dopri5(), optimizer="adam")
-    assert fit.search["objective"] == pytest.approx(sir_fit.search["objective"], abs=0.02)
-    np.testing.assert_allclose(*(f.parameters["estimate"][:3] for f in (fit, sir_fit)), rtol=0.02)
+    # One start, from a rough guess, since each step through diffeqsolve is slow.
+    guess = sj.Scenario(sj.models.sir(), {"beta": 0.7, "gamma": 0.4})
+    usual = sj.fit(guess, outbreak[1], starts=8)
+    fit = sj.fit(guess, outbreak[1], solver=diffrax.Dopri5(), optimizer="adam", starts=1)
+    assert fit.search["objective"] == pytest.approx(usual.search["objective"], abs=0.02)
+    np.testing.assert_allclose(*(f.parameters["estimate"][:3] for f in (fit, usual)), rtol=0.02)
