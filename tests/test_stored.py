@@ -114,3 +114,14 @@ def test_a_saved_drifting_fit_forecasts():
     median = table.query("target == 'wk inc case' and output_type_id == 0.5")["value"].item()
     totals = sj.read_cases("simulated-seiqrdp").table["cases"]
     assert median == pytest.approx(totals["2020-04-25"] - totals["2020-04-18"], rel=0.3)
+
+
+def test_a_fit_of_version_2_opens_whole_and_forecasts():
+    folder = FIRST.with_name("2") / "rt-fit"
+    stored, fit = json.loads((folder / "fit.json").read_text()), sj.load_fit(folder)
+    for table, columns in stored["tables"].items():
+        for column, values in (columns or {}).items():
+            opened = getattr(fit, table).reset_index()[column].tolist()
+            assert [x if x == x else None for x in opened] == values
+    # It is of 30 days of 100 cases each.
+    assert sj.forecast(fit, weeks=1).quantiles["cases"][0, 11] == pytest.approx(700, rel=0.05)

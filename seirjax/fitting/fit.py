@@ -74,7 +74,8 @@ def fit(
             `beta-binomial`, `normal`, `lognormal`, `student-t` or `sqrt`. It applies to each series
             whose kind it suits.
         observe: The series to fit. A mapping also says what each observes: a formula, or a table
-            with any of `of`, `counts` (`new`, `total` or `level`), `likelihood` and `groups`.
+            with any of `of`, `counts` (`new`, `total` or `level`), `likelihood`, `groups` and
+            `columns`.
         fix: Parameters to hold, with their values.
         free: Parameters to estimate that are fixed by default, such as `N`, `lead`,
             `reporting.cases`, `delay.deaths` or `weekday.cases`. Bounds or a prior also free one.

@@ -185,7 +185,7 @@ def generation_warnings(history: NaturalHistory, derived: Any, model: Model) -> 
             "The data put it there"
             if history.priors
             else (
-                "The values that are fixed set it. With --disease, "
+                "Fixed values or the model's own priors set it. With --disease, "
                 "the disease sets all that you did not fix"
             )
         )

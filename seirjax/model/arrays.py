@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 # A float, a NumPy array or a JAX array: the core runs on all three.
-Numeric: TypeAlias = Any
-# The same, for a type that says its shape: `Float[Array, "rows steps"]`.
+# A type says its shape, as in `Float[Array, "rows steps"]`.
 Array: TypeAlias = Any
 Scalar: TypeAlias = Float[Array, ""]
 # A number, or in a stratified model a vector with a number for each stratum.

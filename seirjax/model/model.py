@@ -52,9 +52,8 @@ class Model:
             compartment is a new infection.
         initial: Default initial values. Left out, one person is in the first infected compartment.
         definitions: Named formulas, or functions, that rates can use like parameters.
-        outputs: Named formulas that are reported beside the compartments. One named as a series
-            of case data (`cases`, `deaths`, `recovered`, `active`, `hospitalized`, `icu`) is
-            what a fit compares with that series.
+        outputs: Named formulas that are reported beside the compartments. A fit compares a
+            series of case data with the output of its name.
         constraints: Maps a formula that must not be negative to the message that refuses it.
         transmission: The parameters that are scaled together to reach a given R0. Left out, it
             is `beta`.

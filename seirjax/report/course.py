@@ -62,6 +62,13 @@ def _growth(fit: "FitLike") -> Iterator[str]:
     yield f"At the start, infections {verb} by {middle} a day{ends}{pace}."
 
 
+def r0_is_known(fit: "FitLike") -> bool:
+    """From the data alone, or with a known generation interval, on which it is meant to rest."""
+    _, lower, upper, status = _numbers(fit, "R0")
+    given = bool(fit.search.get("generation")) and upper < 3 * lower
+    return status == "determined" or (status == "prior" and given)
+
+
 def _r0(fit: "FitLike") -> str:
     estimate, lower, upper, status = _numbers(fit, "R0")
     if status == "fixed" or math.isclose(lower, upper, rel_tol=1e-9):
@@ -70,8 +77,7 @@ def _r0(fit: "FitLike") -> str:
     value += " (with no finite interval)" * math.isnan(lower + upper)
     if not fit.describes_data:
         return f"It gives an R0 of {value}, which should not be relied on."
-    # Where the generation interval is known, R0 is meant to rest on it.
-    if status == "prior" and not (fit.search.get("generation") and upper < 3 * lower):
+    if status == "prior" and not r0_is_known(fit):
         return f"The data do not determine R0. The fit gives {value}, which leans on the priors."
     if status not in ("determined", "prior"):
         return f"The data do not determine R0. The fit gives {value}, but others fit about as well."
@@ -92,6 +98,8 @@ def _generation(fit: "FitLike") -> Iterator[str]:
         yield f"That is for {interval}."
     elif status == "fixed":
         yield f"That is for {interval}, which the fixed rates give."
+    elif status == "determined":
+        yield f"That is for {interval}, as the fit estimates it. {_HOW_TO_SAY}"
     else:
         yield f"That is for {interval}, which counts tell poorly. {_HOW_TO_SAY}"
 

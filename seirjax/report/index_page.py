@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 from seirjax.io.readable import rounded
 from seirjax.plots.fit_panels import FitLike
+from seirjax.report.course import r0_is_known
 from seirjax.report.pages import render
 
 
@@ -32,11 +33,12 @@ def _row(region: str, fit: FitLike, subfolder: str) -> dict[str, Any]:
     }
     row |= {"fits": fit.describes_data, "converged": fit.converged}
     if "R0" not in fit.derived.index:
-        return row | {"r0": "", "interval": "", "status": "no R0"}
+        return row | {"r0": "", "interval": "", "status": "no R0", "known": False}
     r0 = fit.derived.loc["R0"]
     ends = ("unbounded" if math.isnan(end) else rounded(end) for end in (r0["lower"], r0["upper"]))
     return row | {
         "r0": rounded(r0["estimate"]),
         "interval": " to ".join(ends),
         "status": r0["status"],
+        "known": r0_is_known(fit),
     }

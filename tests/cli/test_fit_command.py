@@ -139,3 +139,10 @@ def test_help_loads_no_heavy_library():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "seirjax.cli.fit" in loaded.split()
     assert not {"jax", "pandas", "matplotlib"} & set(loaded.split())
+
+
+def test_the_flag_offers_every_noise():
+    from seirjax.cli.fit_options import LIKELIHOODS
+    from seirjax.observation.noise import NOISES
+
+    assert set(LIKELIHOODS) == set(NOISES)

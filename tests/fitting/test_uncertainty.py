@@ -52,7 +52,8 @@ def test_laplace_and_the_profile_match_the_closed_form_of_a_decay():
     np.testing.assert_allclose(drops, stats.chi2.ppf(0.95, 1) / 2, rtol=0.01)
 
 
-def test_profiles_adopt_a_better_optimum(outbreak, sir_fit):
+def test_profiles_adopt_a_better_optimum(outbreak):
+    sir_fit = sj.fit("sir", outbreak[1], starts=8, disease="none")
     settings = Settings(starts=4)
     with jax.enable_x64(True):
         setup = prepare(sj.Scenario(sj.models.sir()), outbreak[1], settings)
@@ -76,10 +77,11 @@ def test_run_length_matches_an_autoregression_and_ignores_noise():
     assert np.mean([run_length(part) > 1 for part in noise.reshape(-1, 50)]) < 0.03
 
 
-def test_cure_rates_are_left_to_the_prior_when_only_cases_are_observed():
-    fit = sj.fit("seiqrdp", "sars-hong-kong-2003")
-    assert set(fit.parameters["status"][["lambda0", "lambda1"]]) == {"prior"}
-    assert any("nothing about lambda0, lambda1" in w and "recovered" in w for w in fit.warnings)
+def test_cure_rates_keep_their_defaults_when_only_cases_are_observed():
+    fit = sj.fit("seiqrdp", "sars-hong-kong-2003", disease="none")
+    assert set(fit.parameters["status"][["lambda0", "lambda1"]]) == {"fixed"}
+    assert any("depends on lambda0, lambda1" in note for note in fit.notes)
+    assert not any("lambda" in warning for warning in fit.warnings)
     # Swapping these two hardly changes a curve of cases, so neither may pass for determined.
     assert "determined" not in set(fit.parameters["status"][["gamma", "delta"]])
     assert fit.describes_data

@@ -41,7 +41,7 @@ def test_the_covariance_is_the_inverse_of_the_dense_curvature(long_fit):
     means, weights = descent.path.predicted[:count, :14], costs.curvature[:count].copy()
     dispersions = np.repeat(np.exp(descent.w[-2:]), 7)
     tails = 5 / (4 + costs.deviances[:count].reshape(count, -1))
-    weights[:, :14] = (weights[:, :14] > 0) * tails / (means + dispersions * means**2)
+    weights[:, :14] = (weights[:, :14] > 0) * tails / (means + dispersions * means**2 + 1e-300)
     curvature = seen.T @ (weights.reshape(-1, 1) * seen) + own
     named = np.vstack([unit[:free], *np.swapaxes(levels[1:], 0, 1)])
     expected = named @ np.linalg.solve(curvature, named.T)
