@@ -84,7 +84,7 @@ def test_a_drift_with_an_sd_near_zero_gives_the_constant_fit(outbreak):
     settings = {"likelihood": "negbin", "fix": {"dispersion.cases": 0.1}}
     still = sj.fit(sj.models.sir().vary("beta", sj.Drift(sd=1e-6)), outbreak[1], **settings)
     constant = sj.fit("sir", outbreak[1], starts=8, **settings)
-    assert still.loss == pytest.approx(constant.loss, abs=0.01)
+    assert still.search["objective"] == pytest.approx(constant.search["objective"], abs=0.01)
     names, numbers = constant.covariance.index, ["estimate", "lower", "upper"]
     np.testing.assert_allclose(*(f.parameters.loc[names, numbers] for f in (still, constant)), 5e-3)
     np.testing.assert_allclose(still.fitted["Rt_upper"], constant.fitted["Rt_upper"], 5e-3)
