@@ -32,6 +32,9 @@ _GENERATION = "generation_mean"
 _NARROW = 0.005
 # Holding it may raise the error of the curves by this factor.
 _REFUTED = 3.0
+# A drift's memory grows with the square of the compartments and free parameters. With more of
+# them than this, it is only suggested.
+_MOST_FOR_A_TRIAL = 60
 # A smaller share reported is more likely to stand in for a fall in transmission.
 _LEAST_REPORTED = 0.01
 
@@ -173,6 +176,8 @@ def _cured(found: Found, attempts: _Attempts, scenario: Scenario, settings: Sett
         for rate in model.transmission:
             model = with_drift(model, rate)
         flags = " ".join(f"--drift {rate}" for rate in model.transmission)
+        if len(setup.free) + len(model.columns) > _MOST_FOR_A_TRIAL:
+            return found._replace(cure=f"Transmission may have changed over time: try {flags}.")
         plain = (
             "auto"
             if not found.mode.setup.observations[0].noise.is_likelihood
