@@ -1,6 +1,7 @@
 """Estimate the reproduction number over time, with no model or population to give."""
 
 import argparse
+from typing import Any
 
 from seirjax.cli.console import show_notes, show_table, show_warnings
 from seirjax.cli.data_options import add_data_arguments, data_keywords
@@ -42,13 +43,17 @@ def run(arguments: argparse.Namespace) -> None:
     result = rt(**keywords, progress=not arguments.quiet)
     if arguments.all_regions:
         result.save(arguments.out, not arguments.quiet)
-        show_table(result.rt.groupby("region").tail(1).reset_index())
+        show_table(_shown(result.rt).groupby("region").tail(1).reset_index())
         show_warnings(f"No estimate for {region}: {why}" for region, why in result.reasons.items())
     else:
         result.save(arguments.out)
         show_notes(result.notes, arguments.quiet)
         print(result._headline(), end="\n\n")
-        table = result.rt
+        table = _shown(result.rt)
         show_table(table[::-1][:: max(len(table) // _DAYS_SHOWN, 1)][::-1].reset_index())
         show_warnings(result.warnings)
     show_notes([f"Results are in {arguments.out}."], arguments.quiet)
+
+
+def _shown(table: Any) -> Any:
+    return table.drop(columns=["growth_rate_lower", "growth_rate_upper"]).round(3)

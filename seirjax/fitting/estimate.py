@@ -208,8 +208,8 @@ def _on_the_method(posterior: Posterior) -> Iterator[str]:
         e.words for e in setup.observations if not setup.cases.with_active().table[e.column].any()
     ]:
         yield (
-            f"All reports of {listed(silent)} are zero, and are fitted as that. If they were not "
-            "counted, name the other series with --observe."
+            f"The reports of {listed(silent)} are zero throughout, and are fitted as that. "
+            "If they were not counted, name the other series with --observe."
         )
     if late := [each for each in setup.observations if each.column in setup.cases.completeness]:
         yield (

@@ -55,7 +55,6 @@ def straying(mode: Mode) -> dict[str, float]:
     return {
         column: float(np.nanmax(np.abs(error)) / max(cases.table[column].max(), _FEWEST_PEOPLE))
         for column, error in errors.items()
-        if cases.table[column].any() or len(errors) == 1
     }
 
 

@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from seirjax.io.readable import rounded
 from seirjax.observation import case_counts
 
@@ -12,6 +14,8 @@ if TYPE_CHECKING:
     # Figures import matplotlib, which a fit that is only printed need not pay for.
     from seirjax.plots.fit_panels import FitLike
 
+# The share of the earlier days that must lie on the other side of 1.
+_ONE_PHASE = 0.9
 _HOW_TO_SAY = "Name the disease (--disease), or give its interval (--generation MEAN,SD)."
 
 
@@ -45,6 +49,8 @@ def _dated(fit: "FitLike", name: str) -> str:
     day, first, last, _ = _numbers(fit, name)
     if math.isnan(first + last):
         return f"around {_when(fit, day)}"
+    if _when(fit, first) == _when(fit, last):
+        return f"on {_when(fit, day)}"
     return f"on {_when(fit, day)} ({_when(fit, first)} to {_when(fit, last)})"
 
 
@@ -111,8 +117,21 @@ def _now(fit: "FitLike") -> Iterator[str]:
     said = f"On {_when(fit, last)}, R was {_with_interval(fit, 'final.Rt')}."
     if "crossing_day.Rt" in fit.derived.index:
         way = "fell below" if fit.derived["estimate"]["final.Rt"] < 1 else "rose above"
-        said += f" It last {way} 1 {_dated(fit, 'crossing_day.Rt')}."
+        said += f" It last {way} 1 {_dated(fit, 'crossing_day.Rt')}.{_averages(fit)}"
     yield said
+
+
+def _averages(fit: "FitLike") -> str:
+    """Where R drifts and has one phase on each side of 1, its geometric mean in each."""
+    if not fit.parameters.index.str.contains(".drift.", regex=False).any():
+        return ""
+    logs = np.log(fit.fitted["Rt"].clip(lower=1e-9).to_numpy())
+    day = fit.derived["estimate"]["crossing_day.Rt"] - fit.parameters["estimate"].get("lead", 0.0)
+    before, since = logs[fit.cases.days < day], logs[fit.cases.days >= day]
+    if not (before.size and since.size) or np.mean(before * logs[-1] < 0) < _ONE_PHASE:
+        return ""
+    earlier, later = (rounded(float(np.exp(part.mean()))) for part in (before, since))
+    return f" It averaged {earlier} before that, and {later} since."
 
 
 def _peak(fit: "FitLike") -> Iterator[str]:

@@ -1,5 +1,7 @@
 """`rt`, on outbreaks from a stochastic renewal process and beside Cori's method."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,4 +86,5 @@ def test_sars_in_hong_kong_agrees_with_the_literature():
     assert 2.2 < np.exp(np.log(fit.rt["Rt"][:30]).mean()) < 3.7
     assert fit.rt["Rt"][50:].median() == pytest.approx(0.7, abs=0.15)
     assert fit.warnings == []
+    assert 2.2 < float(re.search(r"averaged (\S+) before", repr(fit))[1]) < 3.7
     assert "generation interval of 8.4 days" in repr(fit)
