@@ -26,7 +26,7 @@ from seirjax.model.drift import drifts
 from seirjax.model.scenario import Scenario
 from seirjax.model.units import rates_like_durations
 from seirjax.model.values import checked
-from seirjax.observation.late_reports import late_report_remarks
+from seirjax.observation.late_reports import late_report_warnings
 from seirjax.observation.observation import described
 from seirjax.solvers.methods import FixedSteps, diffrax_solver
 
@@ -76,9 +76,9 @@ def estimate(
 
     missed = missed_series(mode)
     warnings += [*rates_like_durations(setup.model, settings.fix), *falling_totals(mode)]
-    warnings += late_report_remarks(setup.observations, setup.cases)
     if missed:
         warnings.append(misfit_warning(mode, missed, cure))
+    warnings += late_report_warnings(setup.observations, setup.cases)
     warnings += [*_of_drifts(mode, history), *_of_the_search(mode, settings)]
     warnings += findings(mode, posterior.normal, history.defaults)
     parameters, elsewhere = (

@@ -49,7 +49,7 @@ def share_reported(cases: Cases, column: str, days: Float[Array, " days"]) -> Fl
     return shares[np.clip(ago, 0, len(shares) - 1)]
 
 
-def late_report_remarks(observations: tuple[Observation, ...], cases: Cases) -> Iterator[str]:
+def late_report_warnings(observations: tuple[Observation, ...], cases: Cases) -> Iterator[str]:
     """Warnings for incompleteness that a fit cannot allow for."""
     for each in observations:
         known = each.column in cases.completeness
