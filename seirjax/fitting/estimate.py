@@ -204,9 +204,8 @@ def _on_the_method(posterior: Posterior) -> Iterator[str]:
         if setup.has_heavy_tails and (count := np.sum(deviances > _OUTLYING**2)):
             reports = "pooled reports" if setup.pooled else "reports"
             yield f"The fit all but ignores {count} of the {reports} of {each.words}."
-    if silent := [
-        e.words for e in setup.observations if not setup.cases.with_active().table[e.column].any()
-    ]:
+    table = setup.cases.with_active().table
+    if silent := [each.words for each in setup.observations if not table[each.column].any()]:
         yield (
             f"The reports of {listed(silent)} are zero throughout, and are fitted as that. "
             "If they were not counted, name the other series with --observe."

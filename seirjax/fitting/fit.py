@@ -150,9 +150,7 @@ def _in_its_groups(cases: Cases, model: Model, settings: Settings) -> Cases:
     if model.strata:
         return without_unknown_groups(cases, model.strata.names)
     for series in {each.name: each for each in cases.series.values() if each.group}.values():
-        given = settings.observe.get(series.name) or {}
-        curve = given if isinstance(given, str) else dict(given).get("of", series.name)
-        if f"{curve}_{series.group}" not in model.outputs:
+        if f"{settings.curve_of(series.name)}_{series.group}" not in model.outputs:
             note = f"The groups of {series.name} are added up, since {model.name} has no strata."
             cases = sum_groups(replace(cases, notes=(*cases.notes, note)), series.name)
     return cases

@@ -31,8 +31,7 @@ def with_imports(
     arrived = cases.table[IMPORTED].dropna() if IMPORTED in cases.table else pd.Series()
     if len(arrived) < 2 or _FLOW in flows or IMPORTED in {*model.outputs, *settings.observe}:
         return scenario, []
-    said = settings.observe.get(case_counts.CASES) or {}
-    output = str(said if isinstance(said, str) else dict(said).get("of", case_counts.CASES))
+    output = settings.curve_of(case_counts.CASES)
     counted = (
         _ONE_FLOW.fullmatch(str(named_curve(model, output))) if output in model.outputs else None
     )

@@ -7,12 +7,12 @@ from seirjax.fitting.optimize.mode import Mode
 from seirjax.fitting.residuals import run_length
 from seirjax.io.readable import listed
 from seirjax.model.arrays import Array
+from seirjax.model.drift import WEEK
 from seirjax.observation import case_counts
 from seirjax.observation.observation import Observation
 
 # A model misses a series if, week by week, it is off by this share of all that was reported.
 _MISSED = 0.25
-_WEEK = 7
 _FEWEST_PEOPLE = 20
 _MOST_NAMED = 4
 
@@ -72,7 +72,7 @@ def missed_series(mode: Mode) -> dict[Observation, float]:
             days, observed, means = days[1:], np.diff(observed), np.diff(means)
         if np.abs(observed).sum() <= (_FEWEST_PEOPLE - 1) * each.series.is_count:
             continue
-        weekly = np.bincount(((days - setup.grid.days[0]) // _WEEK).astype(int), observed - means)
+        weekly = np.bincount(((days - setup.grid.days[0]) // WEEK).astype(int), observed - means)
         share = np.abs(weekly).sum() / np.abs(observed).sum()
         roots = np.sqrt(np.maximum(observed, 0)) - np.sqrt(np.maximum(means, 0))
         # Noise alone can put weeks far off, but not in runs. It also lowers the mean of a root.

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from seirjax.fitting.optimize.mode import Mode
 from seirjax.model.arrays import Array
+from seirjax.model.drift import WEEK
 from seirjax.observation.noise import Noise
 from seirjax.observation.observation import by_noise
 
@@ -14,7 +15,6 @@ from seirjax.observation.observation import by_noise
 _SIGNIFICANT = 3.0
 # Counts scatter at least as a Poisson's do, whose square root has this variance.
 _LEAST_SCATTER_OF_ROOTS = 0.25
-_WEEK = 7
 
 
 class Scatter(NamedTuple):
@@ -80,7 +80,7 @@ def run_length(residuals: Float[Array, " reports"]) -> float:
     if not clipped.any():
         return 1.0
     correlation = np.correlate(clipped, clipped, "full")[count - 1 :] / (clipped @ clipped)
-    lags = min(_WEEK, count // 8)
+    lags = min(WEEK, count // 8)
     if max(correlation[1], correlation[1 : lags + 1].sum() / lags**0.5) < _SIGNIFICANT / count**0.5:
         return 1.0
     # Geyer's (1992) rule: sum pairs of lags for as long as they are positive.

@@ -90,6 +90,11 @@ class Settings:
         """The parameters that the user has freed, outright or with bounds or a prior."""
         return {*self.free, *self.bounds, *self.priors}
 
+    def curve_of(self, series: str) -> str:
+        """What a series observes: the formula that the user gave, or else its own name."""
+        given = self.observe.get(series) or {}
+        return str(given if isinstance(given, str) else dict(given).get("of", series))
+
     def usual_starts(self, model: Model) -> int:
         """A drift can follow the data from any start, and a step through `diffeqsolve` is slow."""
         return 1 if drifts(model) else 64 if self.solver is None else 8

@@ -11,10 +11,11 @@ from scipy.special import gammainc
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array
+from seirjax.model.drift import WEEK
 from seirjax.model.entries import numbers
 from seirjax.observation.observation import Observation
 
-_WEEK, _LONGEST = 7, 100
+_LONGEST = 100
 _LEAST_SHARE, _COMPLETE = 1e-3, 0.998
 # Of a delay that is given by its mean alone: that of two stages.
 _USUAL_SPREAD = 0.5**0.5
@@ -69,10 +70,10 @@ def late_report_warnings(observations: tuple[Observation, ...], cases: Cases) ->
 
 def _share_of_the_trend(cases: Cases, column: str) -> float | None:
     """If the last days fall ever further below the same weekdays' trend."""
-    days, totals = cases.days[-3 * _WEEK - 1 :], cases.table[column].to_numpy()[-3 * _WEEK - 1 :]
-    if len(days) <= 3 * _WEEK or (np.diff(days) != 1).any() or np.isnan(totals).any():
+    days, totals = cases.days[-3 * WEEK - 1 :], cases.table[column].to_numpy()[-3 * WEEK - 1 :]
+    if len(days) <= 3 * WEEK or (np.diff(days) != 1).any() or np.isnan(totals).any():
         return None
-    earlier, before, last = np.diff(totals).reshape(3, _WEEK)
+    earlier, before, last = np.diff(totals).reshape(3, WEEK)
     expected = before * before.sum() / max(earlier.sum(), 1)
     if (before < 0).any() or (last < 0).any() or expected[-_LAST_DAYS:].sum() < _ENOUGH:
         return None
