@@ -83,7 +83,6 @@ def test_profiles_and_draws_agree_with_laplace_where_the_data_are_many(cases, fi
     assert not any("mixed" in warning or "diverged" in warning for warning in other.warnings)
 
 
-@pytest.mark.study
 def test_a_drift_with_an_sd_near_zero_gives_the_constant_fit(outbreak):
     # A drifting fit corrects its dispersion for the other parameters, so that is held.
     settings = {"likelihood": "negbin", "fix": {"dispersion.cases": 0.1}}
