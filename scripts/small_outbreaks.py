@@ -16,9 +16,9 @@ from scipy import linalg, optimize, special, stats
 
 import seirjax as sj
 from seirjax.fitting.fit import computing_on
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
-from seirjax.fitting.stochastic.particle_filter import run_filters
+from seirjax.inference.stochastic.particle_filter import run_filters
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import prepare
 
 FEWEST_CASES = 15
 # An outbreak is followed for so many days after its last recovery.

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from seirjax.batch.check_devices import check_devices as check_devices
     from seirjax.batch.simulate_batch import simulate_batch as simulate_batch
     from seirjax.data.cases import Cases as Cases
-    from seirjax.data.read import read_cases as read_cases
-    from seirjax.data.read import read_regions as read_regions
+    from seirjax.data.reading.read import read_cases as read_cases
+    from seirjax.data.reading.read import read_regions as read_regions
     from seirjax.errors import InputError as InputError
     from seirjax.errors import NoResultError as NoResultError
     from seirjax.errors import SeirjaxError as SeirjaxError
@@ -27,18 +27,18 @@ if TYPE_CHECKING:
     from seirjax.fitting.rt import rt as rt
     from seirjax.forecasting.backtest import backtest as backtest
     from seirjax.forecasting.forecast import forecast as forecast
-    from seirjax.model.drift import Drift as Drift
+    from seirjax.model.analysis.reproduction import growth_rate as growth_rate
+    from seirjax.model.analysis.reproduction import r0 as r0
     from seirjax.model.flow import Flow as Flow
     from seirjax.model.model import Model as Model
     from seirjax.model.parameter import Parameter as Parameter
-    from seirjax.model.reproduction import growth_rate as growth_rate
-    from seirjax.model.reproduction import r0 as r0
-    from seirjax.model.scenario import Scenario as Scenario
-    from seirjax.model.schedules import Decay as Decay
-    from seirjax.model.schedules import Ramp as Ramp
-    from seirjax.model.schedules import Seasonal as Seasonal
-    from seirjax.model.schedules import Step as Step
-    from seirjax.model.schedules import Table as Table
+    from seirjax.model.scenarios.scenario import Scenario as Scenario
+    from seirjax.model.varying.drift import Drift as Drift
+    from seirjax.model.varying.schedules import Decay as Decay
+    from seirjax.model.varying.schedules import Ramp as Ramp
+    from seirjax.model.varying.schedules import Seasonal as Seasonal
+    from seirjax.model.varying.schedules import Step as Step
+    from seirjax.model.varying.schedules import Table as Table
     from seirjax.sensitivities.sensitivity import sensitivity as sensitivity
     from seirjax.simulation.compare import compare as compare
     from seirjax.simulation.describe import describe as describe
@@ -59,24 +59,24 @@ _HOMES = {
     "Model": "model.model",
     "Flow": "model.flow",
     "Parameter": "model.parameter",
-    "Step": "model.schedules",
-    "Ramp": "model.schedules",
-    "Decay": "model.schedules",
-    "Seasonal": "model.schedules",
-    "Table": "model.schedules",
-    "Drift": "model.drift",
+    "Step": "model.varying.schedules",
+    "Ramp": "model.varying.schedules",
+    "Decay": "model.varying.schedules",
+    "Seasonal": "model.varying.schedules",
+    "Table": "model.varying.schedules",
+    "Drift": "model.varying.drift",
     "solve": "solvers.solve",
     "solve_stochastic": "solvers.stochastic_runs",
     "Solution": "solvers.solve",
     "FixedSteps": "solvers.methods",
     "AdaptiveSteps": "solvers.methods",
-    "read_cases": "data.read",
-    "read_regions": "data.read",
+    "read_cases": "data.reading.read",
+    "read_regions": "data.reading.read",
     "Cases": "data.cases",
-    "r0": "model.reproduction",
-    "growth_rate": "model.reproduction",
+    "r0": "model.analysis.reproduction",
+    "growth_rate": "model.analysis.reproduction",
     "effective_r": "solvers.solve",
-    "Scenario": "model.scenario",
+    "Scenario": "model.scenarios.scenario",
     "simulate": "simulation.simulate",
     "simulate_stochastic": "simulation.stochastic",
     "compare": "simulation.compare",

@@ -13,8 +13,8 @@ import seirjax
 PACKAGE = Path(seirjax.__file__).parent
 # Top first. Those at the bottom import only what is listed for them.
 LAYERS = """
-    cli explorer forecasting sensitivities batch simulation fitting report plots io observation
-    solvers models model
+    cli explorer forecasting sensitivities batch simulation fitting inference problems report plots
+    io observation solvers models model
 """.split()  # noqa: SIM905
 BOTTOM = {"data": [], "runtime": ["kernels"], "kernels": []}
 SHARED = ("errors", "keywords")
@@ -54,9 +54,9 @@ def test_every_way_to_import_is_seen():
         "from seirjax import models\n"
         "if TYPE_CHECKING:\n    import seirjax.errors\n"
         "def f(name):\n    from seirjax.model.flow import Flow\n"
-        "    import_module('seirjax.cli.main'), import_module(f'seirjax.model.sco{name}')\n"
+        "    import_module('seirjax.cli.main'), import_module(f'seirjax.model.str{name}')\n"
     )
-    expected = ["models", "errors", "model.flow", "cli.main", "model.scope"]
+    expected = ["models", "errors", "model.flow", "cli.main", "model.strata"]
     assert imports_in(source) == {f"seirjax.{name}" for name in expected}
 
 

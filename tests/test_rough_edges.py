@@ -25,7 +25,7 @@ from seirjax.errors import import_extra
 from seirjax.io.files import staged
 from seirjax.io.number_files import read_contacts
 from seirjax.model.distributions import Distribution
-from seirjax.model.formula import constant
+from seirjax.model.formulas.formula import constant
 from seirjax.plots import scripts
 from seirjax.plots.style import new_figure
 from seirjax.report.opening import opening
@@ -259,6 +259,6 @@ def test_a_date_is_never_worked_out_as_arithmetic(date):
 
 
 def test_a_rate_with_two_divisions_is_no_date():
-    from seirjax.model.formula import constant
+    from seirjax.model.formulas.formula import constant
 
     assert constant("1/365/70") == pytest.approx(1 / 25550)

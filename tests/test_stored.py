@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 import seirjax as sj
 from seirjax.batch import outputs
 from seirjax.fitting.plan import plan_for
-from seirjax.fitting.saved import write_record
+from seirjax.fitting.storage.saved import write_record
 
 FIRST = Path(__file__).parent / "stored" / "1"
 

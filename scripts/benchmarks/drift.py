@@ -9,9 +9,9 @@ from benchmarks.timing import Comparison, interleaved, require_agreement
 
 import seirjax as sj
 from seirjax.fitting.fit import computing_on
-from seirjax.fitting.optimize.search import search
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
+from seirjax.inference.search.search import search
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import prepare
 
 WEEKS, GAMMA, SD, PEOPLE = 26, 0.15, 0.1, 5e7
 

@@ -12,10 +12,10 @@ from best_fits import BENCHMARK_FIT, TIMED, reference, windows
 
 import seirjax as sj
 from seirjax.fitting.fit import computing_on
-from seirjax.fitting.optimize.multistart import choose_starts
-from seirjax.fitting.optimize.search import search
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
+from seirjax.inference.search.multistart import choose_starts
+from seirjax.inference.search.search import search
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import prepare
 from seirjax.runtime.devices import cores
 
 STARTS = 64

@@ -15,7 +15,7 @@ from numpyro.infer import MCMC, NUTS
 
 import seirjax as sj
 from seirjax.fitting.fit import computing_on
-from seirjax.fitting.posterior.nuts import CHAINS
+from seirjax.inference.nuts import CHAINS
 from seirjax.runtime.devices import cores
 
 _FIT = Path(__file__).resolve().parents[2] / "fits" / "boarding-school" / "fit.toml"

@@ -21,9 +21,9 @@ from scipy.special import logsumexp
 
 import seirjax as sj
 from seirjax.fitting.fit import computing_on
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
-from seirjax.fitting.stochastic.particle_filter import run_filters
+from seirjax.inference.stochastic.particle_filter import run_filters
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import prepare
 from seirjax.runtime.devices import cores
 
 _PARTICLES, _FILTERS, _DAYS = 1024, 8, 60

@@ -30,7 +30,7 @@ def starts_of(path: Path) -> list[dict[str, float]]:
     from seirjax.fitting.petab.parameters import choose_starts
     from seirjax.fitting.petab.setup import PetabSetup
     from seirjax.fitting.petab.study import read_study
-    from seirjax.fitting.settings import Settings
+    from seirjax.problems.settings import Settings
 
     setup = PetabSetup.of(read_study(path), Settings())
     return [

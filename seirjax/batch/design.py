@@ -14,17 +14,17 @@ import pandas as pd
 
 from seirjax.batch.refinement import Columns
 from seirjax.batch.runs import R0, sets_r0
-from seirjax.data.options import Options
 from seirjax.data.publishers.sources import Source
+from seirjax.data.reading.options import Options
 from seirjax.data.tables.grid import Grid
 from seirjax.data.tables.numbers import NotANumberError, is_missing, is_number, parse_numbers
 from seirjax.data.words import tidy
 from seirjax.errors import InputError, unknown
 from seirjax.model.distributions import Distribution
-from seirjax.model.formula import constant
+from seirjax.model.formulas.formula import constant
 from seirjax.model.model import Model
 from seirjax.model.parameter import KINDS, Parameter
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.runtime.devices import require_memory
 
 DEFAULT_SAMPLES = 1024

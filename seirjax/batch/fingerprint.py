@@ -22,7 +22,7 @@ from seirjax.batch.refinement import Columns
 from seirjax.batch.runs import Work, shared_settings
 from seirjax.model.arrays import Values
 from seirjax.model.dynamics import breaks, counted_flows, initial_state, read, vector_field
-from seirjax.model.formula import Formula, GroupFormula
+from seirjax.model.formulas.formula import Formula, GroupFormula
 from seirjax.model.values import checked, margins
 
 _PROBES = 1024

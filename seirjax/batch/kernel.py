@@ -19,7 +19,7 @@ from seirjax.batch.outputs import Summary
 from seirjax.batch.split_field import SplitField, split_field
 from seirjax.model.arrays import Array, Curve, Index, PerStratum, Scalar, Value, Values
 from seirjax.model.dynamics import State, counted_flows, initial_state, read, vector_field
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 from seirjax.model.values import resolve
 from seirjax.solvers.march import march, read_along

@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from seirjax.errors import InputError
+from seirjax.model.analysis.reproduction import growth_rate_of, r0_of
 from seirjax.model.arrays import Array, Curve, Scalar, Values, namespace
-from seirjax.model.changes import dates_as_times
 from seirjax.model.dynamics import initial_state, read
-from seirjax.model.formula import Formula, GroupFormula
+from seirjax.model.formulas.formula import Formula, GroupFormula
 from seirjax.model.model import Model
 from seirjax.model.populations import infections, past_infection
-from seirjax.model.reproduction import growth_rate_of, r0_of
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.changes import dates_as_times
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked
 from seirjax.solvers.solve import Solution
 

@@ -18,8 +18,8 @@ from seirjax.batch.table_files import check_format, write_table
 from seirjax.errors import InputError, unknown
 from seirjax.io.files import staged
 from seirjax.io.shown import Shown
-from seirjax.model.formula import Formula
-from seirjax.model.scenario import Scenario
+from seirjax.model.formulas.formula import Formula
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.plots.style import write_figure
 
 if TYPE_CHECKING:

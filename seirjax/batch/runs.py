@@ -21,15 +21,15 @@ from seirjax.batch.outputs import (
     solution_series,
 )
 from seirjax.batch.refinement import Columns, for_each_row, solve_batch
+from seirjax.model.analysis.reproduction import r0_of
 from seirjax.model.arrays import Array, Scalar, Value, Values
-from seirjax.model.covariates import padded
 from seirjax.model.dynamics import breaks, parameters_at
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 from seirjax.model.parameter import KINDS
-from seirjax.model.reproduction import r0_of
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked, margins, resolve
+from seirjax.model.varying.covariates import padded
 from seirjax.runtime.devices import batch_sizes
 
 R0 = "R0"

@@ -15,8 +15,8 @@ from seirjax.batch.refinement import MOST_FLOAT32_STEPS, Columns
 from seirjax.batch.result import Batch, bands_of, checked_quantiles, sample_of
 from seirjax.batch.runs import SOLVER_PROBLEMS, RunResults, Work, problems
 from seirjax.errors import InputError, NoResultError, unknown
-from seirjax.model.formula import Formula
-from seirjax.model.scenario import covariate_notes
+from seirjax.model.formulas.formula import Formula
+from seirjax.model.scenarios.scenario import covariate_notes
 from seirjax.runtime.devices import require_memory
 from seirjax.runtime.precision import PRECISIONS
 from seirjax.simulation.sources import as_scenario

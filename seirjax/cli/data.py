@@ -35,8 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.data.oddities import summarize
-    from seirjax.data.read import read_cases, read_regions
+    from seirjax.data.cleaning.oddities import summarize
+    from seirjax.data.reading.read import read_cases, read_regions
     from seirjax.io.files import staged, write_csv
 
     keywords = data_keywords(arguments)

@@ -28,8 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     from seirjax.explorer.server import listen, serve
     from seirjax.explorer.session import Explorer
-    from seirjax.fitting.report import fit_folder
     from seirjax.fitting.result import load_fit
+    from seirjax.fitting.storage.report import fit_folder
 
     def ready(address: str) -> None:
         print(address, flush=True)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from seirjax.errors import InputError
 
 if TYPE_CHECKING:
-    from seirjax.model.scenario import Scenario
+    from seirjax.model.scenarios.scenario import Scenario
 
 T = TypeVar("T")
 SOURCE_HELP = "a scenario or model (see `seirjax models`), a TOML file, or a saved fit's folder"
@@ -32,7 +32,7 @@ def number(text: str) -> float:
     if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?(e[0-9][0-9]?)?", text):
         # The parser loads JAX, which `seirjax data` does without.
         return float(text)
-    from seirjax.model.formula import constant
+    from seirjax.model.formulas.formula import constant
 
     return constant(text)
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from seirjax.data.first_wave import choose_first_wave
+from seirjax.data.cleaning.first_wave import choose_first_wave
 from seirjax.data.roles import CUMULATIVE, default_kind
 from seirjax.data.series import Series
 from seirjax.data.timeline import (

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from seirjax.model.parameter import KINDS, Parameter
-from seirjax.model.scenario import Scenario
-from seirjax.model.schedules import Ramp, Step
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked, flatten, following
+from seirjax.model.varying.schedules import Ramp, Step
 from seirjax.plots.fit_panels import meaning
 
 _SPAN = 4

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from seirjax.fitting.parameter_space import ParameterSpace
-from seirjax.fitting.problem import LEAD, Problem, Segment, Structure, evaluate
-from seirjax.fitting.replay import recorded_setup
 from seirjax.fitting.result import Fit
-from seirjax.fitting.setup import report_parameters
+from seirjax.fitting.storage.replay import recorded_setup
 from seirjax.model.arrays import Array
 from seirjax.model.dynamics import counted_flows
 from seirjax.model.parameter import Parameter
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked
 from seirjax.observation.grid import Grid
 from seirjax.observation.reports import Intervals, intervals_of, lay_out
+from seirjax.problems.parameter_space import ParameterSpace
+from seirjax.problems.problem import LEAD, Problem, Segment, Structure, evaluate
+from seirjax.problems.setup import report_parameters
 from seirjax.solvers.methods import AdaptiveSteps
 
 

@@ -11,7 +11,7 @@ from seirjax.explorer.controls import control, with_controls
 from seirjax.explorer.overlay import Overlay
 from seirjax.fitting.result import Fit
 from seirjax.io.readable import rounded
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.plots.fit_panels import curves_panel, fitted_columns, reproduction_panel, series_panel
 from seirjax.plots.panel import Layer, Panel
 from seirjax.plots.style import COLORS

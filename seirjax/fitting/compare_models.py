@@ -8,18 +8,18 @@ import pandas as pd
 
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError
-from seirjax.fitting.attempts import set_up
+from seirjax.fitting.defaults.attempts import set_up
+from seirjax.fitting.defaults.natural_history import natural_history
+from seirjax.fitting.diagnostics.misfit import describes_data, missed_series
 from seirjax.fitting.fit import as_fitted, computing_on
 from seirjax.fitting.held_out import held_out_scores
-from seirjax.fitting.misfit import describes_data, missed_series
-from seirjax.fitting.natural_history import natural_history
-from seirjax.fitting.optimize.search import search
 from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import Setup
-from seirjax.model.drift import drifts
+from seirjax.inference.search.search import search
 from seirjax.model.model import Model
+from seirjax.model.varying.drift import drifts
 from seirjax.observation.observation import choose_observations
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import Setup
 from seirjax.runtime.progress import Progress, announce, stage
 
 _HELD_OUT_SHARE = 0.2

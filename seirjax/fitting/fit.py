@@ -14,24 +14,24 @@ from seirjax.data.cases import Cases, in_days, refuse_mistyped_years, without_we
 from seirjax.data.groups import sum_groups, without_unknown_groups
 from seirjax.data.timeline import spoken
 from seirjax.errors import InputError, import_extra
-from seirjax.fitting.attempts import Found
-from seirjax.fitting.covariates import covariate_remarks, with_what_it_reads
-from seirjax.fitting.estimate import estimate, find_mode
-from seirjax.fitting.imports import with_imports
+from seirjax.fitting.defaults.attempts import Found
+from seirjax.fitting.defaults.imports import with_imports
+from seirjax.fitting.defaults.suited import suited
 from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
-from seirjax.fitting.posterior.methods import METHODS, Posterior, by_particles
-from seirjax.fitting.problem import LEAD
-from seirjax.fitting.record import versions
 from seirjax.fitting.result import Fit
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.suited import suited
+from seirjax.fitting.storage.record import versions
+from seirjax.fitting.summary.estimate import estimate, find_mode
+from seirjax.inference.posterior import METHODS, Posterior, by_particles
 from seirjax.io.readable import listed
 from seirjax.io.scenario_file import names_petab
 from seirjax.keywords import either, for_caller
-from seirjax.model.drift import drifts
 from seirjax.model.model import Model, days_per_unit
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
+from seirjax.model.varying.drift import drifts
 from seirjax.observation.late_reports import with_report_delay
+from seirjax.problems.covariates import covariate_remarks, with_what_it_reads
+from seirjax.problems.problem import LEAD
+from seirjax.problems.settings import Settings
 from seirjax.runtime.blas import one_blas_thread
 from seirjax.runtime.devices import select_one
 from seirjax.runtime.progress import Progress, announce, stage

@@ -6,14 +6,14 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from seirjax.errors import InputError
-from seirjax.fitting.optimize.search import search
-from seirjax.fitting.posterior.laplace import laplace
-from seirjax.fitting.posterior.uncertainty import Linearized
-from seirjax.fitting.problem import Prediction, Problem, evaluate
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import Setup
+from seirjax.inference.laplace import laplace
+from seirjax.inference.search.search import search
+from seirjax.inference.uncertainty import Linearized
 from seirjax.model.arrays import Array
 from seirjax.observation.reports import Reports
+from seirjax.problems.problem import Prediction, Problem, evaluate
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import Setup
 
 
 def _of_draws(

@@ -15,22 +15,22 @@ import pandas as pd
 
 from seirjax import models
 from seirjax.data.cases import Cases
-from seirjax.data.covariates import UnknownColumnError
-from seirjax.data.oddities import summarize
+from seirjax.data.cleaning.oddities import summarize
 from seirjax.data.publishers.examples import EXAMPLES
-from seirjax.data.read import read_cases, read_regions
+from seirjax.data.reading.covariates import UnknownColumnError
+from seirjax.data.reading.read import read_cases, read_regions
 from seirjax.errors import InputError, unknown
-from seirjax.fitting.covariates import not_a_column
 from seirjax.fitting.joint.saved import Joint, holds_joint_fit, read_joint
 from seirjax.fitting.result import Fit, load_fit
-from seirjax.fitting.settings import Settings
 from seirjax.io.scenario_file import is_path, names_saved_fit, open_scenario, read_toml
 from seirjax.keywords import either
-from seirjax.model.drift import with_drift
 from seirjax.model.entries import entries
-from seirjax.model.formula import constant
+from seirjax.model.formulas.formula import constant
 from seirjax.model.parameter import Parameter
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
+from seirjax.model.varying.drift import with_drift
+from seirjax.problems.covariates import not_a_column
+from seirjax.problems.settings import Settings
 from seirjax.runtime.progress import Progress, announce
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")

@@ -9,8 +9,8 @@ from typing import Any
 
 from seirjax.errors import InputError, import_extra
 from seirjax.fitting.petab.result import read_petab_fit
-from seirjax.fitting.record import FitRecord
-from seirjax.fitting.saved import holds_petab, read_record, write_record
+from seirjax.fitting.storage.record import FitRecord
+from seirjax.fitting.storage.saved import holds_petab, read_record, write_record
 from seirjax.io.files import staged, write_csv
 from seirjax.model.model import Model
 
@@ -98,7 +98,7 @@ def load_fit(path: str | Path, model: Model | None = None) -> Fit:
 
 def write_fit(fit: Fit, folder: Path, home: Path, brief: bool = False) -> None:
     """The files will end up in `home`. `brief` spares the report its slower checks."""
-    from seirjax.fitting.report import write_report
+    from seirjax.fitting.storage.report import write_report
     from seirjax.plots import fit_checks
     from seirjax.plots.fit import fit_figure
     from seirjax.plots.style import write_figure

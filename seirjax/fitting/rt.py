@@ -15,20 +15,20 @@ from seirjax.data.groups import sum_groups
 from seirjax.data.roles import IMPORTED
 from seirjax.data.timeline import spoken, usual_step
 from seirjax.errors import InputError, check_choice
+from seirjax.fitting.defaults.natural_history import known_generation
 from seirjax.fitting.fit import fit_cases, from_first_case
-from seirjax.fitting.natural_history import known_generation
 from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for, regions_for
-from seirjax.fitting.problem import LEAD
 from seirjax.fitting.regions import RegionFits
 from seirjax.fitting.result import Fit
-from seirjax.fitting.settings import Settings
-from seirjax.model.drift import WEEK, Drift
 from seirjax.model.entries import numbers
 from seirjax.model.parameter import Parameter
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
+from seirjax.model.varying.drift import WEEK, Drift
 from seirjax.models.diseases import Generation
 from seirjax.models.renewal import renewal
 from seirjax.observation import case_counts
+from seirjax.problems.problem import LEAD
+from seirjax.problems.settings import Settings
 from seirjax.runtime.progress import Progress, announce
 from seirjax.runtime.regions import for_each_region, refuse_cluster
 

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.cases import Cases
+from seirjax.data.cleaning.totals import Reported, assemble
 from seirjax.data.publishers.sources import find_sources
-from seirjax.data.read import read_cases, read_regions
+from seirjax.data.reading.read import read_cases, read_regions
 from seirjax.data.series import Series
 from seirjax.data.timeline import Label, to_days, to_index
-from seirjax.data.totals import Reported, assemble
 from seirjax.errors import InputError
 from seirjax.fitting.plan import Plan
-from seirjax.model.drift import WEEK
+from seirjax.model.varying.drift import WEEK
 
 _DATE = re.compile(r"(?<!\d)(\d{4})-?(\d\d)-?(\d\d)(?!\d)")
 

@@ -33,7 +33,7 @@ from seirjax.forecasting.scores import (
 )
 from seirjax.forecasting.weeks import labels, past_ends, weekly
 from seirjax.io.readable import listed
-from seirjax.model.drift import WEEK
+from seirjax.model.varying.drift import WEEK
 from seirjax.runtime.progress import Progress, stage
 from seirjax.runtime.regions import for_each_region
 from seirjax.runtime.threads import stop_if_abandoned

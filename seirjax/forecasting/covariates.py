@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seirjax.data.covariates import read_covariates
+from seirjax.data.reading.covariates import read_covariates
 from seirjax.data.timeline import spoken, to_days, to_label
 from seirjax.errors import InputError, check_choice
-from seirjax.fitting.problem import LEAD
 from seirjax.fitting.result import Fit
 from seirjax.io.covariate_files import columns_for
 from seirjax.io.readable import readable
-from seirjax.model.covariates import as_numbers, evenly, sampled
-from seirjax.model.drift import WEEK
 from seirjax.model.model import days_per_unit
 from seirjax.model.values import covariates_in
+from seirjax.model.varying.covariates import as_numbers, evenly, sampled
+from seirjax.model.varying.drift import WEEK
+from seirjax.problems.problem import LEAD
 
 
 def _day_0(fit: Fit) -> float:

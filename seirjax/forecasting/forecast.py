@@ -14,13 +14,12 @@ from seirjax import models
 from seirjax.data.cases import Cases
 from seirjax.data.timeline import spoken
 from seirjax.errors import InputError
+from seirjax.fitting.defaults.suited import suited
 from seirjax.fitting.fit import fit_cases
 from seirjax.fitting.plan import Plan, are_regions, cases_for, data_notes, plan_for, regions_for
 from seirjax.fitting.regions import RegionFits
 from seirjax.fitting.result import Fit, load_fit
-from seirjax.fitting.saved import holds_petab
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.suited import suited
+from seirjax.fitting.storage.saved import holds_petab
 from seirjax.forecasting.covariates import assumptions, with_future
 from seirjax.forecasting.hub import Request, submission
 from seirjax.forecasting.paths import Outlook, quantiles_of
@@ -31,14 +30,15 @@ from seirjax.forecasting.scores import LEVELS
 from seirjax.forecasting.stochastic import stochastic_forecast
 from seirjax.io.scenario_file import names_saved_fit
 from seirjax.keywords import for_caller
-from seirjax.model.changes import with_scalings
-from seirjax.model.drift import WEEK, drifts
 from seirjax.model.frozen import Frozen
 from seirjax.model.model import Variation, days_per_unit
-from seirjax.model.schedules import Step
+from seirjax.model.scenarios.changes import with_scalings
+from seirjax.model.varying.drift import WEEK, drifts
+from seirjax.model.varying.schedules import Step
 from seirjax.models.diseases import NONE
 from seirjax.models.seasons import calendar_note
 from seirjax.observation.late_reports import share_of_the_trend
+from seirjax.problems.settings import Settings
 from seirjax.runtime.progress import Progress, announce, stage
 from seirjax.runtime.regions import for_each_region, refuse_cluster
 

@@ -26,7 +26,7 @@ from seirjax.forecasting.hub_config import (
     read_rounds,
 )
 from seirjax.forecasting.paths import quantiles_of
-from seirjax.model.drift import WEEK
+from seirjax.model.varying.drift import WEEK
 from seirjax.models import diseases
 
 _LOCATION, _HORIZON = "location", "horizon"

@@ -10,14 +10,14 @@ from scipy.special import ndtri, stdtrit
 from seirjax.data.cases import Cases
 from seirjax.errors import NoResultError
 from seirjax.fitting.fit import computing_on
-from seirjax.fitting.problem import HEAVY_TAILS, evaluate
 from seirjax.fitting.result import Fit
 from seirjax.forecasting.projection import Projection, project
 from seirjax.forecasting.reversion import Consensus
 from seirjax.forecasting.state import ForecastState, forecast_state
 from seirjax.forecasting.weeks import last_complete, on_days, past_ends, share_to_come, weekly
-from seirjax.model.drift import WEEK
 from seirjax.model.model import Variation
+from seirjax.model.varying.drift import WEEK
+from seirjax.problems.problem import HEAVY_TAILS, evaluate
 
 _DRAWS = 2048
 # In standard deviations, and as a logarithm. Beyond them a draw is past the outermost quantile.

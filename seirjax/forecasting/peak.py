@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from seirjax.forecasting.paths import Outlook
-from seirjax.model.drift import WEEK
+from seirjax.model.varying.drift import WEEK
 from seirjax.models.seasons import NORTH
 
 _DRAWS = 512

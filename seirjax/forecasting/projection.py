@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from seirjax.fitting.final_state import from_names
-from seirjax.fitting.problem import Problem, State
+from seirjax.model.analysis.reproduction import effective_r_of
 from seirjax.model.arrays import Array
-from seirjax.model.drift import WEEK, on_segment
 from seirjax.model.model import Model
-from seirjax.model.reproduction import effective_r_of
+from seirjax.model.varying.drift import WEEK, on_segment
+from seirjax.problems.final_state import from_names
+from seirjax.problems.problem import Problem, State
 from seirjax.solvers.derivatives import with_jacobian
 
 Changes = Float[Array, "draws weeks drifts"]

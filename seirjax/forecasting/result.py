@@ -20,7 +20,7 @@ from seirjax.forecasting.state import target_name
 from seirjax.forecasting.weeks import labels, last_complete, past_ends, weekly
 from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
-from seirjax.model.drift import WEEK
+from seirjax.model.varying.drift import WEEK
 from seirjax.models.seasons import has_seasons
 
 _SAMPLES = 100

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from seirjax.fitting.posterior.laplace import TAILS
-from seirjax.fitting.record import FitRecord
-from seirjax.model.drift import Drift, drifts
+from seirjax.fitting.storage.record import FitRecord
+from seirjax.inference.laplace import TAILS
+from seirjax.model.varying.drift import Drift, drifts
 
 # The days of the past that a mean is taken over.
 _MEMORY = 364

@@ -8,24 +8,24 @@ from jaxtyping import Float
 
 from seirjax.data.cases import Cases
 from seirjax.data.series import Series
-from seirjax.fitting.outcome import tight_method
-from seirjax.fitting.parameter_space import ParameterSpace, padded_arguments
-from seirjax.fitting.problem import NO_TAILS, Drifts, Problem, Segment, Structure
-from seirjax.fitting.record import FitRecord
-from seirjax.fitting.replay import final_state_of
+from seirjax.fitting.storage.record import FitRecord
+from seirjax.fitting.storage.replay import final_state_of
 from seirjax.forecasting.projection import Pull
 from seirjax.forecasting.reversion import Consensus, goal, pooled
+from seirjax.inference.outcome import tight_method
 from seirjax.model.arrays import Array
-from seirjax.model.covariates import padded
-from seirjax.model.drift import WEEK, drifts, in_segments, with_drift, without_knots
 from seirjax.model.dynamics import counted_flows
 from seirjax.model.model import Model, Variation
 from seirjax.model.populations import infections
-from seirjax.model.scenario import without_drift_knots
-from seirjax.model.schedules import Step
+from seirjax.model.scenarios.scenario import without_drift_knots
+from seirjax.model.varying.covariates import padded
+from seirjax.model.varying.drift import WEEK, drifts, in_segments, with_drift, without_knots
+from seirjax.model.varying.schedules import Step
 from seirjax.observation import case_counts
 from seirjax.observation.expected import Gathering
 from seirjax.observation.observation import Observation, choose_observations
+from seirjax.problems.parameter_space import ParameterSpace, padded_arguments
+from seirjax.problems.problem import NO_TAILS, Drifts, Problem, Segment, Structure
 from seirjax.solvers.methods import FixedSteps
 
 # A projection meets faster rates than its fit did.

@@ -11,20 +11,20 @@ from jaxtyping import Float, Int, UInt32
 
 from seirjax.data.timeline import spoken
 from seirjax.errors import NoResultError
-from seirjax.fitting.final_state import from_names
 from seirjax.fitting.fit import computing_on
-from seirjax.fitting.problem import Problem, State, evaluate
 from seirjax.fitting.result import Fit
-from seirjax.fitting.stochastic.results import FINAL
+from seirjax.fitting.summary.stochastic import FINAL
 from seirjax.forecasting.paths import MOST_FAILED, Outlook, quantiles_of, so_far_this_week
 from seirjax.forecasting.result import Forecast
 from seirjax.forecasting.scores import LEVELS
 from seirjax.forecasting.state import forecast_state
 from seirjax.forecasting.weeks import last_complete
 from seirjax.model.arrays import Array
-from seirjax.model.drift import WEEK
 from seirjax.model.dynamics import compartments
+from seirjax.model.varying.drift import WEEK
 from seirjax.observation.observation import Observation
+from seirjax.problems.final_state import from_names
+from seirjax.problems.problem import Problem, State, evaluate
 from seirjax.solvers.stochastic import TRANSMISSION_NOISE, Run
 from seirjax.solvers.stochastic_runs import along, side_by_side
 from seirjax.solvers.variates import stream_of

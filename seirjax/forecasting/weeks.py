@@ -5,7 +5,7 @@ import pandas as pd
 
 from seirjax.data.cases import Cases
 from seirjax.data.timeline import to_days, to_index
-from seirjax.model.drift import WEEK
+from seirjax.model.varying.drift import WEEK
 
 # Day 2 of the epoch.
 _SATURDAY = 2

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from seirjax.data.covariates import read_covariates, unknown_column
+from seirjax.data.reading.covariates import read_covariates, unknown_column
 from seirjax.data.words import find, listing
 from seirjax.errors import InputError
-from seirjax.model.formula import constant
+from seirjax.model.formulas.formula import constant
 from seirjax.model.model import Model, days_per_unit
 
 

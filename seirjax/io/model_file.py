@@ -5,14 +5,14 @@ from dataclasses import MISSING, asdict, fields
 from typing import Any
 
 from seirjax.errors import InputError, unknown
-from seirjax.model.drift import Drift
 from seirjax.model.entries import entries, expect, numbers, plain
 from seirjax.model.flow import Flow
-from seirjax.model.formula import RESERVED, Formula, names_read
+from seirjax.model.formulas.formula import RESERVED, Formula, names_read
 from seirjax.model.initial import as_initial
 from seirjax.model.model import Model, plain_parameter
 from seirjax.model.parameter import Parameter, is_array
-from seirjax.model.schedules import Decay, Ramp, Schedule, Seasonal, Step, Table
+from seirjax.model.varying.drift import Drift
+from seirjax.model.varying.schedules import Decay, Ramp, Schedule, Seasonal, Step, Table
 
 SCHEDULES: dict[str, type[Schedule]] = {
     schedule.kind: schedule for schedule in (Step, Ramp, Decay, Seasonal, Table, Drift)

@@ -11,7 +11,7 @@ import pandas as pd
 from seirjax.data.tables.delimited import read_delimited
 from seirjax.data.tables.unpack import read_bytes
 from seirjax.errors import InputError
-from seirjax.model.formula import constant
+from seirjax.model.formulas.formula import constant
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")

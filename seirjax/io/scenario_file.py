@@ -16,7 +16,9 @@ from seirjax.errors import InputError, unknown
 from seirjax.io.covariate_files import with_files_read
 from seirjax.io.model_file import ADDITIONS, model_from_table, model_to_table, with_additions
 from seirjax.io.number_files import read_contacts, read_sizes, read_values_by_day
-from seirjax.model.changes import (
+from seirjax.model.entries import entries, expect, plain
+from seirjax.model.model import Model, days_per_unit
+from seirjax.model.scenarios.changes import (
     EPOCH,
     R0,
     as_date,
@@ -25,9 +27,7 @@ from seirjax.model.changes import (
     starting_on,
     with_parameters,
 )
-from seirjax.model.entries import entries, expect, plain
-from seirjax.model.model import Model, days_per_unit
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 
 FORMAT_VERSION = 1
 

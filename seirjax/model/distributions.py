@@ -12,8 +12,8 @@ from jaxtyping import Float
 from scipy import special
 
 from seirjax.errors import InputError, unknown
-from seirjax.model import formula
 from seirjax.model.arrays import Array, namespace
+from seirjax.model.formulas import formula
 
 
 class _Family(NamedTuple):

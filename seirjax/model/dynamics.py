@@ -21,13 +21,13 @@ from jaxtyping import Float
 
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array, Index, PerStratum, Scalar, Values, ratio
-from seirjax.model.covariates import covariate_at
 from seirjax.model.flow import Flow
-from seirjax.model.formula import Formula, GroupFormula
+from seirjax.model.formulas.formula import Formula, GroupFormula
+from seirjax.model.formulas.scope import Scope
 from seirjax.model.model import Model, days_per_unit
 from seirjax.model.movement import Destinations, Movement, arrivals, by_shift
 from seirjax.model.populations import populations
-from seirjax.model.scope import Scope
+from seirjax.model.varying.covariates import covariate_at
 
 State = dict[str, PerStratum]
 Pieces = Sequence[Index]

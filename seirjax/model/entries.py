@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from seirjax.errors import InputError, unknown
-from seirjax.model.formula import constant
+from seirjax.model.formulas.formula import constant
 
 _SPOKEN = {
     str: "text in quotes",

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 from seirjax.errors import InputError
 from seirjax.model.arrays import PerStratum, Scalar
-from seirjax.model.formula import Formula
-from seirjax.model.scope import Scope
+from seirjax.model.formulas.formula import Formula
+from seirjax.model.formulas.scope import Scope
 
 Rate: TypeAlias = Callable[[Scalar, Scope, Scope], PerStratum]
 

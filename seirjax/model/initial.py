@@ -11,9 +11,9 @@ import numpy as np
 from seirjax.errors import InputError
 from seirjax.model.arrays import PerStratum, Values, namespace
 from seirjax.model.flow import Rate
-from seirjax.model.formula import Formula, constant, names_read
+from seirjax.model.formulas.formula import Formula, constant, names_read
+from seirjax.model.formulas.scope import Scope
 from seirjax.model.parameter import Parameter
-from seirjax.model.scope import Scope
 from seirjax.model.strata import Strata
 
 

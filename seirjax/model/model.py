@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seirjax.errors import InputError, unknown
-from seirjax.model.covariates import supplied
 from seirjax.model.flow import Flow, Rate, as_rate
-from seirjax.model.formula import RESERVED, Formula, names_read
+from seirjax.model.formulas.formula import RESERVED, Formula, names_read
+from seirjax.model.formulas.shapes import check_shapes
 from seirjax.model.frozen import Frozen
 from seirjax.model.initial import as_initial, check_order, formula_value
 from seirjax.model.movement import Movement
 from seirjax.model.parameter import KINDS, Parameter, is_array
-from seirjax.model.schedules import Schedule, with_time_unit
-from seirjax.model.shapes import check_shapes
 from seirjax.model.strata import Strata
+from seirjax.model.varying.covariates import supplied
+from seirjax.model.varying.schedules import Schedule, with_time_unit
 
 DEFAULT_POPULATION = 1e6
 _MOST_STAGES = 50

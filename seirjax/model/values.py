@@ -8,12 +8,12 @@ from jax.typing import DTypeLike
 
 from seirjax.errors import InputError
 from seirjax.model.arrays import Scalar, Value, Values, namespace
-from seirjax.model.covariates import checked_samples, covariate_at
-from seirjax.model.formula import Formula, names_read
+from seirjax.model.formulas.formula import Formula, names_read
+from seirjax.model.formulas.scope import Scope
 from seirjax.model.initial import formula_value
 from seirjax.model.model import Model, days_per_unit
 from seirjax.model.parameter import Parameter
-from seirjax.model.scope import Scope
+from seirjax.model.varying.covariates import checked_samples, covariate_at
 
 # Sums of initial values and shares may miss their limit by rounding.
 _ROUNDING = 1e-12

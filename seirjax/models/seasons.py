@@ -15,12 +15,12 @@ from jaxtyping import Float
 
 from seirjax.data.cases import Cases
 from seirjax.model.arrays import Array
-from seirjax.model.changes import starting_on
-from seirjax.model.drift import WEEK
 from seirjax.model.flow import Flow
 from seirjax.model.model import Model
 from seirjax.model.parameter import Parameter
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.changes import starting_on
+from seirjax.model.scenarios.scenario import Scenario
+from seirjax.model.varying.drift import WEEK
 
 YEAR = 365.25
 # The parameters that the data set: the size of a season, and which half of the world it is in.

@@ -10,12 +10,12 @@ import numpy as np
 from seirjax.data.cases import Cases
 from seirjax.data.roles import CASES, DEATHS, PARTS, SERIES
 from seirjax.data.series import Series
-from seirjax.model.drift import WEEK, Drift, with_drift
 from seirjax.model.flow import Flow
 from seirjax.model.frozen import Frozen
 from seirjax.model.model import Model
 from seirjax.model.parameter import Parameter
-from seirjax.model.scenario import Scenario, without_drift_knots
+from seirjax.model.scenarios.scenario import Scenario, without_drift_knots
+from seirjax.model.varying.drift import WEEK, Drift, with_drift
 from seirjax.models import diseases, seasons
 
 # The days of a generation, unless the disease is known.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from seirjax.data.cases import Cases
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 
 CASES, ACTIVE, RECOVERED, DEATHS = "cases", "active", "recovered", "deaths"

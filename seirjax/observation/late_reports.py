@@ -12,8 +12,8 @@ from seirjax.data.cases import Cases
 from seirjax.data.completeness import until_complete
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array
-from seirjax.model.drift import WEEK
 from seirjax.model.entries import listed_numbers
+from seirjax.model.varying.drift import WEEK
 from seirjax.observation.observation import Observation
 
 _LONGEST = 100

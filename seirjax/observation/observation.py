@@ -16,7 +16,7 @@ from seirjax.data.series import Series
 from seirjax.errors import InputError, check_choice, unknown
 from seirjax.model.arrays import Array, Values, namespace
 from seirjax.model.dynamics import State, read, read_by_stratum
-from seirjax.model.formula import Formula, GroupFormula, names_read
+from seirjax.model.formulas.formula import Formula, GroupFormula, names_read
 from seirjax.model.model import Model, check_output
 from seirjax.model.parameter import Parameter
 from seirjax.observation import case_counts

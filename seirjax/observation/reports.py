@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from seirjax.data.cases import Cases
-from seirjax.data.oddities import Inspector
+from seirjax.data.cleaning.oddities import Inspector
 from seirjax.data.timeline import to_days, usual_step
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array

@@ -13,7 +13,7 @@ import pandas as pd
 from seirjax.data.cases import Cases
 from seirjax.data.series import Series
 from seirjax.model.parameter import Parameter
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.observation import case_counts
 from seirjax.plots.panel import Layer, Panel, rule
 from seirjax.plots.style import COLORS

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
+from seirjax.model.formulas.scope import Scope
 from seirjax.model.model import Model
 from seirjax.model.populations import past_infection
-from seirjax.model.scope import Scope
 
 
 class Entry(NamedTuple):

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from seirjax.data.oddities import summarize
+from seirjax.data.cleaning.oddities import summarize
 from seirjax.data.timeline import spoken
 from seirjax.io.readable import rounded
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model, days_per_unit
 from seirjax.plots import fit_panels
 from seirjax.plots.diagram import diagram_svg

@@ -17,7 +17,7 @@ from seirjax.batch.outputs import (
 )
 from seirjax.model.arrays import Array, Values
 from seirjax.model.model import Model
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked, covariates_in, flatten, following, resolve
 from seirjax.runtime.programs import program
 from seirjax.solvers.derivatives import with_jacobian

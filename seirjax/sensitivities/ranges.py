@@ -6,7 +6,7 @@ import numpy as np
 
 from seirjax.errors import InputError
 from seirjax.model.parameter import KINDS, Parameter
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked, flatten
 
 # A quarter either way, or less where the model's constraints would be broken.

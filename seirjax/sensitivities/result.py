@@ -11,7 +11,7 @@ import pandas as pd
 from seirjax.errors import InputError
 from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.plots.style import write_figure
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from seirjax.batch.runs import Work
 from seirjax.batch.simulate_batch import run_checked
 from seirjax.errors import InputError, NoResultError, unknown
 from seirjax.io.readable import readable
-from seirjax.model.scenario import Scenario, covariate_notes
+from seirjax.model.scenarios.scenario import Scenario, covariate_notes
 from seirjax.model.values import following
 from seirjax.runtime.devices import require_memory, select_one
 from seirjax.sensitivities import indices

@@ -9,8 +9,8 @@ import pandas as pd
 
 from seirjax.io.files import staged, write_csv
 from seirjax.io.readable import readable
-from seirjax.model.formula import Formula
-from seirjax.model.scenario import Scenario
+from seirjax.model.formulas.formula import Formula
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked, flatten
 from seirjax.plots import diagram
 from seirjax.plots.style import new_figure, styled, write_figure

@@ -13,8 +13,8 @@ from seirjax.errors import unknown
 from seirjax.io.files import write_csv, write_json
 from seirjax.io.scenario_file import FORMAT_VERSION, names_saved_fit, scenario_to_table
 from seirjax.io.shown import Shown
-from seirjax.model.scenario import Scenario
-from seirjax.model.units import rates_like_durations
+from seirjax.model.analysis.units import rates_like_durations
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked, flatten
 from seirjax.plots import simulation as figures
 from seirjax.plots.style import new_figure, styled, write_figure

@@ -9,8 +9,8 @@ import numpy as np
 
 from seirjax.io.covariate_files import with_files_read
 from seirjax.io.scenario_file import names_saved_fit, open_scenario
-from seirjax.model.changes import R0, as_date, starting_on, with_parameters, with_scalings
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.changes import R0, as_date, starting_on, with_parameters, with_scalings
+from seirjax.model.scenarios.scenario import Scenario
 
 
 def as_scenario(
@@ -31,7 +31,7 @@ def as_scenario(
     """
     if names_saved_fit(source):
         # Imported here, since a plain run needs none of the fitting code.
-        from seirjax.fitting.saved import read_record
+        from seirjax.fitting.storage.saved import read_record
 
         source = read_record(source)
     region = getattr(getattr(source, "cases", None), "region", None)

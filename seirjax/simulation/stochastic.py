@@ -122,7 +122,7 @@ def simulate_stochastic(
 def _noise_of(source: Any) -> float | None:
     if names_saved_fit(source):
         # Imported here, since a plain run needs none of the fitting code.
-        from seirjax.fitting.saved import read_record
+        from seirjax.fitting.storage.saved import read_record
 
         source = read_record(source)
     if not getattr(getattr(source, "settings", None), "stochastic", False):

@@ -7,7 +7,7 @@ import numpy as np
 
 from seirjax.model.model import days_per_unit
 from seirjax.model.populations import past_infection, populations, susceptible
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked
 from seirjax.simulation.trajectory import Trajectory
 

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError, NoResultError
+from seirjax.model.analysis.linearization import infected_slots
+from seirjax.model.analysis.reproduction import effective_r_of, growth_rate_of, r0_of
 from seirjax.model.arrays import Curve, Scalar, Times, Values
 from seirjax.model.dynamics import (
     State,
@@ -20,11 +22,9 @@ from seirjax.model.dynamics import (
     read,
     transitions,
 )
-from seirjax.model.linearization import infected_slots
 from seirjax.model.model import Model
 from seirjax.model.populations import infections, past_infection
-from seirjax.model.reproduction import effective_r_of, growth_rate_of, r0_of
-from seirjax.model.scenario import Scenario, covariate_notes
+from seirjax.model.scenarios.scenario import Scenario, covariate_notes
 from seirjax.model.values import checked, margins
 from seirjax.runtime.programs import program
 from seirjax.solvers.march import march

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from seirjax.model.arrays import Curve, Scalar, Times, Values
 from seirjax.model.dynamics import State, counted_flows, initial_state, read, vector_field
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 from seirjax.solvers.methods import Method
 from seirjax.solvers.timeline import Interval, timeline

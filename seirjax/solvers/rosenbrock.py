@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Bool, Float, Int
 
+from seirjax.model.analysis.linearization import eliminate
 from seirjax.model.arrays import Array
-from seirjax.model.linearization import eliminate
 
 Scalar: TypeAlias = Float[Array, ""]
 Vector: TypeAlias = Float[Array, " state"]

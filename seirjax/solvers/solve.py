@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from seirjax.errors import InputError, unknown
+from seirjax.model.analysis.reproduction import effective_r_of
 from seirjax.model.arrays import Array, Curve, Times, Values, namespace
-from seirjax.model.covariates import padded
 from seirjax.model.dynamics import State, compartments, counted_flows
 from seirjax.model.model import Model
-from seirjax.model.reproduction import effective_r_of
 from seirjax.model.values import checked, resolve
+from seirjax.model.varying.covariates import padded
 from seirjax.runtime.precision import call_in_precision, is_traced
 from seirjax.solvers.derivatives import through_jacobian
 from seirjax.solvers.march import march, read_along

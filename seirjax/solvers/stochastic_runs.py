@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 
 from seirjax.errors import InputError, NoResultError
 from seirjax.model.arrays import Array, Index, PerStratum, Scalar, Times, Values
-from seirjax.model.covariates import padded
 from seirjax.model.dynamics import (
     State,
     counted_flows,
@@ -20,6 +19,7 @@ from seirjax.model.dynamics import (
 )
 from seirjax.model.model import Model
 from seirjax.model.values import checked, resolve
+from seirjax.model.varying.covariates import padded
 from seirjax.runtime.precision import call_in_precision, is_traced
 from seirjax.runtime.programs import program, vector_lanes
 from seirjax.runtime.threads import map_on_cores

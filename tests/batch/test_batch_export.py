@@ -9,7 +9,7 @@ import pytest
 import seirjax as sj
 from seirjax.batch.kernel import Kernel, adaptive_steps, fixed_steps
 from seirjax.batch.outputs import Summary
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
 from seirjax.sensitivities.local import value_and_jacobian
 
 pytestmark = pytest.mark.slow

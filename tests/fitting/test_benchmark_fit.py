@@ -11,13 +11,13 @@ from benchmarks import fit_peers
 from jax import export
 
 import seirjax as sj
-from seirjax.fitting.objective import dense_model
-from seirjax.fitting.optimize.multistart import choose_starts, descend_all, fit_loop
-from seirjax.fitting.optimize.optimizers import OPTIMIZERS
-from seirjax.fitting.optimize.paths import quadratic_model
-from seirjax.fitting.problem import compiled
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
+from seirjax.inference.search.multistart import choose_starts, descend_all, fit_loop
+from seirjax.inference.search.optimizers import effort_of
+from seirjax.inference.search.paths import quadratic_model
+from seirjax.problems.objective import dense_model
+from seirjax.problems.problem import compiled
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import prepare
 from seirjax.runtime import programs
 
 pytestmark = pytest.mark.slow
@@ -83,7 +83,7 @@ def test_the_gradient_matches_finite_differences():
 
 
 def test_the_loop_for_a_gpu_exports_for_cuda_and_agrees_with_the_cpus():
-    cases, limits = noise_free(0)[1], OPTIMIZERS["gauss-newton"].searching._replace(iterations=5)
+    cases, limits = noise_free(0)[1], effort_of("gauss-newton").searching._replace(iterations=5)
     on_cpu, vectorized = (setup_for(cases, cpu, **best_fits.BENCHMARK_FIT) for cpu in (True, False))
     starts = choose_starts(on_cpu, 3, 0)
     bounds = tuple(

@@ -4,10 +4,10 @@ import numpy as np
 import optax
 import pytest
 
-from seirjax.fitting.objective import QuadraticModel
-from seirjax.fitting.optimize.descent import descend
-from seirjax.fitting.optimize.optimizers import effort_of
-from seirjax.model.linearization import eliminate
+from seirjax.inference.search.descent import descend
+from seirjax.inference.search.optimizers import effort_of
+from seirjax.model.analysis.linearization import eliminate
+from seirjax.problems.objective import QuadraticModel
 
 pytestmark = pytest.mark.slow
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import seirjax as sj
-from seirjax.fitting.imports import with_imports
+from seirjax.fitting.defaults.imports import with_imports
 from seirjax.fitting.plan import cases_for, plan_for
 
 pytestmark = pytest.mark.slow

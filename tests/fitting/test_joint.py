@@ -12,11 +12,11 @@ import pytest
 from scipy import stats
 
 import seirjax as sj
-from seirjax.fitting.joint.hierarchy import Hierarchy
-from seirjax.fitting.joint.mixed_model import MixedModel
-from seirjax.fitting.parameter_space import FreeParameter
 from seirjax.fitting.plan import plan_for
+from seirjax.inference.joint.hierarchy import Hierarchy
+from seirjax.inference.joint.mixed_model import MixedModel
 from seirjax.model.distributions import Distribution
+from seirjax.problems.parameter_space import FreeParameter
 
 GAMMA, BETAS = 0.4, {"a": 0.58, "b": 0.7, "c": 0.62, "d": 0.66, "few": 0.5}
 

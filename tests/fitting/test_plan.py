@@ -8,7 +8,7 @@ import pytest
 
 import seirjax as sj
 from seirjax.fitting.plan import cases_for, plan_for, regions_for
-from seirjax.model.drift import drifts
+from seirjax.model.varying.drift import drifts
 
 SAVED = Path(__file__).parents[1] / "stored" / "1" / "profiled-fit"
 FRAME = pd.DataFrame({"date": pd.date_range("2020-03-01", periods=9), "ill": range(1, 10)})

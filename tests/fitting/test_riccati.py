@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seirjax.fitting.optimize import riccati
-from seirjax.fitting.optimize.riccati import Chain, Costs, Path
+from seirjax.inference.search import riccati
+from seirjax.inference.search.riccati import Chain, Costs, Path
 
 
 def test_a_linear_chain_is_solved_and_differentiated_as_least_squares_is():

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
-from seirjax.fitting.shared_initial import freed_by_stratum
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import prepare
+from seirjax.problems.shared_initial import freed_by_stratum
 
 pytestmark = pytest.mark.slow
 

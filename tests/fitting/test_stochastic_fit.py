@@ -9,7 +9,7 @@ import small_outbreaks as study
 from scipy import special, stats
 
 import seirjax as sj
-from seirjax.fitting.stochastic.importance import Proposal
+from seirjax.inference.stochastic.importance import Proposal
 
 # Short enough to share one program.
 SEEDS = [seed for seed in range(40) if len(study.outbreak_of(seed).daily()) <= 64][:4]

@@ -8,11 +8,11 @@ import pytest
 from scipy import signal, stats
 
 import seirjax as sj
-from seirjax.fitting.optimize.search import search
-from seirjax.fitting.posterior import profiles
-from seirjax.fitting.residuals import run_length
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
+from seirjax.inference import profiles
+from seirjax.inference.residuals import run_length
+from seirjax.inference.search.search import search
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import prepare
 
 pytestmark = pytest.mark.slow
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import seirjax as sj
-from seirjax.fitting.optimize.search import search
-from seirjax.fitting.setup import prepare
+from seirjax.inference.search.search import search
+from seirjax.problems.setup import prepare
 
 pytestmark = pytest.mark.slow
 

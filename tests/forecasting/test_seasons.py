@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
-from seirjax.fitting.saved import write_record
+from seirjax.fitting.storage.saved import write_record
 
 pytestmark = pytest.mark.slow
 

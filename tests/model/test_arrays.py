@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 import seirjax as sj
 from seirjax.io.model_file import model_from_table, model_to_table
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
 from seirjax.model.values import flatten, resolve
 
 WEIGHTS = {"m": [[1, 2, 3], [4, 5, 6]], "w": [0.5, -1, 2], "v": [1, 10]}

@@ -13,12 +13,12 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import seirjax as sj
-from seirjax.fitting.saved import write_record
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
+from seirjax.fitting.storage.saved import write_record
 from seirjax.forecasting.as_of import as_of
 from seirjax.model.dynamics import parameters_at
 from seirjax.model.values import checked
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import prepare
 from seirjax.simulation.sources import as_scenario
 
 MODEL = """

@@ -10,8 +10,8 @@ import pytest
 
 import seirjax as sj
 from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
-from seirjax.model.changes import starting_on, with_parameters
 from seirjax.model.dynamics import parameters_at
+from seirjax.model.scenarios.changes import starting_on, with_parameters
 from seirjax.model.values import checked
 from seirjax.simulation.sources import as_scenario
 

@@ -4,7 +4,7 @@ from scipy.integrate import quad
 
 import seirjax as sj
 from seirjax.io.model_file import model_from_table, model_to_table
-from seirjax.model.drift import drifts, knot_days, with_drift
+from seirjax.model.varying.drift import drifts, knot_days, with_drift
 
 
 def leak(kind="rate"):

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from seirjax import InputError
-from seirjax.model.formula import Formula, constant
-from seirjax.model.scope import Scope
+from seirjax.model.formulas.formula import Formula, constant
+from seirjax.model.formulas.scope import Scope
 
 
 def value(text, t=0.0, **names):

@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import seirjax as sj
-from seirjax.model.dependence import influences
-from seirjax.model.formula import Formula
-from seirjax.model.generation import generation_of
+from seirjax.model.analysis.dependence import influences
+from seirjax.model.analysis.generation import generation_of
+from seirjax.model.formulas.formula import Formula
 from seirjax.model.values import checked
 from seirjax.models import diseases
 from seirjax.models.renewal import renewal

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from seirjax.model.perron import leading_eigenvalue
+from seirjax.model.analysis.perron import leading_eigenvalue
 
 _leading = jax.jit(leading_eigenvalue)
 

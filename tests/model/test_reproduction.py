@@ -6,7 +6,7 @@ import pytest
 
 import seirjax as sj
 from seirjax import Flow, Model, models
-from seirjax.model.reproduction import transmission_for
+from seirjax.model.analysis.reproduction import transmission_for
 
 RATES = {"beta": 0.9, "sigma": 0.3, "gamma": 0.2}
 

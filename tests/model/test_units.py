@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 import seirjax as sj
-from seirjax.model.units import rates_like_durations
+from seirjax.model.analysis.units import rates_like_durations
 
 SEIR = sj.models.seir()
 BY_AGE = SEIR.stratify({"young": 6, "old": 4}, parameters={"gamma": [0.2, 0.1]})

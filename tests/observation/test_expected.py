@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import seirjax as sj
 from seirjax.data.series import Series
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
 from seirjax.observation.expected import WEEKDAYS, Gathering, expected_reports, first_pending
 from seirjax.observation.grid import Grid
 from seirjax.observation.observation import Observation

@@ -17,7 +17,7 @@ from seirjax.batch.kernel import fixed_steps
 from seirjax.batch.outputs import Summary
 from seirjax.batch.runs import Work
 from seirjax.fitting.fit import computing_on
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
 from seirjax.runtime import devices
 
 pytestmark = pytest.mark.slow

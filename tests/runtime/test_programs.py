@@ -10,11 +10,11 @@ import pytest
 import seirjax as sj
 from seirjax.batch.kernel import Kernel, fixed_steps
 from seirjax.batch.outputs import KINDS, Summary
-from seirjax.fitting.objective import dense_model
-from seirjax.fitting.problem import evaluate
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.setup import prepare
-from seirjax.model.formula import Formula
+from seirjax.model.formulas.formula import Formula
+from seirjax.problems.objective import dense_model
+from seirjax.problems.problem import evaluate
+from seirjax.problems.settings import Settings
+from seirjax.problems.setup import prepare
 from seirjax.runtime.programs import lane_program, program
 
 pytestmark = pytest.mark.slow

@@ -8,9 +8,9 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from seirjax.data.options import Options
 from seirjax.data.publishers.download import DOWNLOADS, JHU_LOOKUP, fetch
 from seirjax.data.publishers.examples import EXAMPLES, Example
+from seirjax.data.reading.options import Options
 from seirjax.data.roles import parse_role
 from seirjax.data.tables import typed
 from seirjax.data.tables.delimited import read_delimited

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
+from seirjax.data.reading.options import Options
 from seirjax.data.regions.countries import are_countries, country_code, country_name, foreign_code
 from seirjax.data.tables import headers
 from seirjax.data.tables.layout import resolve_header

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from seirjax.data.groups import ages_of
-from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
+from seirjax.data.reading.options import Options
 from seirjax.data.roles import (
     CUMULATIVE,
     ERRATIC,

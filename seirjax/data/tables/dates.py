@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from seirjax.data.options import DATE_ORDERS, Options
+from seirjax.data.reading.options import DATE_ORDERS, Options
 from seirjax.data.tables import periods, spellings
 from seirjax.data.tables.headers import time_meaning, unit_named_in
 from seirjax.data.tables.periods import WEEK_SYSTEMS, Period

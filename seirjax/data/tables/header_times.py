@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from seirjax.data.options import Options
+from seirjax.data.reading.options import Options
 from seirjax.data.tables import headers
 from seirjax.data.tables.layout import VALUE
 from seirjax.data.tables.numbers import is_missing

@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
+from seirjax.data.reading.options import Options
 from seirjax.data.tables import headers
 from seirjax.data.tables.numbers import is_number
 from seirjax.data.tables.spellings import readings, week_number

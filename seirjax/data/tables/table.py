@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, Format, present, recognize
+from seirjax.data.reading.options import Options
 from seirjax.data.tables import headers
 from seirjax.data.tables.dates import parse_times
 from seirjax.data.tables.grid import Grid, grid_of

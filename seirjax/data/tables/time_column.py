@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from seirjax.data.options import Options
 from seirjax.data.publishers.formats import present
+from seirjax.data.reading.options import Options
 from seirjax.data.tables import periods
 from seirjax.data.tables.dates import Times, parse_times, positional
 from seirjax.data.tables.headers import (

@@ -10,9 +10,15 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from seirjax.fitting.attempts import GENERATION, NARROW, REFUTED, Found, pulls_the_generation
-from seirjax.fitting.confounding import confounded
-from seirjax.fitting.identifiability import (
+from seirjax.fitting.defaults.attempts import (
+    GENERATION,
+    NARROW,
+    REFUTED,
+    Found,
+    pulls_the_generation,
+)
+from seirjax.fitting.defaults.confounding import confounded
+from seirjax.fitting.diagnostics.identifiability import (
     BOUND,
     DETERMINED,
     FIXED,
@@ -21,21 +27,21 @@ from seirjax.fitting.identifiability import (
     bound_warning,
     is_loose,
 )
-from seirjax.fitting.joint.hierarchy import MEAN, SPREAD, Hierarchy, hierarchy_of, on_other_days
-from seirjax.fitting.joint.mixed_model import Marginals, MixedModel, disagreement
-from seirjax.fitting.joint.region import Region, Site
-from seirjax.fitting.joint.search import JointMode, joint_search
-from seirjax.fitting.misfit import straying
-from seirjax.fitting.optimize.mode import Mode
-from seirjax.fitting.optimize.multistart import Progress
-from seirjax.fitting.parameter_space import FreeParameter
-from seirjax.fitting.posterior.laplace import TAILS, Laplace, laplace
-from seirjax.fitting.posterior.methods import Posterior, normal_posterior
-from seirjax.fitting.residuals import is_significant
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.tables import COLUMNS
+from seirjax.fitting.diagnostics.misfit import straying
+from seirjax.fitting.summary.tables import COLUMNS
+from seirjax.inference.joint.hierarchy import MEAN, SPREAD, Hierarchy, hierarchy_of, on_other_days
+from seirjax.inference.joint.mixed_model import Marginals, MixedModel, disagreement
+from seirjax.inference.joint.region import Region, Site
+from seirjax.inference.joint.search import JointMode, joint_search
+from seirjax.inference.laplace import TAILS, Laplace, laplace
+from seirjax.inference.posterior import Posterior, normal_posterior
+from seirjax.inference.residuals import is_significant
+from seirjax.inference.search.mode import Mode
+from seirjax.inference.search.multistart import Progress
 from seirjax.io.readable import listed
 from seirjax.model.arrays import Array
+from seirjax.problems.parameter_space import FreeParameter
+from seirjax.problems.settings import Settings
 from seirjax.runtime.threads import map_on_cores
 
 _REACH = float(ndtri(TAILS[1]))

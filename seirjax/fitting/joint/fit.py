@@ -4,15 +4,15 @@ from dataclasses import replace
 
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError, NoResultError
-from seirjax.fitting.estimate import check_possible
 from seirjax.fitting.fit import Searched, as_fit, computing_on, search_cases
 from seirjax.fitting.joint.estimate import JointEstimate, estimate_jointly, with_regions_verdict
-from seirjax.fitting.joint.hierarchy import check_joint, region_settings, series_of
 from seirjax.fitting.joint.saved import Joint
 from seirjax.fitting.plan import Plan, regions_for
 from seirjax.fitting.result import Fit
-from seirjax.fitting.settings import Settings
+from seirjax.fitting.summary.estimate import check_possible
+from seirjax.inference.joint.hierarchy import check_joint, region_settings, series_of
 from seirjax.keywords import for_caller
+from seirjax.problems.settings import Settings
 from seirjax.runtime.progress import Progress, stage
 from seirjax.runtime.regions import for_each_region
 from seirjax.runtime.threads import map_on_cores

@@ -10,7 +10,7 @@ import msgspec
 import pandas as pd
 
 from seirjax.fitting.result import Fit, load_fit
-from seirjax.fitting.saved import (
+from seirjax.fitting.storage.saved import (
     Columns,
     as_columns,
     as_table,
@@ -18,14 +18,14 @@ from seirjax.fitting.saved import (
     read_versioned,
     stored_settings,
 )
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.tables import COLUMNS
+from seirjax.fitting.summary.tables import COLUMNS
 from seirjax.io.files import write_json
 from seirjax.io.readable import readable
 from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
 from seirjax.model.entries import plain
 from seirjax.model.model import Model
-from seirjax.model.scenario import Scenario
+from seirjax.model.scenarios.scenario import Scenario
+from seirjax.problems.settings import Settings
 
 FORMAT_VERSION = 1
 FILE = "joint.json"

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError
-from seirjax.fitting.estimate import search_warnings
-from seirjax.fitting.identifiability import (
+from seirjax.fitting.diagnostics.identifiability import (
     BOUND,
     FIXED,
     UNDETERMINED,
@@ -20,9 +19,6 @@ from seirjax.fitting.identifiability import (
     judged,
     statuses_at,
 )
-from seirjax.fitting.optimize.optimizers import Minimum
-from seirjax.fitting.optimize.search import CONVERGED
-from seirjax.fitting.parameter_space import ParameterSpace
 from seirjax.fitting.petab.columns import BEFORE, CONDITION, CURVE, OBSERVABLE
 from seirjax.fitting.petab.parameters import choose_starts
 from seirjax.fitting.petab.problem import (
@@ -37,14 +33,18 @@ from seirjax.fitting.petab.result import PetabFit
 from seirjax.fitting.petab.search import EXACT, agreeing, search, unsolved
 from seirjax.fitting.petab.setup import PetabSetup
 from seirjax.fitting.petab.study import read_study
-from seirjax.fitting.posterior.laplace import LEVEL, Laplace, corrected, prior_precision
-from seirjax.fitting.problem import compile_ahead, evaluate
-from seirjax.fitting.record import versions
-from seirjax.fitting.residuals import Scatter, is_significant, run_length
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.tables import COLUMNS
+from seirjax.fitting.storage.record import versions
+from seirjax.fitting.summary.estimate import search_warnings
+from seirjax.fitting.summary.tables import COLUMNS
+from seirjax.inference.laplace import LEVEL, Laplace, corrected, prior_precision
+from seirjax.inference.residuals import Scatter, is_significant, run_length
+from seirjax.inference.search.optimizers import Minimum
+from seirjax.inference.search.search import CONVERGED
 from seirjax.io.readable import listed, rounded
 from seirjax.keywords import RENAMED, for_caller
+from seirjax.problems.parameter_space import ParameterSpace
+from seirjax.problems.problem import compile_ahead, evaluate
+from seirjax.problems.settings import Settings
 from seirjax.runtime.progress import Progress, stage
 
 _SETTINGS = ("fix", "free", "bounds", "priors", "default_priors", "optimizer", "starts", "seed")

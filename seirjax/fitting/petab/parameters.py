@@ -10,11 +10,11 @@ from jaxtyping import Float
 from scipy.stats import qmc
 
 from seirjax.errors import InputError, unknown
-from seirjax.fitting.parameter_space import FreeParameter
 from seirjax.fitting.petab.system import unsupported
-from seirjax.fitting.settings import Settings
 from seirjax.model.arrays import Array
 from seirjax.model.distributions import Distribution
+from seirjax.problems.parameter_space import FreeParameter
+from seirjax.problems.settings import Settings
 
 # The natural logarithm of the base of each scale.
 _UNITS = {"lin": None, "log": 1.0, "log10": math.log(10)}

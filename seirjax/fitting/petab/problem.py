@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from seirjax.fitting.objective import QuadraticModel, own_prior_model
-from seirjax.fitting.parameter_space import ParameterSpace
 from seirjax.fitting.petab.expressions import TIME, Expression, Known, evaluate, names
 from seirjax.fitting.petab.solve import Stops, solve
 from seirjax.fitting.petab.system import System, of_condition, of_parameter
 from seirjax.model.arrays import Array, namespace
+from seirjax.problems.objective import QuadraticModel, own_prior_model
+from seirjax.problems.parameter_space import ParameterSpace
 from seirjax.solvers.derivatives import with_jacobian
 
 Free = Float[Array, " free"]

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError, unknown
-from seirjax.fitting.identifiability import FIXED
+from seirjax.fitting.diagnostics.identifiability import FIXED
 from seirjax.fitting.petab.columns import CURVE, OBSERVABLE
-from seirjax.fitting.record import Printed
-from seirjax.fitting.saved import (
+from seirjax.fitting.storage.record import Printed
+from seirjax.fitting.storage.saved import (
     PETAB,
     Columns,
     fit_file,
@@ -25,10 +25,10 @@ from seirjax.fitting.saved import (
     read_versioned,
     stored_settings,
 )
-from seirjax.fitting.settings import Settings
-from seirjax.fitting.tables import COLUMNS
+from seirjax.fitting.summary.tables import COLUMNS
 from seirjax.io.files import staged, write_csv, write_json
 from seirjax.io.scenario_file import only_for_fit
+from seirjax.problems.settings import Settings
 
 FORMAT_VERSION = 1
 _NUMBERS = {

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from seirjax.errors import NoResultError
-from seirjax.fitting.optimize.multistart import Progress, descend_all
-from seirjax.fitting.optimize.optimizers import Limits, Minimum, effort_of
-from seirjax.fitting.optimize.search import for_likelihood
 from seirjax.fitting.petab.problem import PetabProblem, quadratic_model
+from seirjax.inference.search.multistart import Progress, descend_all
+from seirjax.inference.search.optimizers import Limits, Minimum, effort_of
+from seirjax.inference.search.search import for_likelihood
 from seirjax.model.arrays import Array
 
 # The solver's relative tolerance: for all starts, for the best of them, and for the results.

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seirjax.fitting.parameter_space import FreeParameter, ParameterSpace
 from seirjax.fitting.petab.columns import BEFORE, CONDITION, OBSERVABLE
 from seirjax.fitting.petab.expressions import names
 from seirjax.fitting.petab.parameters import Estimated, choose_estimated
@@ -16,7 +15,8 @@ from seirjax.fitting.petab.problem import PetabProblem, PetabStructure, Rows
 from seirjax.fitting.petab.solve import Stops
 from seirjax.fitting.petab.study import Study
 from seirjax.fitting.petab.system import of_parameter
-from seirjax.fitting.settings import Settings
+from seirjax.problems.parameter_space import FreeParameter, ParameterSpace
+from seirjax.problems.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def test_starts_with_no_finite_likelihood_are_moved_to_where_there_is_one(line):
 def test_starts_are_the_nominal_values_and_then_follow_the_initialization_priors(line):
     from seirjax.fitting.petab.parameters import choose_estimated, choose_starts
     from seirjax.fitting.petab.study import read_study
-    from seirjax.fitting.settings import Settings
+    from seirjax.problems.settings import Settings
 
     drawn = {"initializationPriorType": "normal", "initializationPriorParameters": "3;0.5"}
     table = read_study(line(parameters={"a": (7, -10, 10, "lin", drawn)})).parameters

@@ -16,7 +16,7 @@ def test_switches_and_events_are_landed_on_and_their_times_have_derivatives(file
     from seirjax.fitting.petab.estimate import Solver
     from seirjax.fitting.petab.setup import PetabSetup
     from seirjax.fitting.petab.study import read_study
-    from seirjax.fitting.settings import Settings
+    from seirjax.problems.settings import Settings
 
     values, times = {"k": 0.3, "day": 2.0, "level": 0.4}, np.array([0, 1.5, 2.5, 4, 5, 7.0])
     document = files.sbml(

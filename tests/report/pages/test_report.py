@@ -14,8 +14,8 @@ import pytest
 
 import seirjax as sj
 from seirjax.fitting.regions import RegionFits
-from seirjax.fitting.report import add_to_report
-from seirjax.fitting.rerun import reruns
+from seirjax.fitting.storage.report import add_to_report
+from seirjax.fitting.storage.rerun import reruns
 from seirjax.report.fit_page import fit_page
 from seirjax.report.opening import opening
 

@@ -1,0 +1,548 @@
+"""A table that has been understood, and gives any one region's numbers as published."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from seirjax.data.completeness import ReportingDelay
+from seirjax.data.groups import UNKNOWN_GROUP, find_totals, in_order
+from seirjax.data.publishers.formats import PLAIN
+from seirjax.data.reading import running_totals
+from seirjax.data.reading.options import Options
+from seirjax.data.regions import parts
+from seirjax.data.regions.places import Place, Places
+from seirjax.data.roles import ERRATIC, PARTS, Role
+from seirjax.data.series import SeriesKind
+from seirjax.data.tables import headers
+from seirjax.data.tables.columns import Column
+from seirjax.data.tables.numbers import (
+    NotANumberError,
+    decimal_finder,
+    parse_numbers,
+    parse_population,
+    proven_marks,
+)
+from seirjax.data.tables.periods import day_of, every_period
+from seirjax.data.tables.spellings import readings
+from seirjax.data.tables.table import Table
+from seirjax.data.tables.time_column import TimeColumn
+from seirjax.data.timeline import spoken, to_label, usual_step
+from seirjax.data.words import is_total, listing, same_label, tidy
+from seirjax.errors import InputError
+
+_REGIONS_JUDGED = 12
+_MOST_GROUPS = 200
+_STRAY_STEPS, _STRAY_DAYS = 20, 180
+
+# By series and group, an array with a column a day. Its rows are the values, or a proportion's
+# positives and its number tested, since those can be added up.
+Values = dict[tuple[str, str | None], np.ndarray]
+
+
+@dataclass
+class Published:
+    """One region's numbers in one table."""
+
+    days: np.ndarray
+    values: Values
+    population: float | None
+    notes: list[str]
+    starts: np.ndarray | None = None
+    """The first day of each period, where the table gives it."""
+
+
+@dataclass
+class Publication:
+    """One table, with what each of its columns is for."""
+
+    table: Table
+    time: TimeColumn
+    places: Places
+    counts: dict[str, Column]
+    group: str | None
+    """The header of the groups' labels, in a table with a row a group."""
+    population: str | None
+    options: Options
+    notes: list[str]
+    by_event: bool = False
+    """Whether the counts are by the date of an event, on which reporting habits leave no mark."""
+    delays: dict[str, ReportingDelay] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        used = [header for column in self.counts.values() for header in column.used]
+        counts = [self.table.columns[header].ravel() for header in used]
+        others = [cells for cells in self.table.columns.values() if cells.ndim == 1]
+        found = decimal_finder(counts, others, self.table.separator, self.notes)
+        self._decimal = (lambda: self.options.decimal or "") if self.options.decimal else found
+
+    def published(self, place: Place) -> Published:
+        days = self.time.days if self.table.across else self.time.days[place.rows]
+        self._refuse_bad_times(days, place.rows)
+        whole = Published(np.unique(days), {}, None, [])
+        if self.options.sum_rows:
+            place = replace(place, rows=self._without_rows_of_totals(place, whole))
+        people, listed = {}, {}
+        for group, rows in self._groups(place.rows).items():
+            part = self._of_rows(replace(place, rows=rows), whole.days)
+            # In a table with a column a group, the rows have none.
+            whole.values |= {(name, own or group): v for (name, own), v in part.values.items()}
+            whole.notes += part.notes
+            people[group] = part.population
+            listed[group] = self.table.across or np.isin(whole.days, self.time.days[rows])
+        found = {key: values for key, values in whole.values.items() if not np.isnan(values).all()}
+        whole.values = {}
+        for name in self.counts:
+            groups = {group: values for (each, group), values in found.items() if each == name}
+            if groups and None not in groups:
+                groups, totals = self._without_totals(name, groups, whole.notes)
+                people = {group: size for group, size in people.items() if group not in totals}
+                self._fill_omitted(name, groups, listed, whole.notes)
+            whole.values |= {(name, group): values for group, values in groups.items()}
+        sizes = [size for size in people.values() if size]
+        # A table may repeat the whole's population beside each group.
+        whole.population = (sizes[0] if len(set(sizes)) == 1 else sum(sizes)) or None
+        if self.time.starts is not None:
+            whole.starts = self._starts(place.rows, whole.days)
+        return self._with_zeros(whole) if self.options.absent_zero else whole
+
+    def mistyped_years(self, place: Place) -> list[tuple[float, str]]:
+        """The first or last day, if it is far from the rest and fits among them in another year."""
+        if self.table.across or self.table.format is not PLAIN or not self.time.dated:
+            return []
+        days, found = np.unique(self.time.days[place.rows]), []
+        for day, rest in ((days[0], days[1:]), (days[-1], days[:-1])) if len(days) > 4 else ():
+            step, date = usual_step(rest), pd.Timestamp(to_label(day, True))
+            years = {pd.Timestamp(to_label(each, True)).year for each in rest[[0, -1]]}
+            meant = [day_of(y, date.month, date.day) for y in range(min(years), max(years) + 1)]
+            fitting = [
+                each
+                for each in meant
+                if each and each not in rest and rest[0] - step <= each <= rest[-1] + step
+            ]
+            if fitting and np.abs(rest - day).min() > max(_STRAY_STEPS * step, _STRAY_DAYS):
+                row = place.rows[np.argmax(self.time.days[place.rows] == day)]
+                text = (
+                    f"{self.table.place(row)}: {spoken(date)} is far from all other dates, and may "
+                    f"be a slip for {spoken(to_label(fitting[0], True))}. Correct it, or leave it "
+                    f"out with {'--end' if day > rest[0] else '--start'}."
+                )
+                found.append((day, text))
+        return found
+
+    def _starts(self, rows: np.ndarray, days: np.ndarray) -> np.ndarray:
+        """Each period's first day. New counts of periods that overlap cannot be added up."""
+        at = slice(None) if self.table.across else rows
+        periods = pd.Series(np.asarray(self.time.starts)[at]).groupby(self.time.days[at])
+        first, latest = (each.reindex(days).to_numpy() for each in (periods.min(), periods.max()))
+        overlaps = (first < latest) | (first <= np.append(-np.inf, days[:-1]))
+        if overlaps.any() and any(column.kind == "incidence" for column in self.counts.values()):
+            start, end = (spoken(to_label(each[overlaps][0], True)) for each in (first, days))
+            raise InputError(
+                f"In {self.table.name}, the period from {start} to {end} overlaps another, so "
+                "cases would be counted twice. Keep periods of one kind, with --where HEADER=VALUE."
+            )
+        return first
+
+    def _with_zeros(self, found: Published) -> Published:
+        """With nothing new in each period of the table's span that has no number."""
+        days = np.unique(self.time.days[~np.isnan(self.time.days)])
+        # Periods of several lengths follow no one rhythm, and those absent are left as one.
+        ends = np.array([]) if found.starts is None else found.starts[1:] - 1
+        weekly = any(headers.unit_named_in(header) == "week" for header in self.time.headers)
+        days = (
+            every_period(days, self.time.dated, weekly)
+            if found.starts is None
+            else np.union1d(found.days, ends[~np.isnan(ends)])
+        )
+        values = {}
+        for (name, group), own in found.values.items():
+            frame = pd.DataFrame(own.T, found.days).reindex(days)
+            if self.counts[name].kind in ("incidence", "cumulative"):
+                frame = frame.fillna(0) if self.counts[name].kind == "incidence" else frame.ffill()
+            values[name, group] = frame.to_numpy().T
+        return replace(found, days=days, values=values, starts=None)
+
+    def _without_rows_of_totals(self, place: Place, found: Published) -> np.ndarray:
+        """The rows to add up: all but those whose label shows them to be a sum already."""
+        name, column = next(iter(self.counts.items()))
+        rows, group = place.rows, next(iter(column.headers))
+        values = self._values(name, group, rows)[-1]
+        keep = np.ones(len(rows), dtype=bool)
+        for header in set(self.table.text_headers()) - {self.group, *self.time.headers}:
+            codes, labels = self.table.take(rows).labels(header)
+            frame = pd.DataFrame(values).groupby(
+                codes if self.table.across else [codes, self.time.days[rows]]
+            )
+            sums = frame.sum(min_count=1)
+            matrix = (sums if self.table.across else sums.unstack()).to_numpy()
+            totals = find_totals(labels, matrix) if len(labels) > 1 else []
+            if 0 < len(totals) < len(labels):
+                keep &= ~np.isin(codes, list(map(labels.index, totals)))
+                found.notes.append(
+                    f"Under {header!r}, {listing(totals)} only adds up other rows, and is left out."
+                )
+        return rows[keep]
+
+    def _groups(self, rows: np.ndarray) -> dict[str | None, np.ndarray]:
+        if self.group is None:
+            return {None: rows}
+        codes, labels = self._group_labels
+        present = np.unique(codes[rows])
+        if len(present) > _MOST_GROUPS:
+            raise InputError(
+                f"{self.group!r} has {len(present):,} values, and a series can have at most "
+                f"{_MOST_GROUPS} groups. Name another --column group=HEADER, or give --sum-rows."
+            )
+        return {labels[code]: rows[codes[rows] == code] for code in present}
+
+    @cached_property
+    def _group_labels(self) -> tuple[np.ndarray, list[str]]:
+        codes, labels = self.table.labels(self.group or "")
+        first: dict[str, int] = {}
+        same = [first.setdefault(same_label(label), at) for at, label in enumerate(labels)]
+        return np.array(same)[codes], labels
+
+    def _without_totals(
+        self, name: str, groups: dict[str | None, np.ndarray], notes: list[str]
+    ) -> tuple[dict[str | None, np.ndarray], list[str]]:
+        """One series' groups, in order, and the labels of those left out as sums of others."""
+        labels = in_order([group or "" for group in groups])
+        if len(labels) == 1 and (not labels[0] or is_total(labels[0])):
+            return {None: groups[labels[0]]}, []
+        adds_up = self.counts[name].kind != "measurement"
+        totals = find_totals(labels, np.array([groups[g][-1] for g in labels]) if adds_up else None)
+        if len(totals) == len(labels):
+            totals = []
+        if totals:
+            shown = listing(label or "the one with no name" for label in totals)
+            notes.append(f"Of the groups, {shown} only adds up others, and is left out.")
+        return {g or UNKNOWN_GROUP: groups[g] for g in labels if g not in totals}, totals
+
+    def _fill_omitted(
+        self,
+        name: str,
+        groups: dict[str | None, np.ndarray],
+        listed: dict[str | None, Any],
+        notes: list[str],
+    ) -> None:
+        """A table of groups that has no zero in it leaves out the rows that would have one."""
+        if self.counts[name].kind != "incidence" or any((v == 0).any() for v in groups.values()):
+            return
+        reported = np.any([~np.isnan(values[0]) for values in groups.values()], axis=0)
+        for group, values in groups.items():
+            if (absent := reported & np.logical_not(listed.get(group, listed.get("", True)))).any():
+                values[0, absent] = 0
+                notes.append("A group with no row on a date that others have is taken as 0.")
+
+    def _of_rows(self, place: Place, days: np.ndarray) -> Published:
+        """The numbers in some rows, added up over the region's parts."""
+        rows = place.rows
+        slots = np.searchsorted(days, self.time.days if self.table.across else self.time.days[rows])
+        pieces, labels = self._pieces(place)
+        # Where each cell goes in an array with a row a piece and a column a day.
+        slots = len(days) * (pieces[:, None] if self.table.across else pieces) + slots
+        shape = (len(labels), len(days))
+        notes: list[str] = []
+        grids = {
+            (name, group): np.array(
+                [
+                    self._grid(v, name, rows, slots, shape, days, notes)
+                    for v in self._values(name, group, rows)
+                ]
+            )
+            for name, column in self.counts.items()
+            for group in column.headers
+        }
+        known = self.table.format is not PLAIN
+        total = 0
+        if len(labels) > 1:
+            leading = next(iter(grids.values()))[-1]
+            if (found := parts.find_total(place.name, labels, leading, known)) is None:
+                self._refuse_adding(f"the {len(labels)} parts of {place.name}")
+                listed = np.isin(np.arange(leading.size), slots).reshape(shape)
+                sums = {
+                    key: np.array([parts.add_up(layer, listed, known) for layer in grid])
+                    for key, grid in grids.items()
+                }
+                notes.append(f"{place.name} is the sum of its {len(labels)} parts in the file.")
+                people = [self._people(rows[pieces == piece]) for piece in range(len(labels))]
+                counted = sum(filter(None, people)) if known or all(people) else None
+                # A plain table may repeat the whole's population beside each part.
+                repeated = people[0] if len(set(people)) == 1 else None
+                return Published(days, sums, repeated or counted or None, notes)
+            total = found
+            notes.append(
+                f"The total among the parts of {place.name} is used, and not added to them."
+            )
+        values = {key: grid[:, total] for key, grid in grids.items()}
+        return Published(days, values, self._people(rows[pieces == total]), notes)
+
+    def _refuse_adding(self, what: str) -> None:
+        for name, column in self.counts.items():
+            if column.kind == "measurement":
+                raise InputError(
+                    f"The measurements of {name} in {what} cannot be added. Keep one with --where "
+                    "HEADER=VALUE, or keep them apart with --column group=HEADER."
+                )
+
+    def _pieces(self, place: Place) -> tuple[np.ndarray, list[str]]:
+        if not place.pieces:
+            return np.zeros(len(place.rows), dtype=int), [""]
+        cells = zip(*(self.table.columns[h][place.rows] for h in place.pieces), strict=True)
+        seen: dict[tuple[str, ...], int] = {}
+        pieces = [seen.setdefault(tuple(map(tidy, row)), len(seen)) for row in cells]
+        return np.array(pieces), [labels[-1] for labels in seen]
+
+    def _values(self, name: str, group: str | None, rows: np.ndarray) -> list[np.ndarray]:
+        column = self.counts[name]
+        header = column.headers[group]
+        if column.tested is None:
+            return [self._numbers(header, rows)]
+        tested = self._numbers(column.tested[group], rows)
+        values = self._numbers(header, rows, percent=column.is_share)
+        positive = values * tested if column.is_share else values
+        blank = np.isnan(values) | np.isnan(tested) | ((tested == 0) & (positive == 0))
+        if (np.isnan(tested) & ~np.isnan(values)).any():
+            self.notes.append(f"Rows with no {column.tested[group]!r} give no proportion.")
+        for row, *_ in np.argwhere(~blank & ~((positive >= 0) & (positive <= tested)))[:1]:
+            fault = f"{header!r} is not between 0 and the number tested"
+            if column.is_share:
+                fault = f"{header!r} is not between 0 and 1. For percentages, put % in the header"
+            raise InputError(f"{self.table.place(rows[row])}: {fault}.")
+        return [np.where(blank, np.nan, positive), np.where(blank, np.nan, tested)]
+
+    def _grid(
+        self,
+        values: np.ndarray,
+        name: str,
+        rows: np.ndarray,
+        slots: np.ndarray,
+        shape: tuple[int, int],
+        days: np.ndarray,
+        notes: list[str],
+    ) -> np.ndarray:
+        column, reported = self.counts[name], ~np.isnan(values)
+        uses = np.bincount(slots[reported], minlength=shape[0] * shape[1]).reshape(shape)
+        if uses.max() > 1 and not (self.options.sum_rows or self.table.format.sum_rows):
+            slot = int(np.argmax(uses > 1))
+            clashing = rows[np.nonzero((slots == slot) & reported)[0]]
+            raise self._two_rows(clashing, days[slot % len(days)])
+        if uses.max() > 1 and column.kind == "measurement":
+            self._refuse_adding("rows that share a date")
+        sums = np.bincount(slots[reported], values[reported], uses.size).reshape(shape)
+        # A sum of running totals would fall on a day when one of them is missing.
+        owed = np.maximum.accumulate(uses, axis=1) if column.kind == "cumulative" else 1
+        if (short := ((uses > 0) & (uses < owed)).any(axis=0)).any():
+            when = listing((spoken(to_label(day, self.time.dated)) for day in days[short]), 3)
+            notes.append(
+                f"Left out, since fewer rows than before have a running total to add: {when}. If "
+                f"they are new counts, give --column {_quoted(Role('new', name), column.header)}."
+            )
+        return np.where((uses > 0) & (uses >= owed), sums, np.nan)
+
+    def _numbers(self, header: str, rows: np.ndarray, percent: bool = False) -> np.ndarray:
+        """With `percent`, a cell or a header may say that the numbers are hundredths."""
+        cells, scale = self.table.columns[header][rows], np.array(1.0)
+        if percent:
+            bare = np.char.rstrip(cells.astype(str), "% ").astype(object)
+            said = re.search(r"%|percent|pct", header, re.IGNORECASE) is not None
+            cells, scale = bare, np.where(np.char.count(cells.astype(str), "%") | said, 100, 1)
+        counted = all(
+            c.kind != "measurement" and not c.is_share
+            for c in self.counts.values()
+            if header in c.headers.values()
+        )
+        decimal = self._decimal if counted else lambda: self._fraction_mark(cells)
+        try:
+            return parse_numbers(cells.ravel(), decimal).reshape(cells.shape) / scale
+        except NotANumberError as error:
+            row, *time = np.argwhere(cells == error.args[0])[0]
+            under = self.table.across[time[0]] if time else header
+            raise InputError(
+                f"{self.table.place(rows[row])}: {error.args[0][:40]!r} under {under!r} is not a "
+                "count. Correct it, or leave the cell empty if nothing was reported."
+            ) from None
+
+    def _fraction_mark(self, cells: np.ndarray) -> str:
+        """The decimal mark of numbers that need not be whole, so that 1.234 may be a fraction."""
+        usual = "," if self.table.separator == ";" else "."
+        proven = proven_marks(pd.unique(cells.ravel()))
+        return self.options.decimal or (proven.pop() if len(proven) == 1 else usual)
+
+    def _people(self, rows: np.ndarray) -> float | None:
+        if self.population is None:
+            return None
+        cells = self.table.columns[self.population][rows]
+        if self.options.sum_rows and len(rows):
+            days = pd.Series(0 if self.table.across else self.time.days[rows], range(len(rows)))
+            sizes = [parse_population(cell) or 0 for cell in cells[days == days.mode()[0]]]
+            if len(set(sizes)) > 1:
+                return sum(sizes) if all(sizes) else None
+        return next(filter(None, map(parse_population, cells)), None)
+
+    def _refuse_bad_times(self, days: np.ndarray, rows: np.ndarray) -> None:
+        for at in np.flatnonzero(np.isnan(days))[:1]:
+            wide = bool(self.table.across)
+            where = f"{self.table.name}, header" if wide else self.table.place(rows[at])
+            cell = self.time.cells[at if wide else rows[at]]
+            noun = "date" if self.time.dated else "day number"
+            fault = f"{cell[:40]!r} is not a {noun} like the others" if cell else f"no {noun}"
+            raise InputError(f"{where}: {fault}, yet it has counts. Correct it or remove it.")
+
+    def _two_rows(self, rows: np.ndarray, day: float) -> InputError:
+        table, when = self.table, spoken(to_label(day, self.time.dated))
+        used = {*self.time.headers, *(h for column in self.counts.values() for h in column.used)}
+        texts = table.text_headers()
+        choices = {
+            header: labels
+            for header, cells in table.columns.items()
+            if header not in used
+            and cells.ndim == 1
+            and len(labels := list(dict.fromkeys(map(tidy, cells[rows])))) > 1
+        }
+        choices = {h: choices[h] for h in choices if h in texts} or choices
+        if len(table.rows) > len(rows):
+            # What differs in every row is no way to choose, and may be a person's name.
+            choices = {
+                h: v for h, v in choices.items() if len(table.labels(h)[1]) < len(table.rows)
+            }
+        numbers = listing(map(str, dict.fromkeys(table.rows[rows][:4])))
+        problem = f"{table.name} has {len(rows)} rows for {when} ({table.row_word} {numbers})."
+        if not choices:
+            return InputError(f"{problem} To add them, give --sum-rows. Else keep one of them.")
+        shown = "; ".join(f"{h} is {listing(labels)}" for h, labels in list(choices.items())[:3])
+        dated = any(all(map(readings, labels)) for labels in choices.values())
+        return InputError(
+            f"{problem} Add them with --sum-rows, keep them apart with --column group=HEADER, "
+            f"or choose among them with --where HEADER=VALUE: {shown}."
+            + " If they count cases by dates of both onset and report, give --line-list."
+            * dated
+        )
+
+    @cached_property
+    def kinds(self) -> dict[str, SeriesKind]:
+        """Each series' kind, from its values if nothing else says. All regions are of one kind.
+
+        Recoveries that cannot be told are dropped from `counts`, since cases can do without them.
+        """
+        found: dict[str, SeriesKind] = {n: c.kind or "cumulative" for n, c in self.counts.items()}
+        # A part is counted as its whole is, and is often too small to judge.
+        following = [n for n, c in self.counts.items() if not c.kind and PARTS.get(n) in found]
+        doubted = {
+            name: column
+            for name, column in self.counts.items()
+            if found[name] == "cumulative"
+            and column.said_by != "publisher"
+            and name not in following
+        }
+        samples = self._samples() if doubted else []
+        verdicts = {name: running_totals.pooled(_of(name, samples), name) for name in doubted}
+        open_ = running_totals.agree({n: verdicts[n] for n, c in doubted.items() if not c.kind})
+        for name, column in doubted.items():
+            meaning = headers.count_meaning(column.header)
+            level = column.kind is None and meaning is not None and meaning.series == "infected"
+            ask = (
+                f"--column {_quoted(Role('total', name), column.header)} if running totals, or "
+                f"--column {_quoted(f'new_{name}', column.header)} if new counts"
+            ) + (f", or --column {_quoted('active', column.header)} if ill now" if level else "")
+            falls = verdicts[name] == "new"
+            if column.said_by == "user":
+                if falls:
+                    self.notes.append(f"{column.header!r} often falls, unlike a total. Give {ask}.")
+            elif open_.get(name, False) is None or (falls and (level or name not in open_)):
+                question = (
+                    f"it is unclear whether {column.header!r} holds running totals (cumulative) "
+                    f"or new counts. Give {ask}."
+                )
+                if ERRATIC.get(name) not in self.counts:
+                    raise InputError(f"In {self.table.name}, {question}")
+                self.notes.append(f"Left out, since {question}")
+                del self.counts[name], found[name]
+            elif open_.get(name):
+                found[name] = "incidence"
+        if assumed := [name for name in open_ if name in found]:
+            self._note_assumption(assumed, any(open_.values()))
+        found |= {name: found[PARTS[name]] for name in following}
+        self.counts = {n: replace(c, kind=found[n]) for n, c in self.counts.items()}
+        if self.time.may_be_starts and "incidence" in found.values():
+            self.time = self.time.as_starts()
+        self.notes += self.time.notes
+        if self.time.doubt and "incidence" in found.values() and self.table.format is PLAIN:
+            self.notes.append(self.time.doubt)
+        return found
+
+    def doubts(self, name: str, values: np.ndarray) -> list[str]:
+        """Check one region's series against what its header or its publisher says that it is."""
+        column, known = self.counts[name], values[~np.isnan(values)]
+        leading = name == next(iter(self.counts))
+        if (
+            leading
+            and name not in ERRATIC
+            and column.said_by == "publisher"
+            and column.kind == "cumulative"
+        ):
+            # A table of new counts can be derived from a publisher's, and keep its headers.
+            samples = self._samples() if running_totals.judge(known, name) == "new" else []
+            if samples and running_totals.pooled(_of(name, samples), name) == "new":
+                raise InputError(
+                    f"{self.table.name} is laid out as {self.table.format.name}, which holds "
+                    "running totals (cumulative), but its values rise and fall. If they are new "
+                    f"counts, give --column {_quoted(Role('new', name), column.header)}."
+                )
+        notes = []
+        if (
+            column.kind == "incidence"
+            and column.said_by == "header"
+            and running_totals.only_rises(known)
+        ):
+            notes.append(
+                f"{column.header!r} is read as new counts, but it never falls. If it holds running "
+                f"totals, give --column {_quoted(Role('total', name), column.header)}."
+            )
+        steps = np.diff(np.unique(self.time.days))
+        sparse = column.kind == "incidence" and known.min() == 1 and len(set(steps)) > 2
+        if sparse and self.time.starts is None and np.median(known) < 10:
+            notes.append(
+                "Some dates have no row, and no row has a 0. If absent means 0, give --absent-zero."
+            )
+        if column.kind not in ("proportion", "measurement") and (known % 1 != 0).any():
+            notes.append(f"{column.header!r} has fractions. Check that it is no rate or share.")
+        return notes
+
+    def _note_assumption(self, assumed: list[str], new: bool) -> None:
+        names = [self.counts[series].header for series in assumed]
+        kind = "new counts, since they rise and fall"
+        if not new:
+            kind = "running totals (cumulative), since they do not keep falling back"
+        other = _quoted(Role("total" if new else "new", assumed[0]), names[0])
+        self.notes.append(
+            f"The values of {listing(map(repr, names))} are assumed to be {kind}. "
+            f"If they are not, give --column {other}."
+        )
+
+    def _samples(self) -> list[Values]:
+        names: list[str | None] = [*self.places.names] or [None]
+        samples = []
+        for name in names[:: max(1, len(names) // _REGIONS_JUDGED)]:
+            # A fault in another region is no reason to refuse this one.
+            with suppress(InputError):
+                if place := self.places.locate(name):
+                    samples.append(self.published(place).values)
+        return samples
+
+
+def _of(name: str, samples: list[Values]) -> list[np.ndarray]:
+    """One series in each of some regions, summed over its groups."""
+    groups = ([v[0] for (each, _), v in sample.items() if each == name] for sample in samples)
+    # A group that skips a report must not look like a fall.
+    frames = (pd.DataFrame(values) for values in groups if values)
+    return [each.ffill(axis=1).sum().where(each.notna().any()).to_numpy() for each in frames]
+
+
+def _quoted(role: Role | str, header: str) -> str:
+    return f"{role}={header}" if header.isidentifier() else f'"{role}={header}"'

@@ -1,1 +1,0 @@
-"""Uncertainty around the mode: Laplace's approximation, profiles and sampling."""

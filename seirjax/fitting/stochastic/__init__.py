@@ -1,1 +1,0 @@
-"""Fits with chance in the transmission: the particle filter, its sampler and their results."""

@@ -1,0 +1,1 @@
+"""A fit's folder: writing it, opening it, and running it again."""

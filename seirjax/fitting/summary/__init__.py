@@ -1,0 +1,1 @@
+"""A posterior as the tables of a fit."""

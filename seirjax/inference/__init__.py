@@ -1,0 +1,1 @@
+"""From a problem to its posterior: the search for the mode, intervals and draws."""

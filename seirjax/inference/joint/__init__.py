@@ -1,0 +1,1 @@
+"""The posterior of regions that share or pool parameters."""

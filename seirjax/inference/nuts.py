@@ -1,0 +1,134 @@
+"""Draws from the posterior by NumPyro's No-U-Turn sampler, started from the mode."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import logit
+
+from seirjax.errors import import_extra
+from seirjax.inference.laplace import Laplace
+from seirjax.inference.outcome import Outcome, exact, linearized_along, opening, step_error, stepped
+from seirjax.inference.search import paths
+from seirjax.inference.search.mode import Mode
+from seirjax.inference.search.multistart import Progress
+from seirjax.inference.search.search import MISLEADING, finer_for
+from seirjax.model.arrays import Array
+from seirjax.problems.objective import with_known_gradient
+from seirjax.problems.problem import Problem, compiled
+from seirjax.problems.setup import Setup
+from seirjax.runtime.threads import map_on_cores
+
+CHAINS = 4
+_WARMUP = 500
+_ACCEPTANCE = 0.9
+_SOLVED_DRAWS = 500
+_CHECKED_DRAWS = 10
+
+Vector = Float[Array, " size"]
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The draws of the constants, and the model solved at a thinned set of all draws."""
+
+    w: Float[Array, "chains draws free"]
+    diverging: Bool[Array, "chains draws"]
+    r0: Float[Array, "chains draws"]
+    outcomes: list[Outcome]
+
+
+def numpyro() -> Any:
+    return import_extra("numpyro", "nuts", "Sampling with NUTS")
+
+
+def _chain(
+    problem: Problem,
+    draws: int,
+    version: str,
+    seed: Int[Array, ""],
+    start: Vector,
+    mass: Float[Array, "size size"],
+    bounds: paths.Bounds,
+    guide: paths.Guide | None,
+) -> tuple[Float[Array, "draws size"], Bool[Array, " draws"]]:
+    """`version` is NumPyro's, which the compiled program depends on."""
+    objective = with_known_gradient(partial(paths.quadratic_model, problem, guide))
+
+    def bounded(z: Vector) -> Vector:
+        return bounds[0] + (bounds[1] - bounds[0]) * jax.nn.sigmoid(z)
+
+    def potential(z: Vector) -> Float[Array, ""]:
+        return objective(bounded(z)) + jnp.sum(jax.nn.softplus(z) + jax.nn.softplus(-z))
+
+    begin, advance = numpyro().infer.hmc.hmc(potential, algo="NUTS")
+    state = begin(
+        start,
+        _WARMUP,
+        step_size=0.5,
+        inverse_mass_matrix=mass,
+        dense_mass=True,
+        # The warm-up is too short to learn a matrix over every knot.
+        adapt_mass_matrix=guide is None,
+        regularize_mass_matrix=False,
+        target_accept_prob=_ACCEPTANCE,
+        rng_key=jax.random.key(seed),
+    )
+
+    def step(state: Any, _: None) -> tuple[Any, tuple[Vector, Array]]:
+        state = advance(state)
+        return state, (bounded(state.z), state.diverging)
+
+    x, diverging = jax.lax.scan(step, state, length=_WARMUP + draws)[1]
+    return x[_WARMUP:], diverging[_WARMUP:]
+
+
+def _run_chains(
+    setup: Setup, mode: Mode, normal: Laplace, draws: int, seed: int, progress: Progress | None
+) -> tuple[Float[Array, "chains draws size"], Bool[Array, "chains draws"]]:
+    random, problem = np.random.default_rng(seed), setup.problem
+    centre, (low, high) = paths.with_changes(problem, mode.w), paths.whole_bounds(problem)
+    margin = np.minimum(np.sqrt(np.diag(normal.covariance)) / (high - low), 0.25) / 2
+
+    def share(x: Array) -> Array:
+        return np.clip((x - low) / (high - low), margin, 1 - margin)
+
+    slope = (high - low) * share(centre) * (1 - share(centre))
+    mass = normal.covariance / np.outer(slope, slope)
+    # Apart, so that R-hat can tell chains that do not mix, but near, since valleys curve.
+    starts = logit(share(centre + 0.3 * normal.shifts(CHAINS, random)))
+    jobs = [(random.integers(2**31), start, mass, (low, high), mode.guide) for start in starts]
+    run = compiled(_chain, problem, *jobs[0], static=(draws, numpyro().__version__), hot=True)
+    chains = map_on_cores(lambda job: run(*job), jobs, progress)
+    return np.stack([chain[0] for chain in chains]), np.stack([chain[1] for chain in chains])
+
+
+def sample(
+    mode: Mode, normal: Laplace, draws: int, seed: int, progress: Progress | None = None
+) -> Chains:
+    setup, free = mode.setup, len(mode.w)
+    while True:
+        x, diverging = _run_chains(setup, mode, normal, draws, seed, progress)
+        flat = x.reshape(-1, x.shape[-1])
+        # Draws go where the mode did not, and the steps must be fine enough there too. A drift
+        # keeps every draw's path near the mode's.
+        checked = [] if mode.guide else flat[:: len(flat) // _CHECKED_DRAWS]
+        error = max(
+            (step_error(setup, stepped(setup, w), exact(setup, w)) for w in checked), default=0
+        )
+        if error <= MISLEADING:
+            break
+        setup = finer_for(setup, error)
+
+    thinned = flat[:: max(len(flat) // _SOLVED_DRAWS, 1)]
+    if mode.guide:
+        path_at = compiled(paths.guided_path, setup.problem, mode.guide, flat[0], hot=False)
+        outcomes = [linearized_along(setup, path_at(mode.guide, draw)[0])[0] for draw in thinned]
+    else:
+        outcomes = [stepped(setup, w) for w in thinned]
+    r0 = [opening(setup, draw[:free]).values[0] for draw in flat]
+    return Chains(x[..., :free], diverging, np.reshape(r0, diverging.shape), outcomes)

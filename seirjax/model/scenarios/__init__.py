@@ -1,0 +1,1 @@
+"""A model with the numbers for one run, and changes to it."""

@@ -1,0 +1,1 @@
+"""Values that vary in time: schedules, drifts and covariates."""

@@ -1,0 +1,1 @@
+"""A fit as mathematics: its parameters, its density, and its way forward in time."""
