@@ -14,7 +14,7 @@ from seirjax.observation.noise import MOST_PARAMETERS, Noise, student_t_loss
 from seirjax.observation.observation import by_noise
 from seirjax.observation.reports import Reports
 from seirjax.problems.parameter_space import ParameterSpace
-from seirjax.problems.problem import Free, Prediction, Problem
+from seirjax.problems.problem import Free, Index, Prediction, Problem
 from seirjax.solvers.derivatives import with_jacobian
 
 # A broken constraint costs a steep quadratic, which starts just inside its limit.
@@ -40,7 +40,7 @@ class Score(NamedTuple):
 
 
 def information(problem: Problem, prediction: Prediction, reports: Reports) -> Prediction:
-    """Fisher's, on each expected report and on each row's noise. It takes NumPy arrays too."""
+    """Fisher's information on each expected report and each row's noise, in NumPy or JAX."""
 
     def on_noise(noise: Noise, used: Array, *arguments: Array) -> Array:
         parts = [(used * part).sum(axis=1) for part in noise.information(*arguments)]
@@ -56,9 +56,16 @@ def information(problem: Problem, prediction: Prediction, reports: Reports) -> P
     )
 
 
-def score(problem: Problem, prediction: Prediction, reports: Reports) -> Score:
+def score(problem: Problem, prediction: Prediction, index: Index) -> Score:
+    """The loss of one segment's reports, with its derivatives in the prediction."""
+    reports = problem.segment(index).reports
+    tilt = problem.tilt and jax.tree.map(lambda rows: rows[index], problem.tilt.reports)
+
     def loss(prediction: Prediction) -> tuple[Array, Array]:
         each, deviances = problem.log_likelihood(prediction, reports)
+        if tilt:
+            means = jnp.where(reports.used, prediction.means, tilt.centres)
+            each = tilt.weights * each + tilt.pulls * tilt.distance(means)
         return -each.sum(), deviances
 
     (value, deviances), gradient = jax.value_and_grad(loss, has_aux=True)(prediction)
@@ -70,12 +77,25 @@ def score(problem: Problem, prediction: Prediction, reports: Reports) -> Score:
         jnp.where(reports.used, prediction.means, 0.5),
         reports.trials,
     )
-    if segments(problem.model):
+    if tilt:
+        # A tilted descent starts at the mode, and so needs no help from afar.
+        on_means *= tilt.weights
+    elif segments(problem.model):
         weights = student_t_loss(deviances, problem.drifts.report_tails)[1]
         # Far below a report, Fisher's information alone would ask for a step many times too long.
         secant = gradient.means**2 / weights / jnp.maximum(deviances, 1.0)
         on_means = jnp.maximum(weights * on_means, secant)
     return Score(value, gradient, Prediction(on_means, on_noise), deviances)
+
+
+def change_loss(problem: Problem, changes: Array, index: Index) -> tuple[Array, Array, Array]:
+    """Minus the log prior of one segment's changes, with its gradient and diagonal curvature."""
+    losses, curvature = student_t_loss(changes**2, problem.drifts.change_tails)
+    if not problem.tilt:
+        return losses.sum(), curvature * changes, curvature
+    weights, pulls = problem.tilt.change_weights[index], problem.tilt.change_pulls[index]
+    value = (weights * losses - pulls * changes).sum()
+    return value, weights * curvature * changes - pulls, weights * curvature
 
 
 def _separable(
@@ -123,6 +143,10 @@ def own_prior_model(space: ParameterSpace, w: Free) -> QuadraticModel:
 def prior_model(problem: Problem, w: Free) -> QuadraticModel:
     """What all the priors and the constraints add to the objective."""
     value, gradient, curvature = own_prior_model(problem.space, w)
+    if tilt := problem.tilt:
+        more = _separable(lambda w: tilt.on_constants(w, problem.space.low, problem.space.high), w)
+        value, gradient = value + more[0], gradient + more[1]
+        curvature += jnp.diag(more[2])
     excess, jacobian = with_jacobian(lambda w: violations(problem, w))(w)
     found = QuadraticModel(
         value + excess @ excess / 2,
@@ -143,7 +167,7 @@ def dense_model(problem: Problem, w: Free) -> QuadraticModel:
     solved = problem.space.solved
     means, of_means = with_jacobian(means_of)(w[:solved])
     log_noise, of_noise = with_jacobian(problem.log_noise)(w)
-    loss = score(problem, Prediction(means, log_noise), problem.segment(0).reports)
+    loss = score(problem, Prediction(means, log_noise), 0)
     value, gradient, curvature = prior_model(problem, w)
     for jacobian, first, second in zip((of_means, of_noise), *loss[1:3], strict=True):
         jacobian, room = jacobian.reshape(first.size, -1), (0, w.size - jacobian.shape[-1])

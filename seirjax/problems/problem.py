@@ -33,6 +33,7 @@ from seirjax.observation.observation import Observation, by_noise, curves_of
 from seirjax.observation.reports import Reports
 from seirjax.problems.parameter_space import ParameterSpace, working_density
 from seirjax.problems.shared_initial import SharedInitial, spread
+from seirjax.problems.tilt import Tilt
 from seirjax.runtime.programs import prepare_program, program
 from seirjax.solvers.march import march
 from seirjax.solvers.methods import FixedSteps, Method, SolverSteps
@@ -165,6 +166,8 @@ class Problem:
     # Powers of each derived prior, and of all priors against the data. Only a joint fit sets them.
     derived_weights: Float[Array, " derived"] = field(default_factory=lambda: np.ones(0))
     prior_weight: Float[Array, ""] = field(default_factory=lambda: np.ones(()))
+    # Only draws from the posterior set it.
+    tilt: Tilt | None = None
 
     @property
     def model(self) -> Model:
@@ -311,7 +314,7 @@ class Problem:
                 * working_density(family, logs[index], self.derived_arguments[index], True)
                 for index, (_, family) in enumerate(self.structure.derived_priors)
             ),
-            0 * logs.sum(),
+            self.tilt.on_derived(logs) if self.tilt else 0 * logs.sum(),
         )
 
     def at_start(

@@ -17,8 +17,8 @@ from jaxtyping import Float
 from seirjax.inference.search import riccati
 from seirjax.inference.search.riccati import Chain, Costs, Path, Rule, Sweep
 from seirjax.model.arrays import Array
-from seirjax.observation.noise import MOST_PARAMETERS, student_t_loss
-from seirjax.problems.objective import QuadraticModel, dense_model, prior_model, score
+from seirjax.observation.noise import MOST_PARAMETERS
+from seirjax.problems.objective import QuadraticModel, change_loss, dense_model, prior_model, score
 from seirjax.problems.problem import Free, Index, Prediction, Problem, State
 from seirjax.solvers.derivatives import with_jacobian
 
@@ -58,11 +58,10 @@ def _chain(problem: Problem) -> Chain:
         return packed(solved.state), ravel_pytree(prediction)[0]
 
     def costs(index: Index, predicted: Array, changes: Array) -> Costs:
-        loss = score(problem, as_prediction(problem, predicted), problem.segment(index).reports)
-        of_changes, weights = student_t_loss(changes**2, problem.drifts.change_tails)
+        loss = score(problem, as_prediction(problem, predicted), index)
+        of_changes, *derivatives = change_loss(problem, changes, index)
         gradient, curvature = (ravel_pytree(part)[0] for part in loss[1:3])
-        value = loss.value + of_changes.sum()
-        return Costs(value, gradient, curvature, weights * changes, weights, loss.deviances)
+        return Costs(loss.value + of_changes, gradient, curvature, *derivatives, loss.deviances)  # type: ignore[call-arg]
 
     return Chain(step, costs, problem.count)
 
