@@ -17,7 +17,7 @@ LAYERS = """
     io observation solvers models model
 """.split()  # noqa: SIM905
 BOTTOM = {"data": [], "runtime": ["kernels"], "kernels": []}
-SHARED = ("errors", "keywords")
+SHARED = ("errors", "findings", "keywords")
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

@@ -1,62 +1,126 @@
-"""A saved fit's problem again, from what the fit recorded and none of today's defaults."""
+"""Rebuilding the problem that a fit solved, from what it recorded and none of today's defaults."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError
+from seirjax.fitting.defaults.attempts import GENERATION, NARROW
 from seirjax.fitting.storage.record import FitRecord
 from seirjax.fitting.summary import tables
 from seirjax.inference.outcome import linearized, tight_method
 from seirjax.inference.search.mode import Mode
+from seirjax.inference.search.optimizers import Minimum
 from seirjax.inference.search.path_search import mode_through
-from seirjax.model.varying.drift import without_knots
-from seirjax.problems.settings import Settings
+from seirjax.model.distributions import Distribution
+from seirjax.model.values import following
+from seirjax.model.varying.drift import segments, without_knots
+from seirjax.problems.objective import prior_model
+from seirjax.problems.problem import AT_START, evaluate
 from seirjax.problems.setup import Setup, prepare
 from seirjax.solvers.methods import FixedSteps
 
 
 def recorded_setup(fit: FitRecord, on_cpu: bool = True) -> Setup:
-    estimates = without_knots(fit.stated.model, fit.parameters["estimate"].to_dict())
-    bounds = {name: fit.search["bounds"][name] for name in fit.covariance if name in estimates}
-    # The first compartment must go on being what remains of N.
-    of_model = {
-        n: x
-        for n, x in estimates.items()
-        if n in fit.scenario.parameters or n not in fit.stated.model.elements
+    """Rebuild a fit's setup: its free parameters, bounds, priors, likelihoods and steps."""
+    scenario, record = fit.stated, fit.search
+    model = scenario.model
+    knots = set(model.elements) - set(without_knots(model, dict.fromkeys(model.elements)))
+    values = fit.parameters["estimate"].drop(list(knots)).to_dict()
+    estimated = [name for name in fit.covariance if name in values]
+    priors = {name: Distribution.parse(text) for name, text in record["priors"].items()}
+    derived = {n: str(x) for n, x in priors.items() if n in AT_START and n not in values}
+    # The loss on totals weighs its default series otherwise than the same ones when they are named.
+    by_default = fit.settings.likelihood == "sqrt" and not (
+        fit.settings.observe or fit.settings.noise
+    )
+    settings = replace(
+        fit.settings,
+        observe={} if by_default else fit.observed,
+        noise={},
+        share=(),
+        pool=(),
+        priors={**fit.settings.priors, **derived},
+    )
+    # The disease may have set these. Formulas go on following the parameters that they read.
+    formulas = following(model, {*scenario.parameters, *settings.fix, *estimated})
+    defaults = {
+        name: values[name]
+        for each in model.parameters
+        if each.kind in ("rate", "duration")
+        for name in each.elements
+        if name not in formulas
     }
-    settings = Settings(
-        observe=fit.observed,
-        fix={name: value for name, value in of_model.items() if name not in bounds},
-        bounds=bounds,
-        likelihood=next(iter(fit.observed.values()))["likelihood"],
-        default_priors=False,
-        complete_rows=fit.settings.complete_rows,
-    )
-    setup = prepare(fit.stated, fit.cases, settings, on_cpu)
-    if {each.name for each in setup.free} != set(bounds):
+    setup = prepare(scenario, fit.cases, settings, on_cpu, defaults)
+    usual = setup.problem.space.names
+    if set(usual) != set(estimated):
+        held = {name: values[name] for name in usual if name in values and name not in estimated}
+        free = (*settings.free, *(name for name in estimated if name not in usual))
+        settings = replace(settings, fix={**settings.fix, **held}, free=free)
+        setup = replace(prepare(scenario, fit.cases, settings, on_cpu, defaults), held=tuple(held))
+    if set(setup.problem.space.names) != set(estimated):
         raise InputError("This fit's parameters are not those of its model. Run the fit again.")
-    steps = fit.search["steps_a_day"]
-    return setup.changed(
-        stepping=FixedSteps(np.asarray(steps)) if steps else tight_method(setup.model)
-    )
+
+    free_parameters = []
+    for each in setup.free:
+        low, high = record["bounds"][each.name]
+        free_parameters.append(
+            each._replace(guess=values[each.name], low=low, high=high, prior=priors.get(each.name))
+        )
+    steps = record["steps_a_day"]
+    stepping = FixedSteps(np.asarray(steps)) if steps else tight_method(setup.model)
+    setup = setup.with_free(free_parameters).changed(stepping=stepping)
+    return replace(setup, cut=record.get("cut") or _cut_in_format_2(fit, priors))
+
+
+def _cut_in_format_2(fit: FitRecord, priors: dict[str, Distribution]) -> dict[str, float]:
+    narrowed = GENERATION in priors and priors[GENERATION].arguments[1] == NARROW
+    if not narrowed or GENERATION in fit.settings.priors:
+        return {}
+    return {GENERATION: (fit.search.get("generation") or {"uncertainty": 0.5})["uncertainty"]}
+
+
+def mode_of(fit: FitRecord, on_cpu: bool = True) -> Mode:
+    """Rebuild a fit's mode with no search, whether the fit is fresh or was saved.
+
+    Its `value` is the fit's `search["objective"]`, with three exceptions. Format 1 left the priors
+    unnormalised. A stochastic fit gives the model without chance, at the posterior medians. A
+    region of a joint fit gives its own problem, whose pooled values have the regions' prior.
+    """
+    with jax.enable_x64(True):
+        setup = recorded_setup(fit, on_cpu)
+        w = setup.guess
+        mode = _through_knots(fit, setup) if setup.grid.knots else None
+        if mode is None:
+            outcome, derivatives = linearized(setup, w)
+            value = outcome.loss + float(evaluate(prior_model, setup.problem, w).value)
+            mode = Mode(setup, w, value, True, None, outcome, derivatives)  # type: ignore[arg-type]
+    alone = Minimum(w[None], np.array([mode.value]), np.zeros(1), np.zeros(1, int))
+    return replace(mode, setup=setup, converged=fit.converged, minima=alone)
+
+
+def _knots(fit: FitRecord, setup: Setup) -> list[str]:
+    return [name for name in fit.covariance if name not in setup.problem.space.names]
+
+
+def _through_knots(fit: FitRecord, setup: Setup) -> Mode:
+    factors = fit.parameters["estimate"][_knots(fit, setup)].to_numpy()
+    levels = np.log(factors).reshape(-1, len(setup.grid.knots)).T
+    drifts, values = setup.problem.drifts, setup.values(setup.guess)
+    own = zip(segments(setup.problem.model), drifts.sd, strict=True)
+    sds = np.array([values.get(f"{prefix}.sd", sd) for prefix, sd in own])
+    return mode_through(setup.changed(drifts=drifts._replace(sd=sds)), setup.guess, levels)
 
 
 def final_state_of(fit: FitRecord, on_cpu: bool) -> pd.DataFrame:
-    """A fit of format 1 kept none by name. Its estimates and their covariance give it."""
+    """Give the state at the last report, working it out for a fit of format 1, which kept none."""
     if fit.final_state is not None:
         return fit.final_state
-    setup, estimates = recorded_setup(fit, on_cpu), fit.parameters["estimate"]
-    w = np.array([each.working(estimates[each.name]) for each in setup.free])
-    names = [each.name for each in setup.free]
-    if not setup.grid.knots:
-        mode = Mode(setup, w, fit.loss, True, None, *linearized(setup, w))  # type: ignore[arg-type]
-        return tables.final_state_table(mode, fit.covariance.loc[names, names].to_numpy())
-    knots = [
-        name for name in fit.stated.model.elements if name in fit.covariance and name not in names
-    ]
-    levels = np.log(estimates[knots].to_numpy()).reshape(-1, len(setup.grid.knots)).T
-    mode = mode_through(setup, w, levels)
+    mode = mode_of(fit, on_cpu)
+    names = [*mode.setup.problem.space.names, *_knots(fit, mode.setup)]
     # The knots determine the changes, but for those before the first report, which move nothing.
     inverse = np.linalg.pinv(tables.free_jacobian(mode))
-    covariance = fit.covariance.loc[names + knots, names + knots].to_numpy()
+    covariance = fit.covariance.loc[names, names].to_numpy()
     return tables.final_state_table(mode, inverse @ covariance @ inverse.T)

@@ -141,6 +141,14 @@ def estimate(found: Found, posterior: Posterior, cases: Cases, settings: Setting
         | {
             "generation": history.known and history.known._asdict(),
             "missed": [each.words for each in missed],
+            "cut": dict(setup.cut),
+            "other_optima": [
+                {
+                    name: other.mode.setup.values(other.mode.w)[name]
+                    for name in setup.problem.space.names
+                }
+                for other in others
+            ],
         },
         parameters=parameters,
         derived=derived,
