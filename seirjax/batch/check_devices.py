@@ -31,12 +31,13 @@ _BETA = np.geomspace(0.2, 2, 1024)
 # A GPU shows its speed only on a wide batch, so it runs more copies of the same rows.
 _COPIES_A_CORE = 2
 _GPU_COPIES = 256
+# Long enough that the clock and the start of the threads do not set the speed.
 _LEAST_SECONDS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class DeviceCheck:
-    """`table` has a row for each device and task.
+    """The result of `check_devices`, whose `table` has a row for each device and task.
 
     Its `difference` is the largest relative one from the CPU's answers in float64, and
     `per_second` counts runs or gradients, after compiling.
@@ -99,7 +100,7 @@ def check_devices(*, progress: Progress = None) -> DeviceCheck:
                 report(len(rows), len(named) * len(tasks))
     return DeviceCheck(
         versions() | {"jaxlib": version("jaxlib")} | devices.plugins(),
-        {name: _described(device) for name, device in named.items()},
+        {name: _description(device) for name, device in named.items()},
         pd.DataFrame(
             rows, columns=["device", "task", "precision", "per_second", "difference", "ok"]
         ),
@@ -111,7 +112,10 @@ def check_devices(*, progress: Progress = None) -> DeviceCheck:
 def _measure(
     task: _Task, device: jax.Device, expected: dict[str, np.ndarray]
 ) -> tuple[float, float, str | None]:
-    """The difference, the speed and any problem. The first answers to a task become `expected`."""
+    """Run a task, for its difference from the CPU, its speed and any problem.
+
+    The first answers to a task become `expected`.
+    """
     try:
         job = task.job_on(device, task.precision)
         found = job()
@@ -167,7 +171,7 @@ def _gradient(device: jax.Device, precision: str) -> Job:
     return job
 
 
-def _described(device: jax.Device) -> str:
+def _description(device: jax.Device) -> str:
     if device.platform == "cpu":
         return f"{platform.machine()} under {platform.system()}, on {devices.cores()} core(s)"
     limit = (device.memory_stats() or {}).get("bytes_limit")

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from seirjax.batch.refinement import Columns
-from seirjax.batch.runs import R0, sets_r0
+from seirjax.batch.runs import R0, parameter_of, sets_r0
 from seirjax.data.publishers.sources import Source
 from seirjax.data.reading.options import Options
 from seirjax.data.tables.grid import Grid
@@ -27,12 +27,13 @@ from seirjax.model.parameter import KINDS, Parameter
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.runtime.devices import require_memory
 
+# A power of two, at which Sobol' points are the most even.
 DEFAULT_SAMPLES = 1024
 
 
 @dataclass(frozen=True)
 class Design:
-    """`columns` has a value for each run. `axes` are those of a grid, if it is one."""
+    """The parameters of a batch, as a column each. `axes` are those of a grid, if it is one."""
 
     columns: Columns
     labels: Columns = field(default_factory=dict)
@@ -58,11 +59,11 @@ class Marginal:
     high: float
     distribution: Any = None
     text: str = ""
-    is_cut: bool = False
+    is_truncated: bool = False
 
     @classmethod
     def of(cls, given: Any, parameter: Parameter, name: str) -> "Marginal":
-        """From `(low, high)`, `"low:high"`, `"normal(2, 1)"` or a frozen SciPy distribution."""
+        """Parse `(low, high)`, `"low:high"`, `"normal(2, 1)"` or a frozen SciPy distribution."""
         if isinstance(given, str) and ":" in given:
             given = [constant(part) for part in given.split(":")]
         if isinstance(given, tuple | list | np.ndarray) and np.ndim(np.array(given, object)) == 1:
@@ -72,17 +73,23 @@ class Marginal:
                     raise InputError(f"The range of {name} must rise, not be {low:g} to {high:g}.")
                 return cls(low, high, text=f"{low:.6g} to {high:.6g}")
         elif isinstance(given, str) and "(" in given:
-            return cls._within(Distribution.parse(given).in_scipy(), given.strip(), parameter, name)
+            return cls._truncated(
+                Distribution.parse(given).in_scipy(), given.strip(), parameter, name
+            )
         elif hasattr(given, "ppf") and hasattr(given, "dist"):
             arguments = [*map(str, given.args), *(f"{k}={v}" for k, v in given.kwds.items())]
-            return cls._within(given, f"{given.dist.name}({', '.join(arguments)})", parameter, name)
+            return cls._truncated(
+                given, f"{given.dist.name}({', '.join(arguments)})", parameter, name
+            )
         raise InputError(
             f"{name} varies over a range, like 0.1:0.5, or a distribution, like "
             f"lognormal(0.3, 0.2), not {given!r}."
         )
 
     @classmethod
-    def _within(cls, distribution: Any, text: str, parameter: Parameter, name: str) -> "Marginal":
+    def _truncated(
+        cls, distribution: Any, text: str, parameter: Parameter, name: str
+    ) -> "Marginal":
         kind = KINDS[parameter.kind]
         low = float(distribution.cdf(np.nextafter(kind.limits[0], -math.inf)))
         high = float(distribution.cdf(kind.limits[1]))
@@ -91,10 +98,10 @@ class Marginal:
                 f"Most of {text} is out of range for {name}, which is {kind.requirement}. Choose "
                 "another distribution."
             )
-        is_cut = 1 - (high - low) > _NOTICEABLE
-        if is_cut:
+        is_truncated = 1 - (high - low) > _NOTICEABLE
+        if is_truncated:
             text += f", less the {1 - (high - low):.1%} of it that {name} cannot take"
-        return cls(low, high, distribution, text, is_cut)
+        return cls(low, high, distribution, text, is_truncated)
 
     def at(self, shares: np.ndarray) -> np.ndarray:
         """The quantile function."""
@@ -117,17 +124,13 @@ def design_of(model: Model, table: Any, grid: Any, vary: Any, samples: Any, seed
     marginals = marginals_of(model, vary)
     count = whole_number("samples", DEFAULT_SAMPLES if samples is None else samples, 1)
     require_memory(24 * count * len(marginals), f"Drawing {count:,} samples", "Draw fewer.")
-    cut = [f"{name} follows {each.text}." for name, each in marginals.items() if each.is_cut]
+    cut = [f"{name} follows {each.text}." for name, each in marginals.items() if each.is_truncated]
     return Design(draws(marginals, count, whole_number("seed", seed, 0)), notes=tuple(cut))
 
 
 def marginals_of(model: Model, vary: Any) -> dict[str, Marginal]:
     given = _by_name("vary", vary)
     return {name: Marginal.of(how, parameter_of(model, name), name) for name, how in given.items()}
-
-
-def parameter_of(model: Model, name: str) -> Parameter:
-    return Parameter(R0, 0.0, "factor") if sets_r0(model, name) else model.parameter(name)
 
 
 def whole_number(name: str, given: Any, least: int) -> int:
@@ -178,7 +181,7 @@ def _axis(model: Model, name: str, given: Any) -> np.ndarray:
 
 
 def full_grid(axes: Mapping[str, np.ndarray]) -> Columns:
-    """Every combination, with the last name changing fastest."""
+    """List every combination of the axes' values, with the last changing fastest."""
     meshes = np.meshgrid(*axes.values(), indexing="ij")
     return {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
 
@@ -200,7 +203,7 @@ def draws(marginals: Mapping[str, Marginal], count: int, seed: int) -> Columns:
 
 
 def saltelli(marginals: Mapping[str, Marginal], count: int, seed: int) -> Columns:
-    """Two sets of `count` draws, A and B, then for each parameter A with that one from B."""
+    """Draw Saltelli's design: two samples A and B, then A with each parameter in turn from B."""
     size = len(marginals)
     points = quasi_random(count, 2 * size, seed)
     columns = {}
@@ -220,7 +223,7 @@ _COLUMNS_AT_ONCE = 3
 
 
 def read_table(model: Model, given: Any) -> tuple[Columns, Columns]:
-    """The columns of parameters, as floats, and those that only label the rows."""
+    """Read a table's columns of parameters, as floats, and its columns that label the rows."""
     if isinstance(given, str | os.PathLike):
         pairs: Any = _from_file(model, Path(given).expanduser())
     elif isinstance(given, pd.DataFrame | Mapping):
@@ -235,21 +238,21 @@ def read_table(model: Model, given: Any) -> tuple[Columns, Columns]:
     for name, column in pairs:
         if name in columns or name in labels:
             raise InputError(f"The table has two columns named {name}. Keep one.")
-        if name in _known(model):
+        if name in _settable(model):
             columns[name] = _as_floats(name, column)
         elif _LABEL.fullmatch(name) or not _holds_numbers(column):
             labels[name] = column
         else:
             raise InputError(
-                f"In the table: {unknown(f'parameter of {model.name}', name, _known(model))} A "
+                f"In the table: {unknown(f'parameter of {model.name}', name, _settable(model))} A "
                 "column that only numbers the rows is named run or id."
             )
     if not columns:
         raise InputError(f"The table has no column named after a parameter of {model.name}.")
-    return _of_one_length(columns, labels)
+    return _broadcast(columns, labels)
 
 
-def _known(model: Model) -> dict[str, Any]:
+def _settable(model: Model) -> dict[str, Any]:
     return {**model.all_parameters, **model.elements, R0: None}
 
 
@@ -278,8 +281,8 @@ def _as_floats(name: str, column: np.ndarray) -> np.ndarray:
     raise InputError(f"The column {name} must hold numbers. A day is counted from day 0.")
 
 
-def _of_one_length(columns: Columns, labels: Columns) -> tuple[Columns, Columns]:
-    """A single value stands for every row."""
+def _broadcast(columns: Columns, labels: Columns) -> tuple[Columns, Columns]:
+    """Repeat single values for every row, and refuse columns of different lengths."""
     lengths = {name: len(column) for name, column in (columns | labels).items() if column.ndim}
     if len(set(lengths.values())) > 1:
         listing = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
@@ -297,7 +300,7 @@ def _of_one_length(columns: Columns, labels: Columns) -> tuple[Columns, Columns]
 
 
 def _from_file(model: Model, path: Path) -> Iterator[tuple[str, np.ndarray]]:
-    known = _known(model)
+    known = _settable(model)
     headers = [
         (grid, top)
         for grid in Source(path).grids(Options())
@@ -338,26 +341,26 @@ def _from_file(model: Model, path: Path) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _as_known(header: str, known: Mapping[str, Any]) -> str:
-    """Case matters only where it tells two parameters apart."""
+    """Match a header to a parameter, ignoring case unless it tells two parameters apart."""
     alike = [name for name in known if name.casefold() == header.casefold()]
     return alike[0] if len(alike) == 1 else header
 
 
 def _remarks_and_headers(first_cells: np.ndarray, header: str) -> np.ndarray:
-    """Rows that are comments, or the header again where two files were joined."""
+    """Flag the rows that are comments, or the header again where two files were joined."""
     found = (c.startswith(("# ", "```", "\x1a")) or (c == header != "") for c in first_cells)
     return np.fromiter(found, bool, len(first_cells))
 
 
 def _header_row(grid: Grid, known: Mapping[str, Any]) -> int | None:
-    """The first row that names a parameter."""
+    """Find the first row that names a parameter."""
     folded = {name.casefold() for name in known}
     named = (any(tidy(cell).casefold() in folded for cell in row) for row in grid.head)
     return next((index for index, found in enumerate(named) if found), None)
 
 
 def _decimal_mark(grid: Grid, top: int, positions: list[int]) -> str | None:
-    """The mark that the first rows prove, by a number such as 0,25 or 1.5."""
+    """Find the decimal mark that the first rows prove, by a number such as 0,25 or 1.5."""
     cells = [row[at].strip() for row in grid.head[top + 1 :] for at in positions]
     clear = (cell for cell in cells if not _THOUSANDS.fullmatch(cell))
     marks = {found[1] for cell in clear if (found := re.fullmatch(r"[-+]?\d*([.,])\d+", cell))}
@@ -380,7 +383,7 @@ def _numbers(grid: Grid, top: int, name: str, cells: np.ndarray, mark: str | Non
             )
         return mark or "."
 
-    plain = np.array([_worked_out(cell) for cell in cells], object)
+    plain = np.array([_as_decimal(cell) for cell in cells], object)
     try:
         return parse_numbers(plain, decimal) if len(plain) else plain.astype(float)
     except NotANumberError as error:
@@ -391,7 +394,7 @@ def _numbers(grid: Grid, top: int, name: str, cells: np.ndarray, mark: str | Non
         ) from None
 
 
-def _worked_out(cell: str) -> str:
+def _as_decimal(cell: str) -> str:
     if fraction := _FRACTION.fullmatch(cell.strip()):
         return f"{float(fraction[1]) / float(fraction[2]):.17e}"
     return "" if is_missing(cell) else cell

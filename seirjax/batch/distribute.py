@@ -42,7 +42,7 @@ class Resources:
 
 
 def run_batch(work: Work, columns: Columns, resources: Resources) -> tuple[RunResults, int]:
-    """Every row's results, in order, and how many of the rows were read from the checkpoint."""
+    """Run every row, for the results in order and the number read from the checkpoint."""
     count = len(next(iter(columns.values())))
     size = int(resources.chunk or _chunk_size(work, count, resources))
     kept = None

@@ -25,16 +25,17 @@ from seirjax.model.dynamics import breaks, counted_flows, initial_state, read, v
 from seirjax.model.formulas.formula import Formula, GroupFormula
 from seirjax.model.values import checked, margins
 
+# Times at which the model is evaluated: several a day, so that a brief change shows.
 _PROBES = 1024
 
 
 def digest(work: Work, columns: Columns) -> str:
-    """A SHA-256 of every input but Python functions."""
+    """Hash every input of a batch but its Python functions, by SHA-256."""
     scenario, model = work.scenario, work.scenario.model
     flows = [(f.name, f.source, f.target, getattr(f.rate, "text", None)) for f in model.flows]
     definitions = [getattr(rate, "text", None) for rate in model.definitions.values()]
     roles = (model.infected, model.transmission, model.stiff, sorted(shared_settings(scenario, {})))
-    named, curves = list(map(_spelled, work.outputs)), tuple(map(_spelled, work.curves))
+    named, curves = list(map(_format_1_text, work.outputs)), tuple(map(_format_1_text, work.curves))
     about = (scenario.days, work.precision, named, curves, roles, flows, definitions)
     found = hashlib.sha256(repr(about).encode())
     for name, numbers in [*checked(model, scenario.parameters).items(), *columns.items()]:
@@ -50,19 +51,19 @@ class _Verbatim(str):
         return str(self)
 
 
-def _spelled(output: Output | Formula) -> _Verbatim:
-    """An output in the words of checkpoint format 1, which stay when a class is renamed."""
+def _format_1_text(output: Output | Formula) -> _Verbatim:
+    """Write an output as checkpoint format 1 does, whatever its class is named today."""
     match output:
         case GroupFormula(text=text, weights=weights):
             words = f"GroupFormula(text={text!r}, weights={weights})"
         case Incidence(summary=summary):
-            words = f"Incidence(summary={_spelled(summary)})"
+            words = f"Incidence(summary={_format_1_text(summary)})"
         case Formula(text=text):
             words = f"{'Part' if isinstance(output, Part) else 'Formula'}(text={text!r})"
         case Summary(kind=kind, formula=formula, day=day):
-            words = f"Summary(kind={kind!r}, formula={_spelled(formula)}, day={day})"
+            words = f"Summary(kind={kind!r}, formula={_format_1_text(formula)}, day={day})"
         case Accrued(before=before, since=since):
-            words = f"Accrued(before={_spelled(before)}, since={_spelled(since)})"
+            words = f"Accrued(before={_format_1_text(before)}, since={_format_1_text(since)})"
         case AtStart(name=name):
             words = f"AtStart(name={name!r})"
         case OfSolution():
@@ -72,7 +73,7 @@ def _spelled(output: Output | Formula) -> _Verbatim:
 
 
 def behaviour(work: Work, columns: Columns) -> list[float]:
-    """What the model gives at many times and states, so that an edited function shows too."""
+    """Evaluate the model at many times and states, so that an edited function shows too."""
     scenario, model, formulas = work.scenario, work.scenario.model, work.kernel.formulas
     values = checked(model, scenario.parameters)
     # A term that is off by default may be on in the runs.

@@ -51,7 +51,7 @@ class Kernel:
 
 
 class BlockResults(NamedTuple):
-    """Results with the runs along the last axis."""
+    """The results of a block of runs, which lie along the last axis."""
 
     summaries: Float[Array, "summaries runs"]
     curves: Float[Array, "curves days runs"]
@@ -60,7 +60,7 @@ class BlockResults(NamedTuple):
 
 
 def row_values(model: Model, settings: Values, row: Values) -> dict[str, Value]:
-    """Every parameter's value in one run."""
+    """Resolve every parameter's value in one run."""
     values = jax.tree.map(jnp.asarray, resolve(model, {**settings, **row}))
     # What remains of N may be negative by rounding.
     first = f"initial.{model.compartments[0]}"
@@ -112,7 +112,7 @@ def fixed_steps(
 
 
 def adaptive_steps(kernel: Kernel, settings: Values, columns: Values) -> tuple[Array, ...]:
-    """By the implicit method: the curves of `kernel.formulas`, whether solved, whether negative."""
+    """Solve each run by the implicit method, for its curves, its success, and any overdraft."""
     model, method = kernel.model, AdaptiveSteps(rtol=1e-7, atol=1e-10, stiff=True)
 
     def run(row: Values) -> tuple[Array, ...]:
@@ -137,8 +137,10 @@ _SMALLEST_SHARE = 1e-6
 
 
 class CheckedRun(NamedTuple):
-    """`excess` is the last day's error as a multiple of what is allowed, and at least 2 if any
-    day's was too large. Over 1 or NaN, solve again.
+    """One run's results, with the estimate of its error.
+
+    `excess` is the last day's error as a multiple of what is allowed, and at least 2 if any day's
+    was too large. A run whose excess is over 1 or NaN must be solved again.
     """
 
     summaries: list[Scalar]
@@ -176,11 +178,11 @@ def doubled_run(
 
     def advance(carry: tuple, interval: Interval) -> tuple[tuple, list[Scalar]]:
         solves, over, least, tallies = carry
-        solves = _cross(model, values, steps, solves, interval)
-        strictness = _strictness(solves)
+        solves = _solve_interval(model, values, steps, solves, interval)
+        inverse_tolerance = _inverse_tolerance(solves)
         for slot, fine in solves.fine.items():
             # A relative gap would take a division a day for each slot, and a sixth of the time.
-            over = _larger(over, abs(fine - solves.coarse[slot]) * strictness - abs(fine))
+            over = _larger(over, abs(fine - solves.coarse[slot]) * inverse_tolerance - abs(fine))
             least = jnp.where(fine < least, fine, least)
         t = interval.end
         now = readings(t, jax.tree.map(_extrapolated, solves.fine, solves.coarse))
@@ -203,7 +205,7 @@ def doubled_run(
     # A NaN or an infinity never leaves the state, so one look at the end finds any.
     spoiled = sum(jnp.sum(leaf - leaf) for leaf in jax.tree.leaves(solves[:2]))
     gaps = jax.tree.map(lambda a, b: jnp.max(abs(a - b) / (abs(a) + floor)), *solves[:2])
-    at_the_end = reduce(jnp.maximum, gaps.values()) * _strictness(solves)
+    at_the_end = reduce(jnp.maximum, gaps.values()) * _inverse_tolerance(solves)
     excess = jnp.maximum(at_the_end, jnp.where(jnp.max(over) > floor, 2, 0)) + spoiled
     finished = dict(zip(tallied, tallies, strict=True))
     results = [each.result(finished[each.tallied_as], first[each.formula]) for each in summaries]
@@ -214,8 +216,8 @@ def _on_whole_day(t: Scalar, value: Scalar) -> Scalar:
     return jnp.where(t == jnp.floor(t), value, jnp.nan)
 
 
-def _strictness(solves: _StepPair) -> Scalar:
-    """One over the relative gap that is allowed."""
+def _inverse_tolerance(solves: _StepPair) -> Scalar:
+    """One over the relative gap that is allowed between the fine and the coarse solve."""
     return jnp.where(solves.roughness > 0, 1 / _ROUGH_GAP, 1 / _SMOOTH_GAP)
 
 
@@ -241,7 +243,7 @@ def _extrapolated(fine: PerStratum, coarse: PerStratum) -> PerStratum:
     return jnp.where(abs(fine - coarse) < abs(fine), fine + (fine - coarse) * (1 / 15), fine)
 
 
-def _cross(
+def _solve_interval(
     model: Model, values: Values, steps: Index, solves: _StepPair, span: Interval
 ) -> _StepPair:
     field = partial(vector_field, model, values=values, pieces=span.pieces)
@@ -268,7 +270,7 @@ def _cross(
 
 
 def _roughness(dtype: DTypeLike, *samples: Float[Array, "..."]) -> Scalar:
-    """Over 0 if five evenly spaced samples of a term do not lie on a smooth curve."""
+    """Measure a term's fourth difference, which is over 0 if its five samples are not smooth."""
     a, b, c, d, e = (jnp.asarray(sample, dtype) for sample in samples)
     return jnp.max(abs(a + e - 4 * (b + d) + 6 * c) - _ROUGHNESS * (abs(a) + abs(e)))
 
@@ -276,7 +278,7 @@ def _roughness(dtype: DTypeLike, *samples: Float[Array, "..."]) -> Scalar:
 def _step(
     split: SplitField, terms: Sequence[list[Float[Array, "..."]]], length: Scalar, y: State
 ) -> State:
-    """One step, given the terms of time at its start, middle and end."""
+    """Take one RK4 step, given the terms of time at its start, middle and end."""
     start, middle, end = terms
     stages = iter((start, middle, middle, end))
     term = diffrax.ODETerm(lambda t, y, _: split.change(next(stages), y))

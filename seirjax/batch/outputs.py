@@ -36,7 +36,7 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class Summary:
-    """One of `KINDS` of a formula's curve, or with the kind `day` its value on that day.
+    """A curve's peak, peak day, final value, or value on one day.
 
     A peak passes over days on which the formula has no value. A curve that rises and then stays
     level to within rounding peaks on the last such day, since the first would be set by rounding.
@@ -61,7 +61,7 @@ class Summary:
         return Tally(_lowest_for_nan(first) if peaked else first, jnp.zeros_like(first))
 
     def update(self, tally: Tally, day: Scalar, value: Scalar) -> Tally:
-        """Take in one more value. Both it and `day` are NaN at a time between two days."""
+        """Add one value to the tally. Both it and `day` are NaN at a time between two days."""
         if self.kind == "final":
             return tally._replace(value=value)
         if self.kind == "day":
@@ -73,7 +73,7 @@ class Summary:
 
     @property
     def tallied_as(self) -> "Summary":
-        """A peak and its day share one tally."""
+        """The summary whose tally this one reads, since a peak and its day share one."""
         return Summary("peak", self.formula) if self.kind == "peak_day" else self
 
     def result(self, tally: Tally, first: Scalar) -> Scalar:
@@ -96,7 +96,7 @@ AT_START = {"R0": r0_of, "growth_rate": growth_rate_of}
 
 @dataclass(frozen=True)
 class AtStart:
-    """One of `AT_START`, which follow from the parameters with no solve."""
+    """R0 or the growth rate, which follow from the parameters with no solve."""
 
     name: str
 
@@ -111,7 +111,7 @@ class OfSolution:
     function: Callable[[Solution], Scalar]
 
     def of(self, model: Model, curves: dict[str, Curve]) -> Scalar:
-        """`curves` holds each of `solution_series(model)` by name."""
+        """Call the function on `curves`, which holds each of `solution_series(model)` by name."""
         series = {name: curves[name] for name in model.outputs}
         for name in model.compartments:
             labels = model.strata.names if model.strata else ()
@@ -172,13 +172,13 @@ def solution_series(model: Model) -> dict[str, Formula]:
 
 
 def all_series(model: Model) -> dict[str, Formula]:
-    """Those of a solution, and each stratified compartment's total."""
+    """The curves of a solution, and each stratified compartment's total."""
     totals = {name: Formula(name) for name in model.compartments}
     return totals | solution_series(model)
 
 
 def _named_series(scenario: Scenario) -> dict[str, Formula]:
-    """The model's, each stratum's part of an output, and those that a fit observed."""
+    """The series with a name: the model's, each stratum's outputs, and a fit's observed ones."""
     model, found = scenario.model, {}
     for place, label in enumerate(labels := model.strata.names if model.strata else ()):
         weights = tuple(float(other == place) for other in range(len(labels)))
@@ -199,14 +199,18 @@ _FORMS = (
 
 
 def named_outputs(scenario: Scenario, given: Any) -> dict[str, Output]:
-    """One output or several, by column. A bare series stands for its three summaries."""
+    """Parse one output or several, by column. A bare series stands for its three summaries."""
     if given is None:
         given = list(all_series(scenario.model))
     if isinstance(given, Mapping):
         pairs = [(str(name), one_output(scenario, each)[1]) for name, each in given.items()]
     else:
         listed = given if isinstance(given, list | tuple) else [given]
-        pairs = [one_output(scenario, each) for item in listed for each in _spelled(scenario, item)]
+        pairs = [
+            one_output(scenario, each)
+            for item in listed
+            for each in _expand_bare_series(scenario, item)
+        ]
     outputs = dict(pairs)
     if not outputs:
         raise InputError(f"No output is named. {_FORMS}")
@@ -216,26 +220,26 @@ def named_outputs(scenario: Scenario, given: Any) -> dict[str, Output]:
     return outputs
 
 
-def _spelled(scenario: Scenario, given: Any) -> list[Any]:
+def _expand_bare_series(scenario: Scenario, given: Any) -> list[Any]:
     name = given.strip() if isinstance(given, str) else ""
     bare = name in _named_series(scenario) or _cumulative_of(scenario, name)
     return [f"{kind}.{name}" for kind in KINDS] if bare else [given]
 
 
 def one_output(scenario: Scenario, given: Any) -> tuple[str, Output]:
-    """An output with its name."""
+    """Parse one output, and give it with its name."""
     if callable(given):
         name = getattr(given, "__name__", "")
         return name if name.isidentifier() else "output", OfSolution(given)
     if not isinstance(given, str):
         raise InputError(f"{given!r} is not an output. {_FORMS}")
     try:
-        return given.strip(), _parsed(scenario, given.strip())
+        return given.strip(), _parse_output(scenario, given.strip())
     except InputError as error:
         raise InputError(f"Cannot use the output {given!r}. {error}") from None
 
 
-def _parsed(scenario: Scenario, text: str) -> Output:
+def _parse_output(scenario: Scenario, text: str) -> Output:
     model = scenario.model
     if text in AT_START:
         return AtStart(text)
@@ -260,7 +264,7 @@ def _parsed(scenario: Scenario, text: str) -> Output:
 
 
 def _cumulative_of(scenario: Scenario, name: str) -> Formula | None:
-    """For a name such as `new_admissions`, the curve whose daily rise it means."""
+    """Find the cumulative curve whose daily rise a name such as `new_admissions` means."""
     model, total = scenario.model, name.removeprefix("new_")
     known = _named_series(scenario) if total != name else {}
     if total == name or name in known or name in model.elements or name in model.definitions:
@@ -290,7 +294,7 @@ def _day(scenario: Scenario, text: str) -> int:
 
 
 def series_formula(scenario: Scenario, text: str) -> Formula:
-    """A series by its name, or a formula that the model can work out."""
+    """Look up a series by name, or parse a formula and check that the model can evaluate it."""
     model, series = scenario.model, _named_series(scenario)
     if text.strip() in series:
         return series[text.strip()]
@@ -313,7 +317,7 @@ def series_formula(scenario: Scenario, text: str) -> Formula:
 
 
 def main_series(model: Model) -> str:
-    """The one that best shows the course of the epidemic."""
+    """Name the series that best shows the course of the epidemic."""
     if "active" not in model.outputs:
         return (model.infected or model.compartments)[-1]
     formula = str(model.outputs["active"]).strip()
@@ -321,7 +325,7 @@ def main_series(model: Model) -> str:
 
 
 def series_in(scenario: Scenario, outputs: Mapping[str, Output]) -> dict[str, Formula]:
-    """The series that the outputs sum up, by name, or else the main one."""
+    """The series that the outputs summarize, by name, or else the model's main series."""
     model, known, found = scenario.model, _named_series(scenario), {}
     for name, output in outputs.items():
         summary = output.summary if isinstance(output, Incidence) else output

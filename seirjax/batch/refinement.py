@@ -18,14 +18,16 @@ from seirjax.runtime.threads import stop_if_abandoned
 Columns = dict[str, np.ndarray]
 
 # Stable up to rates of about 700 a day. Past that, the implicit method is the cheaper.
-_MOST_STEPS = 256
+_MOST_STEPS_A_DAY = 256
 # Each step may lose 6e-8 of a large compartment to rounding, which both solves can lose alike.
 MOST_FLOAT32_STEPS = 4096
 ADAPTIVE = -1
 
 
 class SolvedRuns(NamedTuple):
-    """Runs along the last axis. `steps` is what each took a day, or ADAPTIVE.
+    """Solved runs along the last axis, with the `steps` that each took a day, or ADAPTIVE.
+
+
 
     A run counts only if it is `ok` and no compartment fell `negative`.
     """
@@ -49,7 +51,7 @@ def solve_batch(
         np.zeros(runs, bool),
         np.full(runs, ADAPTIVE if kernel.model.stiff else 1),
     )
-    for steps in (2**level for level in range(_MOST_STEPS.bit_length())):
+    for steps in (2**level for level in range(_MOST_STEPS_A_DAY.bit_length())):
         narrow = steps * kernel.days <= MOST_FLOAT32_STEPS
         dtype = precision if narrow else "float64"
         chosen = np.flatnonzero(solved.steps == steps)
@@ -69,7 +71,7 @@ def solve_batch(
 def _solver(
     kernel: Kernel, precision: str, settings: Values, columns: Columns, shape: tuple[int, int]
 ) -> tuple[Callable[..., Any], tuple[int, int]]:
-    """The program of fixed steps, and the blocks and the runs in a block that it takes."""
+    """Compile the program of fixed steps, and give it with the (blocks, runs) that it takes."""
 
     def call(shape: tuple[int, int]) -> tuple[Any, ...]:
         part = dict.fromkeys(columns, np.empty(shape))
@@ -85,7 +87,7 @@ def _solver(
 def parts(
     columns: Columns, chosen: np.ndarray, shape: tuple[int, ...]
 ) -> Iterator[tuple[np.ndarray, Columns]]:
-    """The chosen rows in groups of one shape, so that one program takes all. The last is padded."""
+    """Split the chosen rows into groups of one shape, padding the last, for one program."""
     size = int(np.prod(shape))
     for start in range(0, len(chosen), size):
         stop_if_abandoned()
@@ -99,7 +101,7 @@ def parts(
 def for_each_row(
     function: Callable[..., Any], static: tuple, shared: Any, columns: Columns, width: int
 ) -> np.ndarray:
-    """`function(*static, shared, part)` over all rows, where it returns a number for each."""
+    """Map `function(*static, shared, part)`, which gives a number a row, over all rows."""
     runs = len(next(iter(columns.values())))
     found, compiled = [], None
     for rows, part in parts(columns, np.arange(runs), (width,)):
@@ -115,9 +117,12 @@ def _record(solved: SolvedRuns, rows: np.ndarray, *found: np.ndarray) -> None:
 
 
 def _next_steps(steps: int, excess: np.ndarray) -> np.ndarray:
-    """Halving the step cuts the error sixteenfold, so a run that is far off skips a level."""
-    finer = np.minimum(np.where(excess <= 16, 2 * steps, 4 * steps), _MOST_STEPS)
-    return np.where(excess <= 1, steps, finer if steps < _MOST_STEPS else ADAPTIVE)
+    """Choose each run's next steps a day.
+
+    Halving the step cuts the error sixteenfold, so a run that is far off skips a level.
+    """
+    finer = np.minimum(np.where(excess <= 16, 2 * steps, 4 * steps), _MOST_STEPS_A_DAY)
+    return np.where(excess <= 1, steps, finer if steps < _MOST_STEPS_A_DAY else ADAPTIVE)
 
 
 def _solve_adaptively(

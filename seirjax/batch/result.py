@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FAN = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
+# A fan chart reruns at most this many, which places its outer bands to about 0.4%.
 _FAN_RUNS = 2048
 _MOST_HEADLINES = 40
 
@@ -53,8 +54,8 @@ class Batch(Shown):
     def title(self) -> str:
         runs, failed = len(self.table), int((~self.table["ok"]).sum())
         name = self.scenario.name or self.scenario.model.name
-        counted = f"{runs:,} run{'s' * (runs != 1)} of {self.scenario.days:,} days"
-        return f"{name}, {counted}" + f", of which {failed:,} failed" * bool(failed)
+        title = f"{name}, {runs:,} {'run' if runs == 1 else 'runs'} of {self.scenario.days:,} days"
+        return f"{title}, of which {failed:,} failed" if failed else title
 
     def headlines(self) -> pd.DataFrame:
         """The least, the middle and the greatest of each parameter and of the main outputs."""
@@ -71,15 +72,17 @@ class Batch(Shown):
         return pd.DataFrame(found, index=["least", "5%", "median", "95%", "greatest"]).T
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """For a series, such as `"Q"`, a fan chart. For an output, such as `"peak.Q"`, how it
-        depends on the parameters: a heat map for a grid in two, a curve for one, or a histogram.
+        """Draw a series, such as `"Q"`, as a fan chart, or an output against the parameters.
+
+        An output such as `"peak.Q"` is a heat map for a grid in two parameters, a curve for one,
+        and otherwise a histogram.
         """
         if name is None:
             name = self._main_output if len(self._varied_axes) == 2 else self._main_series
         return self._plot_output(name, ax) if name in self._outputs else self._plot_fan(name, ax)
 
     def figure(self) -> "Figure":
-        """The main series as a fan chart, beside the main output."""
+        """Draw the main series as a fan chart, beside the main output."""
         figure, (left, right) = _figures().panels(self.title, 2)
         self._plot_fan(self._main_series, left)
         self._plot_output(self._main_output, right)
@@ -150,7 +153,7 @@ class Batch(Shown):
 
 
 def _quantiles_of_sorted(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """NumPy sorts with vector instructions, in less time than `quantile` takes to select."""
+    """Interpolate quantiles in sorted values. NumPy sorts in less time than `quantile` takes."""
     if not values.size:
         return np.full(len(levels), np.nan)
     places = np.multiply(levels, len(values) - 1)
@@ -177,7 +180,7 @@ def checked_quantiles(given: Any) -> np.ndarray | None:
 
 
 def sample_of(columns: Columns, ok: np.ndarray, most: int) -> Columns:
-    """The rows that are ok, or a random `most` of them, since even spacing could alias a grid."""
+    """Pick the rows that are ok, or a random `most` of them: even spacing could alias a grid."""
     rows = np.flatnonzero(ok)
     if len(rows) > most:
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
@@ -187,7 +190,7 @@ def sample_of(columns: Columns, ok: np.ndarray, most: int) -> Columns:
 def bands_of(
     runs: RunResults, curves: Sequence[Formula], series: Mapping[str, Formula], levels: Any
 ) -> pd.DataFrame:
-    """A row for each day and quantile, and a column for each series."""
+    """Tabulate the runs' quantiles, with a row a day and quantile, and a column a series."""
     found = [np.quantile(curve[:, runs.problem < 0], levels, axis=1) for curve in runs.curves]
     days = range(runs.curves.shape[1])
     return pd.DataFrame(

@@ -26,19 +26,21 @@ from seirjax.model.arrays import Array, Scalar, Value, Values
 from seirjax.model.dynamics import breaks, parameters_at
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
-from seirjax.model.parameter import KINDS
+from seirjax.model.parameter import KINDS, Parameter
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked, margins, resolve
 from seirjax.model.varying.covariates import padded
 from seirjax.runtime.devices import batch_sizes
 
 R0 = "R0"
-# So many of `problems`, the last, are found by solving.
+# The last two of `problems` are found by solving, and the others before it.
 SOLVER_PROBLEMS = 2
+# A constraint that holds exactly may be missed by this much in float64.
 _ROUNDING = 1e-12
+# Rows in one call of a small program: of parameters, and of whole curves.
 _WIDTH = 1024
 _CURVES_WIDTH = 64
-_STRAYS = "On some day, a schedule takes a parameter where the model does not allow it."
+_OUT_OF_RANGE = "On some day, a schedule takes a parameter where the model does not allow it."
 _UNREACHED = "No transmission rate was found that gives this R0. Vary the rate itself."
 _NEGATIVE = "A compartment falls below zero: a flow takes people out of it when it is empty."
 _UNSOLVED = "The solution is not finite, or no solver could follow it."
@@ -46,7 +48,7 @@ _UNSOLVED = "The solution is not finite, or no solver could follow it."
 
 @dataclass(frozen=True)
 class Work:
-    """What to do with each row. `curves` are kept day by day."""
+    """What a batch computes for each row: its `outputs`, and the `curves` kept day by day."""
 
     scenario: Scenario
     outputs: tuple[Output, ...]
@@ -60,14 +62,19 @@ class Work:
             curves += solution_series(model).values()
         summaries = [output for output in self.outputs if isinstance(output, Summary)]
         for output in self.outputs:
-            summaries += [output.before, output.since] if isinstance(output, Accrued) else []
-            curves += [output.summary.formula] if isinstance(output, Incidence) else []
+            if isinstance(output, Accrued):
+                summaries += [output.before, output.since]
+            elif isinstance(output, Incidence):
+                curves.append(output.summary.formula)
         distinct = tuple(dict.fromkeys(summaries)), tuple(dict.fromkeys(curves))
         return Kernel(model, self.scenario.days, *distinct)
 
 
 class RunResults(NamedTuple):
-    """Runs along the last axis. `problem` is -1, or indexes `problems` for a run that is NaN."""
+    """The results of many runs, which lie along the last axis.
+
+    `problem` is -1, or for a run that is NaN an index into `problems`.
+    """
 
     outputs: np.ndarray
     curves: np.ndarray
@@ -76,7 +83,7 @@ class RunResults(NamedTuple):
 
     @classmethod
     def blank(cls, work: Work, runs: int) -> "RunResults":
-        """Its outputs and curves are not yet set."""
+        """Allocate results whose outputs and curves are not yet set."""
         return cls(
             np.empty((len(work.outputs), runs)),
             np.empty((len(work.curves), work.scenario.days + 1, runs)),
@@ -89,16 +96,20 @@ def sets_r0(model: Model, name: str) -> bool:
     return name == R0 and R0 not in model.all_parameters
 
 
+def parameter_of(model: Model, name: str) -> Parameter:
+    return Parameter(R0, 0.0, "factor") if sets_r0(model, name) else model.parameter(name)
+
+
 def problems(scenario: Scenario, names: list[str]) -> list[str]:
-    """Why a run may have no result."""
+    """List the reasons why a run may have no result."""
     model = scenario.model
-    kinds = ["factor" if sets_r0(model, name) else model.parameter(name).kind for name in names]
+    kinds = [parameter_of(model, name).kind for name in names]
     limits = [
         f"{name} is missing or out of range: it is {KINDS[kind].requirement}."
         for name, kind in zip(names, kinds, strict=True)
     ]
     jointly = _requirements(model, checked(model, scenario.parameters))
-    return [*limits, *jointly, _STRAYS, _UNREACHED, _NEGATIVE, _UNSOLVED]
+    return [*limits, *jointly, _OUT_OF_RANGE, _UNREACHED, _NEGATIVE, _UNSOLVED]
 
 
 def run_chunk(work: Work, columns: Columns, device: jax.Device) -> RunResults:
@@ -119,12 +130,12 @@ def shared_settings(scenario: Scenario, names: Mapping[str, object]) -> dict[str
 def _run(work: Work, given: Columns, device: jax.Device) -> RunResults:
     model, kernel = work.scenario.model, work.kernel
     settings = shared_settings(work.scenario, given)
-    columns, faults = _screened(work.scenario, settings, given, device)
+    columns, faults = _screen(work.scenario, settings, given, device)
     runs = RunResults.blank(work, faults.shape[1])
     faulty = faults.any(axis=0)
     runs.problem[faulty] = faults[:, faulty].argmax(axis=0)
     if faulty.all():
-        return _blanked(runs)
+        return _nan_where_failed(runs)
     rows = np.flatnonzero(~faulty) if faulty.any() else slice(None)
     columns = {name: column[rows] for name, column in columns.items()}
 
@@ -153,22 +164,22 @@ def _run(work: Work, given: Columns, device: jax.Device) -> RunResults:
             named = {name: curves[formula].T for name, formula in solution_series(model).items()}
             found[output] = for_each_row(_of_solution, (output, model), None, named, _CURVES_WIDTH)
         runs.outputs[index, rows] = found[output]
-    return _blanked(runs)
+    return _nan_where_failed(runs)
 
 
-def _blanked(runs: RunResults) -> RunResults:
+def _nan_where_failed(runs: RunResults) -> RunResults:
     failed = np.flatnonzero(runs.problem >= 0)
     runs.outputs[:, failed] = runs.curves[..., failed] = np.nan
     return runs
 
 
-def _screened(
+def _screen(
     scenario: Scenario, settings: Values, given: Columns, device: jax.Device
 ) -> tuple[Columns, np.ndarray]:
-    """The columns with R0 turned into rates, and a row of flags for each fault in `problems`."""
+    """Turn a column of R0 into rates, and flag the rows with each fault in `problems`."""
     model, faults = scenario.model, []
     for name, column in given.items():
-        low, high = KINDS["factor" if sets_r0(model, name) else model.parameter(name).kind].limits
+        low, high = KINDS[parameter_of(model, name).kind].limits
         faults.append(~(np.isfinite(column) & (low <= column) & (column <= high)))
     columns = {name: column for name, column in given.items() if not sets_r0(model, name)}
     unreached = np.zeros(len(faults[0]), bool)
@@ -181,7 +192,9 @@ def _screened(
     width = math.prod(
         batch_sizes(device, len(unreached), 8 * (len(model.elements) + scenario.days))
     )
-    faults += list(for_each_row(_unmet, (model, scenario.days), settings, columns, width).T)
+    faults += list(
+        for_each_row(_unmet_requirements, (model, scenario.days), settings, columns, width).T
+    )
     # Rates that were not found are NaN, which is no fault of the other values.
     for fault in faults[len(given) :]:
         fault &= ~unreached
@@ -189,7 +202,7 @@ def _screened(
 
 
 def _requirements(model: Model, values: Values) -> dict[str, Value]:
-    """For each demand on several values at once, its message and a margin that must be over 0."""
+    """Map each joint constraint's message to its margin, which must be over 0."""
     first = values[f"initial.{model.compartments[0]}"]
     return {
         "N, the population, must be over 0.": values["N"],
@@ -198,18 +211,18 @@ def _requirements(model: Model, values: Values) -> dict[str, Value]:
     }
 
 
-def _unmet(
+def _unmet_requirements(
     model: Model, days: int, settings: Values, columns: Values
 ) -> Bool[Array, "runs requirements"]:
     def one(row: Values) -> Bool[Array, " requirements"]:
         values = jax.tree.map(jnp.asarray, resolve(model, {**settings, **row}))
         unmet = [~jnp.all(margin > 0) for margin in _requirements(model, values).values()]
-        return jnp.array([*unmet, _strays(model, days, values)])
+        return jnp.array([*unmet, _schedule_out_of_range(model, days, values)])
 
     return jax.vmap(one)(columns)
 
 
-def _strays(model: Model, days: int, values: Values) -> Bool[Array, ""]:
+def _schedule_out_of_range(model: Model, days: int, values: Values) -> Bool[Array, ""]:
     """Whether a schedule takes a share past 1, or breaks a constraint, on a day or at a switch."""
     shares = [
         each.target for each in model.variations if model.parameter(each.target).kind == "share"
@@ -227,7 +240,7 @@ def _strays(model: Model, days: int, values: Values) -> Bool[Array, ""]:
 
 
 def _factor_for_r0(model: Model, settings: Values, columns: Values) -> Float[Array, " runs"]:
-    """What to multiply transmission by. NaN unless R0 turns out to be linear in it."""
+    """Solve for the factor on transmission that gives each R0, or NaN if R0 is not linear in it."""
 
     def one(row: Values) -> Scalar:
         values = row_values(model, settings, {name: row[name] for name in row if name != R0})

@@ -74,8 +74,11 @@ def simulate_batch(
     named = named_outputs(scenario, outputs)
     levels = checked_quantiles(quantiles)
     design = design_of(scenario.model, table, grid, vary, samples, seed)
-    for name in named.keys() & {*design.columns, *design.labels, "ok"} or {"ok"} & {*design.labels}:
-        raise InputError(f"Two columns of the results would be called {name}. Leave one out.")
+    headers = [*design.labels, *design.columns, *named, "ok"]
+    if repeated := [name for name in headers if headers.count(name) > 1]:
+        raise InputError(
+            f"Two columns of the results would be called {repeated[0]}. Leave one out."
+        )
 
     series = series_in(scenario, named)
     curves = tuple(dict.fromkeys(series.values()))
@@ -96,7 +99,7 @@ def simulate_batch(
     summaries.insert(summaries.shape[1], "ok", runs.problem < 0)
     batch = Batch(scenario, summaries.rename_axis("run"), design, named, (*design.notes, *notes))
     if trajectories:
-        batch = replace(batch, trajectories=_long(runs.curves, curves, series))
+        batch = replace(batch, trajectories=_long_table(runs.curves, curves, series))
     if levels is None:
         return batch
     if not keeps_all:
@@ -131,7 +134,7 @@ def run_checked(work: Work, columns: Columns, resources: Resources) -> tuple[Run
 
 
 def _against_float32(work: Work) -> str | None:
-    """The reason why float32 is too coarse for this batch, if there is one."""
+    """Give the reason why float32 is too coarse for this batch, if there is one."""
     if work.scenario.days > MOST_FLOAT32_STEPS:
         return "float32's rounding would build up over so many days"
     if any(isinstance(output, OfSolution) for output in work.outputs):
@@ -162,7 +165,7 @@ def _failures(work: Work, names: list[str], problem: np.ndarray) -> Iterator[str
         yield f"{which} {rows[0]} (counting from 0){verb} no result. {reason}"
 
 
-def _long(
+def _long_table(
     found: np.ndarray, curves: Sequence[Formula], series: Mapping[str, Formula]
 ) -> pd.DataFrame:
     _, days, runs = found.shape

@@ -31,7 +31,9 @@ _STEEPEST_EXPONENT = 5
 
 
 class SplitField(NamedTuple):
-    """`terms(times, spacing)` gives the terms at each of evenly spaced times, and with those of one
+    """A vector field as its terms of time, and the function that combines them with the state.
+
+    `terms(times, spacing)` gives the terms at each of evenly spaced times, and with those of one
     time, `change(terms, y)` is the field. If `rational`, the state meets only arithmetic.
     """
 
@@ -86,14 +88,12 @@ def split_field(field: Field, t: Scalar, state: State) -> SplitField:
 def _sorted_by_form(
     time: Var, timed: list[JaxprEqn], of_time: set[Var]
 ) -> tuple[list[JaxprEqn], ...]:
-    """The operations that give a + b t, the exponentials of those, and the others."""
+    """Sort operations into those that give a + b t, their exponentials, and the others."""
     carried: list[JaxprEqn] = []
     lines, linear, others = {time}, [], []
     for equation in timed:
-        name, varying = (
-            equation.primitive.name,
-            [v for v in _variables(equation.invars) if v in of_time],
-        )
+        name = equation.primitive.name
+        varying = [var for var in _variables(equation.invars) if var in of_time]
         scales = len(varying) == 1 and (
             name == "mul" or (name == "div" and equation.invars[0] is varying[0])
         )

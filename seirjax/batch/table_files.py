@@ -12,6 +12,7 @@ from seirjax.errors import import_extra, unknown
 from seirjax.io.files import as_text, write_csv
 
 FORMATS = ("csv", "parquet")
+# Few enough that their text stays in the CPU's cache.
 _ROWS_AT_ONCE = 2**11
 
 
@@ -49,7 +50,7 @@ def _is_float(column: np.ndarray) -> bool:
 
 
 def _lines(groups: list[list[np.ndarray]]) -> bytes | memoryview:
-    """Each group is of adjacent columns that are all floats, or none."""
+    """Format rows as CSV, from groups of adjacent columns that are all floats, or have none."""
     first, *rest = groups
     flags = [column for group in rest for column in group]
     if _is_float(first[0]) and len(flags) == 1 and flags[0].dtype == bool and flags[0].all():
@@ -64,7 +65,10 @@ def _lines(groups: list[list[np.ndarray]]) -> bytes | memoryview:
 
 
 def _floats(columns: list[np.ndarray]) -> bytes:
-    """As JSON's rows: every digit, in a twentieth of pandas's time. Not finite is empty."""
+    """Format floats as JSON's rows, with every digit, in a twentieth of pandas's time.
+
+    A number that is not finite is left empty.
+    """
     numbers = np.ascontiguousarray(np.array(columns, float).T)
     text = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)
     return text if np.isfinite(numbers).all() else text.replace(b"null", b"")

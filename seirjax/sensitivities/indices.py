@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+# A dozen resamples then lie beyond each end of the interval.
 _RESAMPLES = 500
 _INTERVAL = (0.025, 0.975)
 
 
 class Indices(NamedTuple):
-    """A value for each parameter, with its 95% interval."""
+    """A sensitivity index for each parameter, with its 95% interval."""
 
     value: np.ndarray
     lower: np.ndarray
@@ -18,7 +19,9 @@ class Indices(NamedTuple):
 
 
 def sobol(outputs: np.ndarray, seed: int) -> tuple[Indices, Indices]:
-    """First-order and total indices. `outputs` has a row for each set of `designs.saltelli`.
+    """Estimate first-order and total Sobol indices.
+
+    `outputs` has a row for each set of `design.saltelli`.
 
     With V the variance of the output f, they are mean(f(B) (f(ABᵢ) - f(A))) / V (Saltelli et al.
     2010) and mean((f(ABᵢ) - f(A))²) / 2V (Jansen 1999).
@@ -57,7 +60,7 @@ def _centred_ranks(levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _bootstrap(statistic: Callable[[np.ndarray], np.ndarray], count: int, seed: int) -> Indices:
-    """`statistic` takes a weight for each sample. A resample is a set of weights."""
+    """Bootstrap a statistic that takes a weight for each sample. A resample is a set of weights."""
     random = np.random.default_rng(seed)
     picks = (random.integers(count, size=count) for _ in range(_RESAMPLES))
     # A resample of an output that is nearly always the same may have no variance.

@@ -26,7 +26,7 @@ from seirjax.solvers.methods import AdaptiveSteps
 
 
 class Derivatives(NamedTuple):
-    """Parameters lie along the last axis, in the order of `model.elements`.
+    """An output and its derivatives, with the parameters last, ordered as `model.elements`.
 
     `curve` is the one that the output summarizes, or None, and `along` is its derivatives by day.
     """
@@ -71,15 +71,13 @@ def value_and_jacobian(
     point: Float[Array, " parameters"],
     covariates: Values,
 ) -> tuple[Float[Array, "*days"], Float[Array, "*days parameters"]]:
-    """The output, or for a summary its whole curve, and the Jacobian at `point`."""
+    """Evaluate an output, or a summary's whole curve, and its Jacobian at `point`."""
 
     def moved_by(shift: Float[Array, " parameters"]) -> Float[Array, "*days"]:
         settings = dict(zip(model.elements, point + shift, strict=True))
         free = {name: value for name, value in settings.items() if name not in remainder}
-        rest, own = (
-            flatten(model, resolve(model, {**free, **covariates})),
-            dict(zip(settings, shift, strict=True)),
-        )
+        rest = flatten(model, resolve(model, {**free, **covariates}))
+        own = dict(zip(settings, shift, strict=True))
         settings |= {name: rest[name] + own[name] for name in remainder}
         return _evaluate(model, days, output, resolve(model, {**settings, **covariates}))
 

@@ -11,12 +11,14 @@ from seirjax.model.values import checked, flatten
 
 # A quarter either way, or less where the model's constraints would be broken.
 _SHARES = (0.25, 0.1, 0.02)
+# A day has no scale of its own, so a quarter either way stands for a week.
 _DAYS_FOR_A_SHARE_OF_ONE = 28
+# With more than eight parameters, a random sample of the corners is checked.
 _MOST_CORNERS = 256
 
 
 def default_ranges(scenario: Scenario) -> tuple[dict[str, tuple[float, float]], str]:
-    """Ranges for the rates that a fit would estimate and for interventions, and how they were set.
+    """Choose ranges for the fitted rates and the interventions, and say how they were set.
 
     A parameter that is zero is taken to be switched off, and stays so.
     """
@@ -42,9 +44,9 @@ def default_ranges(scenario: Scenario) -> tuple[dict[str, tuple[float, float]], 
 
 
 def _around(value: float, parameter: Parameter, share: float) -> tuple[float, float]:
-    reach = share * (_DAYS_FOR_A_SHARE_OF_ONE if parameter.kind == "day" else abs(value))
+    half_width = share * (_DAYS_FOR_A_SHARE_OF_ONE if parameter.kind == "day" else abs(value))
     least, most = KINDS[parameter.kind].limits
-    return max(value - reach, least), min(value + reach, most)
+    return max(value - half_width, least), min(value + half_width, most)
 
 
 def _all_corners_allowed(scenario: Scenario, ranges: dict[str, tuple[float, float]]) -> bool:

@@ -12,13 +12,11 @@ from seirjax.errors import InputError
 from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
 from seirjax.model.scenarios.scenario import Scenario
-from seirjax.plots.style import write_figure
+from seirjax.plots.style import new_figure, styled, write_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_CURVES_FILE = "sensitivity_curves.csv"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,24 +72,22 @@ class Sensitivity(Shown):
         return _figures().plot_curves(curves, f"{measure.capitalize()} of {series} on each day", ax)
 
     def figure(self) -> "Figure":
-        from seirjax.plots.style import new_figure, styled
-
         wide = self.curves is not None
         bars = min(len(self.table), _figures().MOST_BARS)
         with styled():
             figure = new_figure(11 if wide else 7, max(1.4 + 0.28 * bars, 3.4))
             figure.suptitle(self.title, x=0.01, ha="left", fontweight="bold", fontsize=11)
-            self.plot(ax=figure.add_subplot(1, 1 + wide, 1))
+            self.plot(ax=figure.add_subplot(1, 2 if wide else 1, 1))
             if wide:
                 self.plot_curves(self._measure, ax=figure.add_subplot(1, 2, 2))
         return figure
 
     def write(self, folder: Path) -> None:
-        """sensitivity.csv, sensitivity.png, and any curves as sensitivity_curves.csv."""
+        """Write sensitivity.csv, sensitivity.png, and any curves as sensitivity_curves.csv."""
         write_csv(self.table.reset_index(), folder / "sensitivity.csv")
         if self.curves is not None:
             long = self.curves.stack("parameter", future_stack=True)
-            write_csv(long.reset_index(), folder / _CURVES_FILE)
+            write_csv(long.reset_index(), folder / "sensitivity_curves.csv")
         write_figure(self.figure(), folder / "sensitivity.png")
 
     @property

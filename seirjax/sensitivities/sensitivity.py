@@ -30,7 +30,9 @@ _SAMPLES = 4096
 _FEWEST_SAMPLES = 16
 # Leaving out more of the samples than this would bias the indices.
 _MOST_LOST = {"sobol": 0.01, "prcc": 0.25}
+# An index lies from 0 to 1, so an interval wider than this barely ranks it.
 _WIDE_INTERVAL = 0.2
+# The relative error to which a batch solves each run.
 _RUN_ERROR = 1e-3
 
 
@@ -51,7 +53,7 @@ def sensitivity(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Sensitivity:
-    """How an output of a scenario, a model or a fit depends on its parameters.
+    """Measure how an output of a scenario, a model or a fit depends on its parameters.
 
         sensitivity("uruguay", "peak.Q").table
         sensitivity("uruguay", "final.D", "sobol", vary={"alpha": (0.1, 0.2), "beta": (0.5, 1)})
@@ -73,11 +75,12 @@ def sensitivity(
     if method != "local":
         work = Work(scenario, (parsed,), precision=precision)
         return _global(work, name, method, vary, samples, whole_number("seed", seed, 0), resources)
-    unused = any(each is not None for each in (vary, samples, cluster, checkpoint))
-    notes = [
-        "The local method works at the scenario's own values, in float64 on this machine. Ranges, "
-        "samples, precision, a cluster and a checkpoint are for sobol and prcc."
-    ] * (unused or precision != "float64")
+    notes = []
+    if precision != "float64" or any(x is not None for x in (vary, samples, cluster, checkpoint)):
+        notes.append(
+            "The local method works at the scenario's own values, in float64 on this machine. "
+            "Ranges, samples, precision, a cluster and a checkpoint are for sobol and prcc."
+        )
     with jax.enable_x64(True), jax.default_device(select_one(device)):
         return _local(scenario, name, parsed, [*notes, *covariate_notes(scenario)])
 
