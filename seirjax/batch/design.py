@@ -14,8 +14,8 @@ import pandas as pd
 
 from seirjax.batch.refinement import Columns
 from seirjax.batch.runs import R0, parameter_of, sets_r0
+from seirjax.data.options import Options
 from seirjax.data.publishers.sources import Source
-from seirjax.data.reading.options import Options
 from seirjax.data.tables.grid import Grid
 from seirjax.data.tables.numbers import NotANumberError, is_missing, is_number, parse_numbers
 from seirjax.data.words import tidy

@@ -48,6 +48,7 @@ class Oddity:
     """The days of the week that have no report in a stretch. Monday is 0."""
 
     def with_times(self, convert: Callable[[Any], Any]) -> "Oddity":
+        """Copy the oddity with `convert` applied to each of its times."""
         times = {"when": self.when, "until": self.until, "resumed": self.resumed}
         return replace(self, **{key: convert(at) for key, at in times.items() if at is not None})
 
@@ -99,7 +100,7 @@ class Cases:
 
     @property
     def days(self) -> np.ndarray:
-        """Each row's days since the first row."""
+        """The days from the first row to each row."""
         days = to_days(self.table.index)
         return np.round(days - days[0], DECIMALS)
 
@@ -154,7 +155,7 @@ class Cases:
         return replace(self, table=table, before=before) if len(table) else self
 
     def window(self, start: Moment | None = None, end: Moment | None = None) -> "Cases":
-        """The reports from `start` to `end`, both included."""
+        """Keep the reports from `start` to `end`, both included."""
         if start is None and end is None:
             return self
         index = self.table.index
@@ -176,16 +177,18 @@ class Cases:
             )
         cut = replace(self._cut(first, last), windowed=True)
         if first < index[0] or last > index[-1]:
-            return cut._noting(f"The window reaches past the data, and was clipped to {cut.span}.")
+            return cut._with_note(
+                f"The window reaches past the data, and was clipped to {cut.span}."
+            )
         return cut
 
     def first_wave(self) -> "Cases":
-        """The window to fit when none is given, with a note that says which it is and why."""
+        """Cut to the window that is fitted by default, with a note that says which and why."""
         first, last, reason = choose_first_wave(self.table, self.series)
         cut = self._cut(self.table.index[first], self.table.index[last])
-        return cut._noting(f"Using {cut.span}: {reason}. Choose another with --start and --end.")
+        return cut._with_note(f"Using {cut.span}: {reason}. Choose another with --start and --end.")
 
-    def _noting(self, note: str) -> "Cases":
+    def _with_note(self, note: str) -> "Cases":
         return replace(self, notes=(*self.notes, for_caller(note)))
 
     def _cut(self, first: Label, last: Label) -> "Cases":
@@ -221,7 +224,7 @@ class Cases:
         return float(totals.iloc[at - 1]) if usual else None
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything here as plain JSON values, with None for a value not reported."""
+        """Convert to plain JSON values, with None for a value not reported."""
         tested = self.denominators
         return {
             "table": _to_lists(self.table),
@@ -287,7 +290,7 @@ class Cases:
 
 
 def refuse_mistyped_years(cases: Cases) -> None:
-    """A model would be solved for all the years between."""
+    """Refuse data with a mistyped year, since a model would be solved for all the years between."""
     for odd in cases.oddities:
         if odd.kind == "year":
             raise InputError(odd.text)
@@ -321,7 +324,7 @@ def without_weekends(cases: Cases) -> Cases:
 
 
 def in_days(cases: Cases, days_per_unit: float) -> Cases:
-    """Data whose times have no stated unit, taken to be in this one. Others are left alone."""
+    """Convert times with no stated unit to days, taking them to be in the model's unit."""
     if cases.unit_stated or days_per_unit == 1:
         return cases
 

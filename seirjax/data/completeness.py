@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+# Fewer cases with both dates than this give no usable distribution.
 _FEWEST_PAIRS = 10
 # Delays change as an outbreak goes on, so the recent ones are used if there are enough.
 _RECENT_DAYS = 60
 _ENOUGH_RECENT = 300
+# Past this share, a correction is far smaller than the noise of any count.
 _COMPLETE = 0.998
 # No day is held to be wholly unreported, since a row with no report date may still fall on it.
 _LEAST_SHARE = 1e-3
@@ -16,6 +18,8 @@ _LEAST_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class ReportingDelay:
+    """The distribution of the days from onset to report, as estimated on one day."""
+
     shares: tuple[float, ...]
     """The share of a day's cases that is reported within 0, 1, 2, ... days. The last is 1."""
     now: float
@@ -33,7 +37,9 @@ def estimate_delay(
     sizes: Int[np.ndarray, " rows"],
     now: float,
 ) -> ReportingDelay | None:
-    """The distribution of delays, allowing for right truncation. None if too few rows tell.
+    """Estimate the reporting delay, allowing for right truncation, or None from too few rows.
+
+    None if too few rows tell.
 
     Recent cases are only listed if their delay was short, so the listed delays are too short. This
     is the product-limit estimator in reverse time (Lagakos, Barraj and De Gruttola 1988):
@@ -61,5 +67,5 @@ def estimate_delay(
 
 
 def until_complete(shares: Float[np.ndarray, " days"]) -> tuple[float, ...]:
-    """Rising shares, up to the first that is as good as 1."""
+    """Cut rising shares off at the first that is as good as 1."""
     return (*np.maximum(shares[shares < _COMPLETE], _LEAST_SHARE).tolist(), 1.0)

@@ -1,4 +1,4 @@
-"""A series split by group, such as age or strain: which groups make the whole, and their sum."""
+"""Series split by group or by part of a region: which parts make the whole, and their sum."""
 
 import math
 import re
@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.cases import Cases
-from seirjax.data.regions.parts import find_total
 from seirjax.data.series import Series
-from seirjax.data.words import is_total, listing
+from seirjax.data.words import fold, is_total, listing
 from seirjax.errors import InputError
 
 UNKNOWN_GROUP = "unknown"
@@ -29,7 +28,7 @@ _AGES = re.compile(
 
 
 def ages_of(label: str) -> tuple[float, float] | None:
-    """The first and last year of an age group, such as 0-17, <5 or 65+."""
+    """Parse an age group, such as 0-17, <5 or 65+, into its first and last year."""
     match = _AGES.fullmatch(label)
     if match is None:
         return None
@@ -42,12 +41,12 @@ def ages_of(label: str) -> tuple[float, float] | None:
 
 
 def in_order(labels: list[str]) -> list[str]:
-    """Ages from the youngest, as a model's strata are, and any other labels as they come."""
+    """Sort age groups from the youngest, as a model's strata are. Other labels keep their order."""
     return sorted(labels, key=lambda label: ages_of(label) or (math.inf, 0))
 
 
 def find_totals(labels: list[str], counts: np.ndarray | None) -> list[str]:
-    """The groups that only add up others. `counts` has a row a group and a column a day."""
+    """Find the groups that only add up others. `counts` has a row a group and a column a day."""
     totals = []
     ages = {label: span for label in labels if (span := ages_of(label))}
     for label, (low, high) in ages.items():
@@ -78,7 +77,7 @@ def find_totals(labels: list[str], counts: np.ndarray | None) -> list[str]:
 
 
 def without_unknown_groups(cases: Cases, strata: Collection[str]) -> Cases:
-    """Without the reports whose group was not recorded, unless a stratum has that name too."""
+    """Drop the reports whose group was not recorded, unless a stratum has that name too."""
     for column, series in cases.series.items():
         if series.group not in strata and _UNKNOWN.fullmatch(series.group or ""):
             parts = [c for c, about in cases.series.items() if about.name == series.name]
@@ -94,7 +93,7 @@ def without_unknown_groups(cases: Cases, strata: Collection[str]) -> Cases:
 
 
 def sum_groups(cases: Cases, name: str) -> Cases:
-    """The data with one column `name` in place of that series' groups.
+    """Replace the groups of the series `name` with one column of their sum.
 
     The sum is missing wherever a group is. Proportions are pooled by their denominators.
     """
@@ -134,3 +133,39 @@ def sum_groups(cases: Cases, name: str) -> Cases:
         oddities=tuple(replace(odd, series=key[0]) for key, odd in oddities.items()),
         completeness=completeness,
     )
+
+
+def find_total(name: str, labels: list[str], counts: np.ndarray, by_publisher: bool) -> int | None:
+    """Find the part that is really the whole. `counts` has a row a part and a column a day."""
+    for position, label in enumerate(labels):
+        # New York is a county of New York, so only its values can show a namesake to be a total.
+        if is_total(label):
+            return position
+    if by_publisher:
+        return None
+    largest = int(np.argmax(np.nansum(counts, axis=1)))
+    rest = np.nansum(np.delete(counts, largest, axis=0), axis=0)
+    compared = (rest > 0) & ~np.isnan(counts[largest])
+    ratios = counts[largest][compared] / rest[compared]
+    suspect = fold(labels[largest]) in ("", fold(name))
+    # A total may hold a few cases that no part does. Two parts may just be of one size.
+    slack = 0.1 if suspect else 0.02 if len(labels) > 2 else -1
+    if len(ratios) and np.mean(np.abs(ratios - 1) <= slack) >= 0.8:
+        return largest
+    if suspect and len(ratios) and np.median(ratios) >= 1:
+        raise InputError(
+            f"The rows of {name} with the part {labels[largest]!r} could be its total or one more "
+            f"part. Choose one with --where HEADER=VALUE, from: {listing(map(repr, labels))}."
+        )
+    return None
+
+
+def add_up(counts: np.ndarray, listed: np.ndarray, by_publisher: bool) -> np.ndarray:
+    """Sum a region's parts by day, with NaN where a part that has begun to report is missing."""
+    reported = ~np.isnan(counts)
+    owed = np.logical_or.accumulate(reported, axis=1)
+    if by_publisher:
+        # These publishers leave out the row of a part that has nothing to count.
+        owed &= listed
+    complete = reported.any(axis=0) & ~(owed & ~reported).any(axis=0)
+    return np.where(complete, np.nansum(counts, axis=0), np.nan)

@@ -9,7 +9,7 @@ import unicodedata
 from dataclasses import dataclass
 from difflib import SequenceMatcher, get_close_matches
 
-from seirjax.data.series import SeriesKind
+from seirjax.data.series import Series, SeriesKind
 from seirjax.errors import InputError
 
 CASES, DEATHS, IMPORTED = "cases", "deaths", "imported"
@@ -47,12 +47,27 @@ _LONGEST_NAME = 40
 
 @dataclass(frozen=True)
 class Role:
+    """What a column holds: a series' `name`, and the `prefix` that says how it is counted."""
+
     prefix: str
     name: str
 
     @property
     def kind(self) -> SeriesKind:
         return PREFIXES[self.prefix]
+
+    @property
+    def accumulates(self) -> bool:
+        return Series(self.name, self.kind).accumulates
+
+    @property
+    def is_denominator(self) -> bool:
+        return self.prefix == "tested"
+
+    @property
+    def is_share(self) -> bool:
+        """Whether a proportion is given as such, and not as the number positive."""
+        return self.prefix == "share"
 
     def __str__(self) -> str:
         bare = self.name in SERIES and self.kind == default_kind(self.name)
@@ -65,12 +80,12 @@ def default_kind(name: str) -> SeriesKind:
 
 
 def rank(name: str) -> int:
-    """The catalogue's series come first, in its order."""
+    """Order series by name, with the catalogue's first."""
     return SERIES.index(name) if name in SERIES else len(SERIES)
 
 
 def parse_role(text: str, others: tuple[str, ...] = ()) -> Role:
-    """A series' role. `others` are the roles that the caller takes too, for the error."""
+    """Parse a series' role. `others` are the roles that the caller takes too, for the error."""
     if text in SERIES:
         return Role("total" if text in CUMULATIVE else "current", text)
     prefix, _, name = str(text).partition("_")
@@ -92,8 +107,7 @@ def _check_name(role: Role, text: str) -> None:
     prefix, _, rest = name.partition("_")
     if keyword.iskeyword(name) or name in (*LAYOUT_ROLES, "day") or (rest and prefix in PREFIXES):
         raise InputError(f"{name!r} has another use, and cannot name a series. Choose another.")
-    accumulates = role.prefix in ("new", "total")
-    if name in (*CUMULATIVE, *PARTS) and not accumulates:
+    if name in (*CUMULATIVE, *PARTS) and not role.accumulates:
         raise InputError(
             f"{name} are counted as they happen: write new_{name} or total_{name}. "
             f"For anything else, give {text} a name of its own."
@@ -103,12 +117,12 @@ def _check_name(role: Role, text: str) -> None:
             f"{name} is the number of people in that state at one time. "
             f"Give {text} a name of its own, like {role.prefix}_{name}_admissions."
         )
-    for known in CUMULATIVE if accumulates else ():
-        if name != known and _is_slip(name.lower(), known):
+    for known in CUMULATIVE:
+        if role.accumulates and name != known and _is_typo(name.lower(), known):
             raise InputError(f"Unknown role {text!r}. Did you mean '{role.prefix}_{known}'?")
 
 
-def _is_slip(name: str, known: str) -> bool:
+def _is_typo(name: str, known: str) -> bool:
     """Whether one letter is wrong, missing, added or out of place."""
     shared = sum(block.size for block in SequenceMatcher(None, name, known).get_matching_blocks())
     return name.isalpha() and name[0] == known[0] and max(len(name), len(known)) - shared <= 1

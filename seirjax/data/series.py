@@ -22,7 +22,7 @@ class Series:
 
     @property
     def column(self) -> str:
-        """Named as a model names a stratum's part: `cases_0-4`."""
+        """The column's name, formed as a model names a stratum's part: `cases_0-4`."""
         return self.name if self.group is None else f"{self.name}_{self.group}"
 
     @property

@@ -41,7 +41,7 @@ def to_days(index: pd.Index) -> np.ndarray:
 
 
 def _number(days: float) -> float:
-    """An int if it is whole."""
+    """Round days, to an int if they are whole."""
     days = round(float(days), DECIMALS)
     return int(days) if days.is_integer() else days
 
@@ -51,13 +51,18 @@ def to_label(day: float, dated: bool) -> Label:
 
 
 def plain(label: Label) -> str | float:
-    """An index label as JSON holds it."""
+    """Convert an index label to the value that JSON holds."""
     return label.date().isoformat() if isinstance(label, pd.Timestamp) else _number(label)
 
 
 def spoken(label: Label) -> str:
-    """An index label as a sentence holds it."""
+    """Format an index label for a sentence."""
     return str(plain(label)) if isinstance(label, pd.Timestamp) else f"day {label:.8g}"
+
+
+def spoken_day(day: float, dated: bool = True) -> str:
+    """Format a number of days for a sentence, as a date if the data have dates."""
+    return spoken(to_label(day, dated))
 
 
 def usual_step(days: np.ndarray) -> float:
@@ -67,7 +72,7 @@ def usual_step(days: np.ndarray) -> float:
 
 
 def parse_moment(moment: Moment, dated: bool, flag: str) -> Label:
-    """One end of a window, as a label of the index."""
+    """Parse one end of a window into a label of the index."""
     text = str(moment).strip()
     if not dated:
         if re.fullmatch(r"-?(\d{1,9}(\.\d*)?|\.\d+)", text):

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 LANGUAGES = ("de", "es", "fr", "it", "pt", "nl", "sv", "da", "tr", "id", "ru", "pl")
-_MOST_LISTED = 30
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _TYPESET = str.maketrans("‘’–‑", "''--")
 _TOTALS = {"total", "totals", "totale", "totaal", "sum", "summe", "gesamt", "insgesamt", "all"}
@@ -14,7 +13,7 @@ _TOTALS |= {"overall", "both", "todos", "todas", "tous", "alle"}
 
 
 def words(text: str) -> list[str]:
-    """Lower-case words without accents."""
+    """Split text into lower-case words without accents."""
     if not text.isascii():
         parts = unicodedata.normalize("NFKD", text)
         text = "".join(part for part in parts if not unicodedata.combining(part))
@@ -28,7 +27,7 @@ def fold(text: str) -> str:
 
 
 def tidy(text: str) -> str:
-    """Text without invisible characters and stray white space."""
+    """Remove invisible characters and stray white space."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
     return " ".join(text.split())
@@ -41,7 +40,7 @@ def same_label(text: str) -> str:
 
 
 def find(name: str, choices: Iterable[str]) -> list[str]:
-    """The choices that `name` means: the exact one if there is one, else those spelled alike."""
+    """Find the choices that `name` means: the exact one, or else those spelled alike."""
     known = list(choices)
     for key in (tidy, lambda text: tidy(text).casefold(), lambda text: fold(text) or text):
         wanted = key(name)
@@ -51,13 +50,13 @@ def find(name: str, choices: Iterable[str]) -> list[str]:
 
 
 def columns_named(name: str, headers: Iterable[str]) -> list[str]:
-    """The header that a formula's name stands for, or else those of its groups, as in doses_old."""
+    """Find the header that a formula's name stands for, or its groups' headers, as doses_old."""
     known = list(headers)
     return find(name, known) or [h for h in known if h.casefold().startswith(f"{name.casefold()}_")]
 
 
 def items(text: str) -> list[str]:
-    """The names in a list, which has commas between them unless it has a line for each."""
+    """Split a list of names, which has commas between them unless it has a line for each."""
     return [item.strip() for item in text.split("\n" if "\n" in text else ",")]
 
 
@@ -65,8 +64,8 @@ def is_total(label: str) -> bool:
     return not _TOTALS.isdisjoint(words(label)[:2])
 
 
-def listing(names: Iterable[str], most: int = _MOST_LISTED) -> str:
-    """Names for a message: a bounded number of them, each short and safe to print."""
+def listing(names: Iterable[str], most: int = 30) -> str:
+    """List names for a message: a bounded number of them, each short and safe to print."""
     known = list(names)
     shown = [
         name if name.isprintable() and "," not in name else repr(name)

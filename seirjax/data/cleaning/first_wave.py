@@ -9,6 +9,7 @@ from seirjax.data.roles import WAVE_THRESHOLDS, rank
 from seirjax.data.series import Series
 from seirjax.data.timeline import to_days, usual_step
 
+# A wave is taken to last two months, or longer if that would hold too few reports to fit.
 _WAVE_DAYS = 60
 _FEWEST_REPORTS = 16
 # A record this short is taken to be one outbreak.
@@ -18,7 +19,7 @@ _RARE_THRESHOLD = 10
 
 
 def choose_first_wave(table: pd.DataFrame, series: Mapping[str, Series]) -> tuple[int, int, str]:
-    """The first and last row of the default window, and the reason for it."""
+    """Choose the first and last row of the default window, and give the reason for it."""
     counted = [about for c, about in series.items() if about.is_count and table[c].max() > 0]
     if not counted:
         return 0, len(table) - 1, "the whole series"

@@ -1,22 +1,121 @@
-"""Finding what the reporting, and not the epidemic, has put into a series."""
+"""Finding what the reporting has put into a series: gaps, backlogs, and zeros for no report."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from seirjax.data.cases import Oddity
-from seirjax.data.cleaning.weekly import Closure
 from seirjax.data.roles import TITLES
 from seirjax.data.series import Series
-from seirjax.data.tables.periods import WEEKDAYS, month_numbers
-from seirjax.data.timeline import spoken, to_label, usual_step
+from seirjax.data.tables.periods import WEEKDAYS, month_numbers, weekday
+from seirjax.data.timeline import spoken, spoken_day, to_label, usual_step
 from seirjax.keywords import for_caller
 
+# Sparse daily counts fall a week apart by chance, but not this often and this large.
+_FEWEST_WEEKS = 3
+_FEWEST_WEEKS_IN_A_STRETCH = 5
+_FEWEST_COUNTED = 10
+# A weekday is closed if it has 0 for this many weeks running, when it should have had this many.
+_FEWEST_CLOSED_WEEKS = 3
+_FEWEST_MISSED = 25
+_FEWEST_TO_COMPARE = 100
+
+
+class Closure(NamedTuple):
+    """A stretch in which some days of every week have no report."""
+
+    first: float
+    last: float
+    weekdays: tuple[int, ...]
+    carried: bool
+    """Whether the next report holds their counts."""
+
+
+def weekly_days(days: np.ndarray, totals: np.ndarray, opening: float) -> np.ndarray:
+    """Flag the days between the reports of a series that is weekly, throughout or for a while.
+
+    `opening` is the total before the first day, or NaN if that is not known.
+    """
+    between = np.zeros(len(days), dtype=bool)
+    reported = ~np.isnan(totals)
+    if not _is_daily(days[reported]):
+        return between
+    rises = np.nan_to_num(np.diff(totals[reported], prepend=opening))
+    changes, sizes = days[reported][rises != 0], np.abs(rises[rises != 0])
+    if len(changes) < _FEWEST_WEEKS or sizes.sum() < _FEWEST_COUNTED:
+        return between
+    steps = np.diff(changes)
+    usual = np.bincount(changes.astype(int) % 7).argmax()
+    if np.mean(changes % 7 == usual) >= 0.95 and (steps == 7).sum() >= _FEWEST_WEEKS - 1:
+        return (days % 7 != usual) & ~np.isin(days, changes)
+
+    edges = np.flatnonzero(np.diff(steps == 7, prepend=False, append=False))
+    for first, last in edges.reshape(-1, 2):
+        large = np.median(sizes[first + 1 : last + 1]) >= 3
+        if last - first + 1 >= _FEWEST_WEEKS_IN_A_STRETCH and large:
+            # After the last report of all, the next is not yet due.
+            end = changes[last] + (7 if last == len(changes) - 1 else 0)
+            between |= (days > changes[first]) & (days < end)
+    return between & ~np.isin(days, changes)
+
+
+def unchanged(days: np.ndarray, totals: np.ndarray, between: np.ndarray) -> np.ndarray:
+    """Keep the days flagged in `between` only if this daily series stands still on all of them."""
+    moved = np.nan_to_num(np.diff(totals, prepend=np.nan)) != 0
+    return between & (_is_daily(days[~np.isnan(totals)]) and not (moved & between).any())
+
+
+def find_closures(days: np.ndarray, totals: np.ndarray, new: bool) -> list[Closure]:
+    """Find the stretches of a daily series in which weekends, or other days, are all zeros.
+
+    Only a series published as `new` counts can lose those days' cases. Totals catch up.
+    """
+    if not _is_daily(days[~np.isnan(totals)]) or np.ptp(days) > 10 * len(days):
+        return []
+    every = np.arange(days[0], days[-1] + 1)
+    rises = pd.Series(totals, days).reindex(every).diff()
+    # The median is not raised by one large report, so a sparse series has no closed days.
+    typical = rises.rolling(7, center=True, min_periods=4).median().fillna(0).to_numpy()
+    counts, weekdays = rises.to_numpy(), weekday(every)
+    closed = np.zeros(len(every), dtype=bool)
+    for day in range(7):
+        rows = np.flatnonzero(weekdays == day)
+        edges = np.flatnonzero(np.diff(counts[rows] == 0, prepend=False, append=False))
+        for run in (rows[first:last] for first, last in edges.reshape(-1, 2)):
+            brisk = run[typical[run] >= 2]
+            if len(brisk) >= _FEWEST_CLOSED_WEEKS and typical[run].sum() >= _FEWEST_MISSED:
+                closed[run[(run >= brisk[0] - 7) & (run <= brisk[-1] + 7)]] = True
+    found = []
+    for run in _stretches(np.flatnonzero(closed)):
+        inside = np.arange(run[0], min(run[-1] + 6, len(every)))
+        opened = inside[~closed[inside] & (counts[inside] >= 0)]
+        after = closed[opened - 1]
+        reopening, others = counts[opened[after]], counts[opened[~after]]
+        # Were the counts carried over, the next report would be far larger than the others.
+        telling = new and len(reopening) > 0 and others.sum() >= _FEWEST_TO_COMPARE
+        lost = telling and reopening.mean() < 1.25 * others.mean()
+        shut = tuple(np.unique(weekdays[run]).tolist())
+        found.append(Closure(every[run[0]], every[run[-1]], shut, not lost))
+    return found
+
+
+def _stretches(days: np.ndarray) -> list[np.ndarray]:
+    """Split sorted days wherever more than a week lies between two."""
+    return np.split(days, np.flatnonzero(np.diff(days) > 7) + 1) if len(days) else []
+
+
+def _is_daily(days: np.ndarray) -> bool:
+    return len(days) > 1 and usual_step(days) == 1 and not (days % 1).any()
+
+
+# A backlog stands out from a week of reports on each side, and by more than Poisson noise.
 _NEIGHBOURS = 7
-_SMALLEST_DUMP = 30
+_SMALLEST_BACKLOG = 30
+# Four weeks with no change outlast any holiday, and most illnesses.
 _STALLED_DAYS = 28
 _MOST_SHOWN = 3
 _CASES_WITHOUT_A_RECOVERY = 1000
@@ -39,7 +138,7 @@ class Inspector:
         self.series, self.days, self.dated = series, days, dated
 
     def _say(self, day: float) -> str:
-        return spoken(to_label(day, self.dated))
+        return spoken_day(day, self.dated)
 
     def _oddity(
         self, kind: Any, day: float, text: str, spoils: bool = False, until: float | None = None
@@ -53,7 +152,7 @@ class Inspector:
     def gaps(
         self, values: np.ndarray, zeros: np.ndarray, listed: np.ndarray, starts: np.ndarray | None
     ) -> Iterator[Oddity]:
-        """Reports missing from an otherwise regular run.
+        """Find the reports missing from an otherwise regular run.
 
         `zeros` were published as 0, and `listed` are the days that the series' own table has.
         `starts` are the first days of the periods, if the table gives them.
@@ -82,17 +181,14 @@ class Inspector:
             missing = resumed > days[:-1]
         rises = np.diff(values[rows])
         for at in np.flatnonzero(missing):
-            first, last = (
-                self._say(days[at] + (usual if starts is None and not monthly else 1)),
-                self._say(resumed[at]),
-            )
-            single = steps[at] <= 2.1 * usual and starts is None
-            text = (
-                f"no report for {last if monthly else first}"
-                if single
-                else f"no report from {first} to {last}"
-            )
-            text += " (a total of 0 is taken as missing)" if zeroed[at] else ""
+            first = self._say(days[at] + (usual if starts is None and not monthly else 1))
+            last = self._say(resumed[at])
+            if steps[at] <= 2.1 * usual and starts is None:
+                text = f"no report for {last if monthly else first}"
+            else:
+                text = f"no report from {first} to {last}"
+            if zeroed[at]:
+                text += " (a total of 0 is taken as missing)"
             if not new:
                 yield self._oddity("gap", days[at + 1], text)
             elif starts is None and _catches_up(rises, int(at), steps[at] / usual):
@@ -115,9 +211,8 @@ class Inspector:
             yield replace(found, weekdays=weekdays)
 
     def weeks(self, between: np.ndarray) -> Iterator[Oddity]:
-        """The stretches in which a week's count comes on one day. `between` are the other days."""
-        days = self.days[between]
-        for run in np.split(days, np.flatnonzero(np.diff(days) > 7) + 1) if len(days) else ():
+        """Report the stretches in which a week's count comes on one day, and none `between`."""
+        for run in _stretches(self.days[between]):
             text = (
                 f"from {self._say(run[0])} to {self._say(run[-1])} a week's count comes on one "
                 "day with zeros between, so these are weekly reports"
@@ -125,7 +220,7 @@ class Inspector:
             yield self._oddity("weekly", run[0], text, until=run[-1])
 
     def never_reported(self, totals: np.ndarray, cases: np.ndarray | None) -> Iterator[Oddity]:
-        """Recoveries that stay at 0 however long the cases go on."""
+        """Find recoveries that stay at 0 however long the cases go on."""
         if cases is None or np.nanmax(totals) > 0:
             return
         if (cases[self.days < self.days[-1] - _STALLED_DAYS] > _CASES_WITHOUT_A_RECOVERY).any():
@@ -134,13 +229,13 @@ class Inspector:
             yield self._oddity("stopped", self.days[0], text, until=self.days[-1])
 
     def jumps(self, totals: np.ndarray) -> Iterator[Oddity]:
-        """Downward revisions, and backlogs published on one day."""
+        """Find downward revisions, and backlogs published on one day."""
         reported = ~np.isnan(totals)
         days, rises = self.days[reported], np.diff(totals[reported])
         for at in np.flatnonzero(rises < 0):
             text = f"revised down by {-rises[at]:,.12g} on {self._say(days[at + 1])}"
             yield self._oddity("revision", days[at + 1], text, spoils=True)
-        for at in _dumps(days, rises):
+        for at in _backlogs(days, rises):
             text = (
                 f"{rises[at]:,.12g} added on {self._say(days[at + 1])}, "
                 "far more than in the reports around it, which looks like a backlog"
@@ -148,7 +243,7 @@ class Inspector:
             yield self._oddity("dump", days[at + 1], text, spoils=True)
 
     def stop(self, values: np.ndarray, zeros: np.ndarray, whole: np.ndarray) -> Iterator[Oddity]:
-        """A series that ends before the others do, or stands still after being brisk.
+        """Find a series that ends before the others do, or stands still after rising briskly.
 
         `whole` is the sum of the series' groups. One group may stand still while the rest go on.
         """
@@ -177,7 +272,7 @@ def _catches_up(rises: np.ndarray, at: int, periods: float) -> bool:
     return bool(typical >= 10 and rises[at] >= max(typical * (1 + periods) / 2, around.max()))
 
 
-def _dumps(days: np.ndarray, rises: np.ndarray) -> np.ndarray:
+def _backlogs(days: np.ndarray, rises: np.ndarray) -> np.ndarray:
     if len(rises) < _NEIGHBOURS:
         return np.array([], dtype=int)
     # A Monday's report that follows a weekend of zeros covers three days.
@@ -191,11 +286,11 @@ def _dumps(days: np.ndarray, rises: np.ndarray) -> np.ndarray:
     inner = np.zeros(len(rates), dtype=bool)
     inner[_NEIGHBOURS:-_NEIGHBOURS] = True
     limit = np.where(inner, 4 * around[:, -2], (5 if usual_step(days) <= 1 else 10) * around[:, -1])
-    return np.flatnonzero(rises > limit * covered + _SMALLEST_DUMP)
+    return np.flatnonzero(rises > limit * covered + _SMALLEST_BACKLOG)
 
 
 def summarize(oddities: Iterable[Oddity]) -> list[str]:
-    """Sentences for a terminal: the first few oddities of each kind, and a count of the rest."""
+    """Word oddities for a terminal: the first few of each kind, and a count of the rest."""
     groups: dict[tuple[str, str], list[Oddity]] = {}
     for oddity in {oddity.text: oddity for oddity in oddities}.values():
         # A text opens with its series' title, and then perhaps a group.

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.cases import Cases, Oddity
-from seirjax.data.cleaning.oddities import Inspector
-from seirjax.data.cleaning.weekly import find_closures, unchanged, weekly_days
+from seirjax.data.cleaning.oddities import Inspector, find_closures, unchanged, weekly_days
 from seirjax.data.roles import ERRATIC, rank
 from seirjax.data.series import Series
-from seirjax.data.timeline import spoken, to_index, to_label, usual_step
+from seirjax.data.timeline import spoken_day, to_index, usual_step
 from seirjax.errors import InputError
 
 # A total of a few may be revised to nothing. A larger one that drops to 0 was not reported.
@@ -33,9 +32,11 @@ class Reported:
 
 
 def assemble(reported: Mapping[Series, Reported], dated: bool, verbatim: bool) -> Cases:
-    """The series side by side, with notes and oddities. Each must have at least one value.
+    """Join the series, each of which has at least one value, with their notes and oddities.
 
-    With `verbatim`, no total is blanked but for the zeros that end a series.
+    Each must have at least one value.
+
+    If `verbatim`, no total is blanked but for the zeros that end a series.
     """
     filled = np.concatenate([r.days[~np.isnan(r.values)] for r in reported.values()])
     days = np.unique(np.concatenate([r.days for r in reported.values()]))
@@ -64,12 +65,10 @@ def assemble(reported: Mapping[Series, Reported], dated: bool, verbatim: bool) -
                 between |= weekly_days(days, whole, 0 if groups[0].kind == "incidence" else np.nan)
             between &= ~np.isnan(whole)
             weekly = weekly if weekly.any() else between
-        daily = dated and inspected and groups[0].accumulates and name not in ERRATIC
-        closures = (
-            find_closures(days, np.where(between, np.nan, whole), groups[0].kind == "incidence")
-            if daily
-            else []
-        )
+        closures = []
+        if dated and inspected and groups[0].accumulates and name not in ERRATIC:
+            new = groups[0].kind == "incidence"
+            closures = find_closures(days, np.where(between, np.nan, whole), new)
         for series, (values, zeros) in read.items():
             inspector = Inspector(series, days, dated)
             columns[series.column] = values
@@ -113,16 +112,17 @@ def assemble(reported: Mapping[Series, Reported], dated: bool, verbatim: bool) -
 
 
 def refuse_negative(series: Series, report: Reported, dated: bool) -> None:
-    for at in np.flatnonzero(report.values < 0)[:1]:
+    if (negative := report.values < 0).any():
+        at = negative.argmax()
         raise InputError(
-            f"The count of {series.column} on {spoken(to_label(report.days[at], dated))} is "
+            f"The count of {series.column} on {spoken_day(report.days[at], dated)} is "
             f"{report.values[at]:.12g}, and only a new count can be negative. "
             "Correct it, or leave the cell empty if nothing was reported."
         )
 
 
 def _as_totals(series: Series, values: np.ndarray, verbatim: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Incidence as its running total, and where a total of 0 stands for no report."""
+    """Turn incidence into its running total, and flag the totals of 0 that mean no report."""
     zeros = np.zeros(len(values), dtype=bool)
     if series.kind == "incidence":
         values = np.where(np.isnan(values), np.nan, np.nancumsum(values))
@@ -136,7 +136,7 @@ def _as_totals(series: Series, values: np.ndarray, verbatim: bool) -> tuple[np.n
 
 
 def _rhythm_notes(reports: Mapping[str, np.ndarray]) -> tuple[str, ...]:
-    """How often each series is reported, unless that is daily."""
+    """Say how often each series is reported, unless that is daily."""
     rhythms: dict[str, list[str]] = {}
     for name, days in reports.items():
         rhythms.setdefault(_rhythm(days), []).append(name)

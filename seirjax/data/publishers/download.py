@@ -41,7 +41,7 @@ def download_folder() -> Path:
 
 
 def fetch(name: str) -> tuple[list[Path], str]:
-    """The files of counts of a download, and a note on their age if they are from the cache."""
+    """Get a publisher's files of counts, with a note on their age if they are from the cache."""
     folder, mirror = download_folder(), os.environ.get("SEIRJAX_MIRROR")
     paths, note = [], ""
     for url in DOWNLOADS[name]:
@@ -57,7 +57,7 @@ def fetch(name: str) -> tuple[list[Path], str]:
                 if age is None:
                     raise
                 failure = " A newer one could not be fetched."
-        old = "less than a day" if age < 1 else f"{age:.0f} day{'s' * (age >= 1.5)}"
+        old = "less than a day" if age < 1 else "1 day" if age < 1.5 else f"{age:.0f} days"
         note = f"The cached download of {name} is {old} old.{failure}"
     return [path for path in paths if path.name != JHU_LOOKUP], note
 
@@ -99,7 +99,7 @@ def _receive(url: str, file: IO[bytes]) -> None:
 
 
 def _check_table(file: IO[bytes], name: str) -> None:
-    """A log-in page, or a transfer of no stated length that broke off, must not be cached."""
+    """Refuse a log-in page, or a transfer of no stated length that broke off, before caching."""
     size = file.tell()
     file.seek(0)
     header = next(csv.reader([file.readline(_CHUNK).decode(errors="replace")]), [])

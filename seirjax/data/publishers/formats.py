@@ -16,6 +16,8 @@ from seirjax.data.words import fold
 
 @dataclass(frozen=True)
 class Format:
+    """A publisher's table: the headers that identify it, and what its columns mean."""
+
     name: str
     signature: tuple[str, ...]
     """Headers that together identify the format."""
@@ -47,6 +49,8 @@ class Format:
     """For a count, the columns that add up to it where its own cell is empty."""
     out_of: Mapping[str, str] = field(default_factory=dict)
     """For a count, the column whose 0 shows that nobody reported."""
+    lookup_table: bool = False
+    """Whether JHU's table of populations may lie beside it."""
 
     @property
     def headers(self) -> list[str]:
@@ -84,6 +88,7 @@ _COVID = (
         {"region": ("Province_State",), "population": ("Population",)},
         part="Admin2",
         whole="US",
+        lookup_table=True,
         date_order="mdy",
         cumulative=True,
     ),
@@ -97,6 +102,7 @@ _COVID = (
         date_order="mdy",
         cumulative=True,
         verbatim=True,
+        lookup_table=True,
     ),
     *(
         Format(
@@ -280,7 +286,7 @@ PLAIN = Format("a plain table", ())
 
 
 def recognize(headers: Iterable[str], rows: Sequence[Sequence[str]] = ()) -> Format:
-    """The format that has these headers, and the first rows below them if they are given."""
+    """Find the format that has these headers, and these first rows if they are given."""
     positions = {fold(header): at for at, header in enumerate(headers)}
 
     def fits(known: Format) -> bool:
@@ -295,12 +301,12 @@ def recognize(headers: Iterable[str], rows: Sequence[Sequence[str]] = ()) -> For
 
 
 def _matches(pattern: str, cell: str) -> bool:
-    """A date matches by its weekday."""
+    """Whether a cell matches a pattern. A date matches by its weekday."""
     days = [pd.Timestamp(day, unit="D").day_name() for day in readings(cell).values()]
     return any(re.fullmatch(pattern, text) for text in days or [cell])
 
 
 def present(wanted: Iterable[str], headers: Iterable[str]) -> list[str]:
-    """Those of `wanted` that the file has, as the file spells them."""
+    """List the `wanted` headers that a file has, as the file spells them."""
     spelled = {fold(header): header for header in reversed(list(headers))}
     return [spelled[fold(header)] for header in wanted if fold(header) in spelled]

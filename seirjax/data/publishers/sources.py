@@ -8,9 +8,9 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from seirjax.data.options import Options
 from seirjax.data.publishers.download import DOWNLOADS, JHU_LOOKUP, fetch
 from seirjax.data.publishers.examples import EXAMPLES, Example
-from seirjax.data.reading.options import Options
 from seirjax.data.roles import parse_role
 from seirjax.data.tables import typed
 from seirjax.data.tables.delimited import read_delimited
@@ -30,6 +30,8 @@ _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xls", ".parquet"}
 
 @dataclass(frozen=True)
 class Source:
+    """One file or DataFrame of the data, and the role that the user gave it."""
+
     content: Path | pd.DataFrame
     role: str | None = None
     origin: str = ""
@@ -38,7 +40,7 @@ class Source:
     note: str = ""
 
     def grids(self, options: Options) -> list[Grid]:
-        """Its cells: a grid for each sheet. A file's kind is told by its content, not its name."""
+        """Read the cells, as a grid for each sheet. A file's content tells its kind."""
         if isinstance(self.content, pd.DataFrame):
             if self.content.empty:
                 raise InputError("The DataFrame is empty. Give one with dates and counts.")
@@ -52,7 +54,7 @@ class Source:
 
 
 def split_role(entry: str) -> tuple[str | None, str]:
-    """The two sides of ROLE=PATH. A file whose name holds an equals sign is just a path."""
+    """Split ROLE=PATH in two. A file whose name holds an equals sign is just a path."""
     role, equals, path = entry.partition("=")
     if not equals or not role.strip().isidentifier() or _exists(Path(entry)):
         return None, entry
@@ -60,7 +62,7 @@ def split_role(entry: str) -> tuple[str | None, str]:
 
 
 def relative_to(entry: str, folder: Path) -> str:
-    """An entry of `data` in a file in `folder`, as one that can be read from anywhere."""
+    """Make an entry of `data`, as written in a file in `folder`, readable from anywhere."""
     role, name = split_role(entry)
     path = folder / Path(name).expanduser()
     if _exists(path) or name not in (*EXAMPLES, *DOWNLOADS):
@@ -122,7 +124,7 @@ def _no_such_file(name: str, path: Path) -> InputError:
 
 
 def _series_in(folder: Path) -> list[Path]:
-    """The files in a folder that are each named after one series, as JHU's are."""
+    """Find the files in a folder that are each named after one series, as JHU's are."""
     for pattern in _JHU_PATTERNS:
         for inner in _JHU_FOLDERS:
             found = [
@@ -141,7 +143,7 @@ def _series_in(folder: Path) -> list[Path]:
 
 
 def jhu_lookup_beside(source: Source) -> Source | None:
-    """JHU's table of populations, which lies with its series or in the folder above them."""
+    """Find JHU's table of populations, which lies with its series or in the folder above."""
     if isinstance(source.content, Path):
         for folder in source.content.absolute().parents[:2]:
             if (folder / JHU_LOOKUP).is_file():

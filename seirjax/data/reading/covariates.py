@@ -9,21 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
 from seirjax.data.publishers.sources import Source
-from seirjax.data.reading.options import Options
 from seirjax.data.reading.published import Publication
 from seirjax.data.regions.places import Places, find_place_columns
 from seirjax.data.tables import layout
+from seirjax.data.tables.columns import headers_of
 from seirjax.data.tables.grid import Grid, grid_of
-from seirjax.data.tables.numbers import NotANumberError, parse_numbers, proven_marks
+from seirjax.data.tables.numbers import NotANumberError, fraction_mark, parse_numbers
 from seirjax.data.tables.table import Table, find_table
 from seirjax.data.tables.time_column import TimeColumn, find_time_headers, read_time_column
-from seirjax.data.timeline import spoken, to_index, to_label
+from seirjax.data.timeline import spoken_day, to_index
 from seirjax.data.words import columns_named, find, is_total, listing
 from seirjax.errors import InputError, unknown
-
-_MOST_LISTED = 80
 
 
 class UnknownColumnError(InputError):
@@ -35,7 +34,7 @@ class UnknownColumnError(InputError):
 def unknown_column(name: str, columns: Iterable[str]) -> UnknownColumnError:
     known = list(dict.fromkeys(columns))
     message = str(unknown("column", name, known)).partition(" The choices")[0]
-    error = UnknownColumnError(f"{message} The columns are: {listing(known, _MOST_LISTED)}.")
+    error = UnknownColumnError(f"{message} The columns are: {listing(known, most=80)}.")
     error.name = name
     return error
 
@@ -88,7 +87,7 @@ class _Columns:
         day = values.groupby(self.time.days[values.index]).nunique().idxmax()
         raise InputError(
             f"{self.table.name} has several values of {header!r} for "
-            f"{spoken(to_label(day, self.time.dated))}, and a covariate cannot be added up. Keep "
+            f"{spoken_day(day, self.time.dated)}, and a covariate cannot be added up. Keep "
             "one row for each region and date."
         )
 
@@ -96,8 +95,7 @@ class _Columns:
         column = self.table.columns[header]
 
         def decimal() -> str:
-            proven, usual = proven_marks(pd.unique(column)), ".,"[self.table.separator == ";"]
-            return self.options.decimal or (proven.pop() if len(proven) == 1 else usual)
+            return self.options.decimal or fraction_mark(column, self.table.separator)
 
         cells = np.array([cell.rstrip("% ") for cell in column[rows]], object)
         try:
@@ -110,7 +108,7 @@ class _Columns:
             ) from None
 
     def _by_day(self, values: pd.Series) -> pd.Series | None:
-        """None if the rows of some day disagree."""
+        """Index values by their day, or give None if the rows of some day disagree."""
         days, first, each = np.unique(
             self.time.days[values.index], return_index=True, return_inverse=True
         )
@@ -119,7 +117,7 @@ class _Columns:
         return pd.Series(numbers[first], to_index(days, self.time.dated)) if agree else None
 
     def _of_the_whole(self, values: pd.Series) -> pd.Series:
-        """The rows that name no part of the region and no group, or that name a total."""
+        """Keep the rows that name no part of the region and no group, or that name a total."""
         whole = np.ones(len(values), bool)
         for header in self.table.text_headers():
             codes, labels = self.table.labels(header)
@@ -140,7 +138,7 @@ def _headers(grid: Grid, options: Options) -> tuple[str, ...]:
 
 
 def _from_file(grid: Grid, options: Options, region: str | None) -> _Columns:
-    """Every column of numbers. Of a large file, only those that are named, if any are."""
+    """Load a file's columns of numbers. Of a large file, load only the named ones, if any."""
     loaded = replace(options, covariates=options.covariates or _headers(grid, options))
     table = layout.keep_where(find_table(grid, loaded), options.where)
     time = read_time_column(table, find_time_headers(table, options), options)
@@ -148,19 +146,14 @@ def _from_file(grid: Grid, options: Options, region: str | None) -> _Columns:
     numbers = _numeric(table, [*time.headers, *places.headers])
     wanted = options.covariates_among(table.columns) if options.covariates else numbers
     for header in wanted:
-        for row in np.flatnonzero(np.isnan(time.days) & (table.columns[header] != ""))[:1]:
+        if (undated := np.isnan(time.days) & (table.columns[header] != "")).any():
+            row = undated.argmax()
             raise InputError(
                 f"{table.place(row)}: {time.cells[row][:40]!r} is not a time like the others, yet "
                 f"it has a value of {header!r}. Correct it or remove it."
             )
-    return _Columns(
-        table,
-        time,
-        Places(table, places),
-        options,
-        [*dict.fromkeys([*wanted, *numbers])],
-        set(wanted),
-    )
+    headers = list(dict.fromkeys([*wanted, *numbers]))
+    return _Columns(table, time, Places(table, places), options, headers, set(wanted))
 
 
 def _as_source(entry: Any) -> Source:
@@ -188,7 +181,7 @@ def _joined(curves: dict[str, pd.Series]) -> pd.DataFrame | None:
 def read_covariates(
     file: Any, names: Sequence[str], region: str | None = None
 ) -> tuple[pd.DataFrame, bool]:
-    """One region's covariates in a file or a DataFrame, and whether their times state a unit."""
+    """Read one region's covariates, and tell whether their times state a unit."""
     options = Options(covariates=tuple(names))
     grid = _as_source(file).grids(options)[0]
     if not options.covariates_among(headers := _headers(grid, options)):
@@ -200,16 +193,16 @@ def read_covariates(
 
 
 def names_and_files(given: Any) -> tuple[tuple[str, ...], list[Source]]:
-    """The two things that `read_cases` takes as `covariates`."""
+    """Split `read_cases`'s `covariates` into the names of columns and the files."""
     entries = given if isinstance(given, list | tuple) else [] if given is None else [given]
     files = [_as_source(entry) for entry in entries if not _is_name(entry)]
     return tuple(filter(_is_name, entries)), files
 
 
 class Covariates:
-    """Those that go with case data: a plain table's spare numbers, and any that `options` names.
+    """The covariates of case data: a plain table's spare numbers, and any that `options` names.
 
-    Those of `files` outrank the data's.
+    A column of `files` outranks the data's.
     """
 
     def __init__(
@@ -223,11 +216,7 @@ class Covariates:
         beside = replace(options, sheet=None)
         self._files = [_from_file(file.grids(beside)[0], beside, region) for file in files]
         for each in self._files:
-            if each.time.dated != publications[0].time.dated:
-                raise InputError(
-                    f"One of {publications[0].table.name} and {each.table.name} has dates, and "
-                    "the other day numbers. Give them the same kind of time."
-                )
+            publications[0].require_same_kind_of_time(each.table, each.time)
         self._publications = [each for each in publications if not each.table.across]
         given = [header for each in self._files for header in each.headers]
         lacking = tuple(name for name in options.covariates if not columns_named(name, given))
@@ -247,14 +236,14 @@ class Covariates:
     def _in_the_data(self, each: Publication) -> _Columns:
         table, options = each.table, self._options
         wanted = options.covariates_among(table.columns)
-        used = [header for column in each.counts.values() for header in column.used]
+        used = headers_of(each.counts)
         others = [*each.time.headers, *each.places.columns.headers, each.population, each.group]
         spare = _numeric(table, [*used, *others, *wanted]) if table.format is PLAIN else []
         headers = [*wanted, *spare]
         return _Columns(table, each.time, each.places, options, headers, {*wanted}, each.group)
 
     def of(self, region: str | None) -> pd.DataFrame | None:
-        """A column for each, with NaN on the dates that it lacks."""
+        """Tabulate one region's covariates, with NaN on the dates that each lacks."""
         curves: dict[str, pd.Series] = {}
         for each in (*map(self._in_the_data, self._publications), *self._files):
             if each.headers:

@@ -14,8 +14,8 @@ import pandas as pd
 
 from seirjax.data.completeness import ReportingDelay, estimate_delay
 from seirjax.data.groups import UNKNOWN_GROUP
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
-from seirjax.data.reading.options import Options
 from seirjax.data.reading.published import Publication
 from seirjax.data.regions.places import PlaceColumns, Places
 from seirjax.data.roles import CASES, DEATHS, IMPORTED, PARTS, parse_role
@@ -59,6 +59,7 @@ _IMPORTED = re.compile(r"imported(case)?|importad[oa]|importe")
 _NO_CASE = re.compile(r"discarded|notacase|noncase|negative|descartado|ruledout")
 # A date this far from the rest has a mistyped year.
 _STRAY_DAYS = 300
+# The usual threshold below which published health data are suppressed.
 _FEWEST_SHARING_A_LABEL = 5
 _AGE_BAND = 10
 
@@ -169,13 +170,13 @@ def _identifies(table: Table, header: str, dates_repeat: bool) -> bool:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    """Under a header like "number", only 1, 2, 3 and so on are no counts."""
+    """Whether cells run 1, 2, 3 and so on, and so number the rows and count nothing."""
     steps = np.diff([int(cell) for cell in cells if cell.isdecimal()])
     return len(steps) >= 3 and bool(np.mean(steps == 1) >= 0.75)
 
 
 def needed_headers(head: Table, options: Options, asked: str | None) -> set[str]:
-    """The columns to load of a large line list, judged by its first rows."""
+    """Choose the columns to load of a large line list, by its first rows."""
     named = {header for name in options.named_headers for header in find(name, head.columns)}
     return {*named, *_date_headers(head, options)} | {
         header
@@ -195,9 +196,9 @@ def needed_headers(head: Table, options: Options, asked: str | None) -> set[str]
 def count_line_list(
     table: Table, role: str | None, options: Options, asked: str | None
 ) -> Publication:
-    """The cases of each day, as if they had been published so. `role` says what the rows are."""
+    """Count each day's cases, as if they had been published so. `role` says what the rows are."""
     name = parse_role(role).name if role else CASES
-    if role and parse_role(role).kind not in ("incidence", "cumulative"):
+    if role and not parse_role(role).accumulates:
         raise InputError(f"{table.name} is a line list, which gives new counts: write new_{name}.")
     table, sizes = _alike_rows_merged(table)
     listed = _LineList(
@@ -241,11 +242,9 @@ def count_line_list(
         counts[series] = Column({None: label}, "incidence", "user")
 
     notes = listed.notes
-    others = listing((header for header in listed.dates if header != main), 8)
-    notes.append(
-        f"{table.name} has a row a case, and was counted by {main!r}."
-        + f" Choose another date with --column date=HEADER: {others}." * bool(others)
-    )
+    notes.append(f"{table.name} has a row a case, and was counted by {main!r}.")
+    if others := listing((header for header in listed.dates if header != main), 8):
+        notes[-1] += f" Choose another date with --column date=HEADER: {others}."
     delays: dict[str, ReportingDelay] = {}
     if reported and latest is not None and time.dated and (np.diff(days) == 1).all():
         delay = estimate_delay(
@@ -254,7 +253,7 @@ def count_line_list(
         notes.append(_delay_note(delay, main, reported))
         delays = {s: delay for s in events if delay and name in (s, PARTS.get(s))}
     rows = np.arange(at.shape[1])
-    counted = Table(table.name, columns, rows, _COUNTED, table.sheet)
+    counted = Table(table.name, columns, rows, replace(PLAIN, name="a line list"), table.sheet)
     time = replace(time, cells=rows, days=days[at[2]], starts=None, may_be_starts=False)
     return Publication(
         counted,
@@ -271,7 +270,7 @@ def count_line_list(
 
 
 def _alike_rows_merged(table: Table) -> tuple[Table, np.ndarray]:
-    """Of a large list's few columns, the first row of each kind, and how many there are of it."""
+    """Merge the identical rows of a large list's few columns, and count each kind."""
     columns = list(table.columns.values())
     kinds = [len(cells.categories) for cells in columns if isinstance(cells, pd.Categorical)]
     if len(kinds) < len(columns) or math.prod(kinds) >= 2**63:
@@ -287,7 +286,7 @@ def _alike_rows_merged(table: Table) -> tuple[Table, np.ndarray]:
 
 
 def _cases_in_each_row(table: Table, options: Options) -> np.ndarray:
-    """Some lists give a number, as a table by dates of onset and of report does."""
+    """Read how many cases each row stands for, which is 1 unless a column says."""
     dates = _date_headers(table, options)
     for header in (header for header in table.columns if header not in dates):
         meaning = headers.count_meaning(header)
@@ -299,9 +298,6 @@ def _cases_in_each_row(table: Table, options: Options) -> np.ndarray:
             sizes = pd.to_numeric(pd.Series(labels), errors="coerce").fillna(1).clip(0, 1e9)
             return sizes.to_numpy(int)[codes]
     return np.ones(len(table.rows), int)
-
-
-_COUNTED = replace(PLAIN, name="a line list")
 
 
 def _delay_note(delay: ReportingDelay | None, main: str, reported: str) -> str:
@@ -316,6 +312,8 @@ def _delay_note(delay: ReportingDelay | None, main: str, reported: str) -> str:
 
 @dataclass
 class _LineList:
+    """A line list while it is counted: its dates, its labels, and the notes so far."""
+
     table: Table
     all_sizes: np.ndarray
     """How many cases each row stands for."""
@@ -334,7 +332,7 @@ class _LineList:
         for given in (self.options.columns.get("date"), roles.get(name)):
             if given and (header := layout.resolve_header(given, self.table)) in self.dates:
                 return str(header)
-        for event in ("death",) * (name == DEATHS) + _PREFERRED + ("death",):
+        for event in ("death", *_PREFERRED) if name == DEATHS else (*_PREFERRED, "death"):
             if found := [header for header in self.dates if _event(header) == event]:
                 return found[0]
         raise InputError(
@@ -346,11 +344,10 @@ class _LineList:
         """The date on which a row became known, if the cases are counted by an earlier one."""
         if (given := self.options.columns.get("report_date")) is not None:
             return layout.resolve_header(given, self.table)
-        later = {"report": (), "diagnosis": ("report",)}.get(
-            _event(main) or "", ("report", "diagnosis")
-        )
-        found = [h for event in later for h in self.dates if _event(h) == event and h != main]
-        return found[0] if found and _event(main) != "death" else None
+        if _event(main) in ("report", "death"):
+            return None
+        later = ("report",) if _event(main) == "diagnosis" else ("report", "diagnosis")
+        return next((h for event in later for h in self.dates if _event(h) == event), None)
 
     def time(self, header: str) -> TimeColumn:
         if header not in self._times:
@@ -369,7 +366,7 @@ class _LineList:
         return self._times[header]
 
     def _proven_order(self) -> str | None:
-        """All of a file's dates are written one way, and one column may settle it for the rest."""
+        """Find the order of day and month that any column proves, for all the file's dates."""
         cells = [cell for header in self._whole.columns for cell in self._whole.sample(header)]
         orders = [
             set(found) for cell in cells if "certain" not in (found := readings(cell)) and found
@@ -392,7 +389,7 @@ class _LineList:
             raise InputError(f"--where leaves no row of {self.table.name}.")
 
     def _shared_labels(self, header: str) -> list[str]:
-        """Those of a column's values that say nothing of any one person."""
+        """List a column's values that so many rows share that they identify nobody."""
         if _IDENTIFIER.fullmatch(fold(header)) or mostly(self._whole.sample(header), readings):
             return []
         codes, labels = self._whole.labels(header)
@@ -400,7 +397,7 @@ class _LineList:
         return [label for label, many in zip(labels, common, strict=True) if many and label]
 
     def note_rows_left_out(self, main: str, wanted: np.ndarray) -> None:
-        """`wanted` marks the rows of the region that is asked for."""
+        """Note undated, discarded and repeated rows. `wanted` marks the region asked for."""
         table, undated = self.table, np.isnan(self.days(main))
         if undated[wanted].all():
             raise InputError(
@@ -434,7 +431,7 @@ class _LineList:
                     self.notes.append(f"{twice:,} rows repeat another's {header!r}, and count too.")
 
     def other_events(self, name: str, main: str) -> dict[str, tuple[str, np.ndarray]]:
-        """Each further series' header, and each row's day in it."""
+        """Find further series, such as deaths: each one's header, and each row's day in it."""
         table, found = self.table, {}
 
         def marked(header: str, test: Callable[[str], object]) -> np.ndarray:
@@ -469,14 +466,14 @@ class _LineList:
         for role, given in self.options.roles.items():
             if (header := layout.resolve_header(given, table)) is None or role.name == name:
                 continue
-            if role.kind not in ("incidence", "cumulative"):
+            if not role.accumulates:
                 raise InputError(f"A line list gives new counts only: write new_{role.name}.")
             dated = header in self.dates
             found[role.name] = (header, self.days(header)) if dated else flagged(header, role.name)
         return {s: event for s, event in found.items() if s not in (name, *self.options.left_out)}
 
     def region_header(self, asked: str | None) -> str | None:
-        """All rows are counted together, unless regions are asked for."""
+        """Find the column of regions. Unless regions are asked for, all rows count as one."""
         table = self.table
         if (given := self.options.columns.get("region")) is not None:
             return layout.resolve_header(given, table)
@@ -489,7 +486,7 @@ class _LineList:
         return next(iter(holding or places), None)
 
     def labels(self, header: str | None) -> tuple[np.ndarray, list[str]]:
-        """Each row's position among a column's labels, with ages in bands."""
+        """Give each row's position among a column's labels, and those, with ages in bands."""
         if header is None:
             return np.zeros(len(self.table.rows), dtype=int), [""]
         codes, labels = self.table.labels(header)
@@ -520,7 +517,7 @@ def _age_band(age: str) -> str:
 
 
 def _strays(days: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The few rows at either end that a long silence parts from the rest."""
+    """Flag the few dates at either end that a long silence parts from the rest."""
     known = ~np.isnan(days)
     distinct, which = np.unique(days[known], return_inverse=True)
     counts = np.bincount(which, sizes[known])

@@ -10,33 +10,34 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.completeness import ReportingDelay
-from seirjax.data.groups import UNKNOWN_GROUP, find_totals, in_order
+from seirjax.data.groups import UNKNOWN_GROUP, add_up, find_total, find_totals, in_order
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
 from seirjax.data.reading import running_totals
-from seirjax.data.reading.options import Options
-from seirjax.data.regions import parts
 from seirjax.data.regions.places import Place, Places
 from seirjax.data.roles import ERRATIC, PARTS, Role
 from seirjax.data.series import SeriesKind
 from seirjax.data.tables import headers
-from seirjax.data.tables.columns import Column
+from seirjax.data.tables.columns import Column, headers_of
 from seirjax.data.tables.numbers import (
     NotANumberError,
     decimal_finder,
+    fraction_mark,
     parse_numbers,
     parse_population,
-    proven_marks,
 )
 from seirjax.data.tables.periods import day_of, every_period
 from seirjax.data.tables.spellings import readings
 from seirjax.data.tables.table import Table
 from seirjax.data.tables.time_column import TimeColumn
-from seirjax.data.timeline import spoken, to_label, usual_step
+from seirjax.data.timeline import spoken_day, to_label, usual_step
 from seirjax.data.words import is_total, listing, same_label, tidy
 from seirjax.errors import InputError
 
+# Enough regions to outvote one with odd counts, when telling totals from new counts.
 _REGIONS_JUDGED = 12
 _MOST_GROUPS = 200
+# A mistyped year puts a date at least half a year, and many reports, from all the others.
 _STRAY_STEPS, _STRAY_DAYS = 20, 180
 
 # By series and group, an array with a column a day. Its rows are the values, or a proportion's
@@ -74,11 +75,9 @@ class Publication:
     delays: dict[str, ReportingDelay] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        used = [header for column in self.counts.values() for header in column.used]
-        counts = [self.table.columns[header].ravel() for header in used]
+        counts = [self.table.columns[header].ravel() for header in headers_of(self.counts)]
         others = [cells for cells in self.table.columns.values() if cells.ndim == 1]
-        found = decimal_finder(counts, others, self.table.separator, self.notes)
-        self._decimal = (lambda: self.options.decimal or "") if self.options.decimal else found
+        self._count_mark = decimal_finder(counts, others, self.table.separator, self.notes)
 
     def published(self, place: Place) -> Published:
         days = self.time.days if self.table.across else self.time.days[place.rows]
@@ -110,8 +109,16 @@ class Publication:
             whole.starts = self._starts(place.rows, whole.days)
         return self._with_zeros(whole) if self.options.absent_zero else whole
 
+    def require_same_kind_of_time(self, table: Table, time: TimeColumn) -> None:
+        """Refuse another table that has dates where this one has day numbers, or the reverse."""
+        if time.dated != self.time.dated:
+            raise InputError(
+                f"One of {self.table.name} and {table.name} has dates, and the other day numbers. "
+                "Give them the same kind of time."
+            )
+
     def mistyped_years(self, place: Place) -> list[tuple[float, str]]:
-        """The first or last day, if it is far from the rest and fits among them in another year."""
+        """Find a first or last day that is far from the rest, but fits them in another year."""
         if self.table.across or self.table.format is not PLAIN or not self.time.dated:
             return []
         days, found = np.unique(self.time.days[place.rows]), []
@@ -127,21 +134,21 @@ class Publication:
             if fitting and np.abs(rest - day).min() > max(_STRAY_STEPS * step, _STRAY_DAYS):
                 row = place.rows[np.argmax(self.time.days[place.rows] == day)]
                 text = (
-                    f"{self.table.place(row)}: {spoken(date)} is far from all other dates, and may "
-                    f"be a slip for {spoken(to_label(fitting[0], True))}. Correct it, or leave it "
-                    f"out with {'--end' if day > rest[0] else '--start'}."
+                    f"{self.table.place(row)}: {spoken_day(day)} is far from all other dates, and "
+                    f"may be a slip for {spoken_day(fitting[0])}. Correct it, or leave it out with "
+                    f"{'--end' if day > rest[0] else '--start'}."
                 )
                 found.append((day, text))
         return found
 
     def _starts(self, rows: np.ndarray, days: np.ndarray) -> np.ndarray:
-        """Each period's first day. New counts of periods that overlap cannot be added up."""
+        """Find each period's first day, and refuse new counts of periods that overlap."""
         at = slice(None) if self.table.across else rows
         periods = pd.Series(np.asarray(self.time.starts)[at]).groupby(self.time.days[at])
         first, latest = (each.reindex(days).to_numpy() for each in (periods.min(), periods.max()))
         overlaps = (first < latest) | (first <= np.append(-np.inf, days[:-1]))
         if overlaps.any() and any(column.kind == "incidence" for column in self.counts.values()):
-            start, end = (spoken(to_label(each[overlaps][0], True)) for each in (first, days))
+            start, end = (spoken_day(each[overlaps][0]) for each in (first, days))
             raise InputError(
                 f"In {self.table.name}, the period from {start} to {end} overlaps another, so "
                 "cases would be counted twice. Keep periods of one kind, with --where HEADER=VALUE."
@@ -149,7 +156,7 @@ class Publication:
         return first
 
     def _with_zeros(self, found: Published) -> Published:
-        """With nothing new in each period of the table's span that has no number."""
+        """Count nothing new in each period of the table's span that has no number."""
         days = np.unique(self.time.days[~np.isnan(self.time.days)])
         # Periods of several lengths follow no one rhythm, and those absent are left as one.
         ends = np.array([]) if found.starts is None else found.starts[1:] - 1
@@ -168,7 +175,7 @@ class Publication:
         return replace(found, days=days, values=values, starts=None)
 
     def _without_rows_of_totals(self, place: Place, found: Published) -> np.ndarray:
-        """The rows to add up: all but those whose label shows them to be a sum already."""
+        """Drop the rows whose label shows them to be a sum already, before adding up."""
         name, column = next(iter(self.counts.items()))
         rows, group = place.rows, next(iter(column.headers))
         values = self._values(name, group, rows)[-1]
@@ -210,7 +217,7 @@ class Publication:
     def _without_totals(
         self, name: str, groups: dict[str | None, np.ndarray], notes: list[str]
     ) -> tuple[dict[str | None, np.ndarray], list[str]]:
-        """One series' groups, in order, and the labels of those left out as sums of others."""
+        """Order one series' groups, and set apart the labels of those that sum others."""
         labels = in_order([group or "" for group in groups])
         if len(labels) == 1 and (not labels[0] or is_total(labels[0])):
             return {None: groups[labels[0]]}, []
@@ -230,7 +237,7 @@ class Publication:
         listed: dict[str | None, Any],
         notes: list[str],
     ) -> None:
-        """A table of groups that has no zero in it leaves out the rows that would have one."""
+        """Take a group's absent rows as 0, in a table that leaves out every row with a 0."""
         if self.counts[name].kind != "incidence" or any((v == 0).any() for v in groups.values()):
             return
         reported = np.any([~np.isnan(values[0]) for values in groups.values()], axis=0)
@@ -240,7 +247,7 @@ class Publication:
                 notes.append("A group with no row on a date that others have is taken as 0.")
 
     def _of_rows(self, place: Place, days: np.ndarray) -> Published:
-        """The numbers in some rows, added up over the region's parts."""
+        """Read the numbers in some rows, added up over the region's parts."""
         rows = place.rows
         slots = np.searchsorted(days, self.time.days if self.table.across else self.time.days[rows])
         pieces, labels = self._pieces(place)
@@ -262,11 +269,11 @@ class Publication:
         total = 0
         if len(labels) > 1:
             leading = next(iter(grids.values()))[-1]
-            if (found := parts.find_total(place.name, labels, leading, known)) is None:
+            if (found := find_total(place.name, labels, leading, known)) is None:
                 self._refuse_adding(f"the {len(labels)} parts of {place.name}")
                 listed = np.isin(np.arange(leading.size), slots).reshape(shape)
                 sums = {
-                    key: np.array([parts.add_up(layer, listed, known) for layer in grid])
+                    key: np.array([add_up(layer, listed, known) for layer in grid])
                     for key, grid in grids.items()
                 }
                 notes.append(f"{place.name} is the sum of its {len(labels)} parts in the file.")
@@ -309,7 +316,8 @@ class Publication:
         blank = np.isnan(values) | np.isnan(tested) | ((tested == 0) & (positive == 0))
         if (np.isnan(tested) & ~np.isnan(values)).any():
             self.notes.append(f"Rows with no {column.tested[group]!r} give no proportion.")
-        for row, *_ in np.argwhere(~blank & ~((positive >= 0) & (positive <= tested)))[:1]:
+        if (impossible := ~blank & ~((positive >= 0) & (positive <= tested))).any():
+            row = np.argwhere(impossible)[0, 0]
             fault = f"{header!r} is not between 0 and the number tested"
             if column.is_share:
                 fault = f"{header!r} is not between 0 and 1. For percentages, put % in the header"
@@ -338,7 +346,7 @@ class Publication:
         # A sum of running totals would fall on a day when one of them is missing.
         owed = np.maximum.accumulate(uses, axis=1) if column.kind == "cumulative" else 1
         if (short := ((uses > 0) & (uses < owed)).any(axis=0)).any():
-            when = listing((spoken(to_label(day, self.time.dated)) for day in days[short]), 3)
+            when = listing((spoken_day(day, self.time.dated) for day in days[short]), 3)
             notes.append(
                 f"Left out, since fewer rows than before have a running total to add: {when}. If "
                 f"they are new counts, give --column {_quoted(Role('new', name), column.header)}."
@@ -346,7 +354,7 @@ class Publication:
         return np.where((uses > 0) & (uses >= owed), sums, np.nan)
 
     def _numbers(self, header: str, rows: np.ndarray, percent: bool = False) -> np.ndarray:
-        """With `percent`, a cell or a header may say that the numbers are hundredths."""
+        """Parse a column's rows. If `percent`, a cell or the header may mark hundredths."""
         cells, scale = self.table.columns[header][rows], np.array(1.0)
         if percent:
             bare = np.char.rstrip(cells.astype(str), "% ").astype(object)
@@ -357,7 +365,12 @@ class Publication:
             for c in self.counts.values()
             if header in c.headers.values()
         )
-        decimal = self._decimal if counted else lambda: self._fraction_mark(cells)
+
+        def decimal() -> str:
+            if self.options.decimal:
+                return self.options.decimal
+            return self._count_mark() if counted else fraction_mark(cells, self.table.separator)
+
         try:
             return parse_numbers(cells.ravel(), decimal).reshape(cells.shape) / scale
         except NotANumberError as error:
@@ -367,12 +380,6 @@ class Publication:
                 f"{self.table.place(rows[row])}: {error.args[0][:40]!r} under {under!r} is not a "
                 "count. Correct it, or leave the cell empty if nothing was reported."
             ) from None
-
-    def _fraction_mark(self, cells: np.ndarray) -> str:
-        """The decimal mark of numbers that need not be whole, so that 1.234 may be a fraction."""
-        usual = "," if self.table.separator == ";" else "."
-        proven = proven_marks(pd.unique(cells.ravel()))
-        return self.options.decimal or (proven.pop() if len(proven) == 1 else usual)
 
     def _people(self, rows: np.ndarray) -> float | None:
         if self.population is None:
@@ -386,8 +393,8 @@ class Publication:
         return next(filter(None, map(parse_population, cells)), None)
 
     def _refuse_bad_times(self, days: np.ndarray, rows: np.ndarray) -> None:
-        for at in np.flatnonzero(np.isnan(days))[:1]:
-            wide = bool(self.table.across)
+        if np.isnan(days).any():
+            at, wide = np.isnan(days).argmax(), bool(self.table.across)
             where = f"{self.table.name}, header" if wide else self.table.place(rows[at])
             cell = self.time.cells[at if wide else rows[at]]
             noun = "date" if self.time.dated else "day number"
@@ -395,8 +402,8 @@ class Publication:
             raise InputError(f"{where}: {fault}, yet it has counts. Correct it or remove it.")
 
     def _two_rows(self, rows: np.ndarray, day: float) -> InputError:
-        table, when = self.table, spoken(to_label(day, self.time.dated))
-        used = {*self.time.headers, *(h for column in self.counts.values() for h in column.used)}
+        table, when = self.table, spoken_day(day, self.time.dated)
+        used = {*self.time.headers, *headers_of(self.counts)}
         texts = table.text_headers()
         choices = {
             header: labels
@@ -416,13 +423,13 @@ class Publication:
         if not choices:
             return InputError(f"{problem} To add them, give --sum-rows. Else keep one of them.")
         shown = "; ".join(f"{h} is {listing(labels)}" for h, labels in list(choices.items())[:3])
-        dated = any(all(map(readings, labels)) for labels in choices.values())
-        return InputError(
-            f"{problem} Add them with --sum-rows, keep them apart with --column group=HEADER, "
+        problem += (
+            " Add them with --sum-rows, keep them apart with --column group=HEADER, "
             f"or choose among them with --where HEADER=VALUE: {shown}."
-            + " If they count cases by dates of both onset and report, give --line-list."
-            * dated
         )
+        if any(all(map(readings, labels)) for labels in choices.values()):
+            problem += " If they count cases by dates of both onset and report, give --line-list."
+        return InputError(problem)
 
     @cached_property
     def kinds(self) -> dict[str, SeriesKind]:
@@ -433,19 +440,21 @@ class Publication:
         found: dict[str, SeriesKind] = {n: c.kind or "cumulative" for n, c in self.counts.items()}
         # A part is counted as its whole is, and is often too small to judge.
         following = [n for n, c in self.counts.items() if not c.kind and PARTS.get(n) in found]
-        doubted = {
+        uncertain = {
             name: column
             for name, column in self.counts.items()
             if found[name] == "cumulative"
             and column.said_by != "publisher"
             and name not in following
         }
-        samples = self._samples() if doubted else []
-        verdicts = {name: running_totals.pooled(_of(name, samples), name) for name in doubted}
-        open_ = running_totals.agree({n: verdicts[n] for n, c in doubted.items() if not c.kind})
-        for name, column in doubted.items():
+        samples = self._samples() if uncertain else []
+        verdicts = {
+            name: running_totals.pooled(_summed_groups(name, samples), name) for name in uncertain
+        }
+        is_new = running_totals.agree({n: verdicts[n] for n, c in uncertain.items() if not c.kind})
+        for name, column in uncertain.items():
             meaning = headers.count_meaning(column.header)
-            level = column.kind is None and meaning is not None and meaning.series == "infected"
+            level = column.kind is None and meaning is not None and meaning.may_be_level
             ask = (
                 f"--column {_quoted(Role('total', name), column.header)} if running totals, or "
                 f"--column {_quoted(f'new_{name}', column.header)} if new counts"
@@ -454,7 +463,7 @@ class Publication:
             if column.said_by == "user":
                 if falls:
                     self.notes.append(f"{column.header!r} often falls, unlike a total. Give {ask}.")
-            elif open_.get(name, False) is None or (falls and (level or name not in open_)):
+            elif is_new.get(name, False) is None or (falls and (level or name not in is_new)):
                 question = (
                     f"it is unclear whether {column.header!r} holds running totals (cumulative) "
                     f"or new counts. Give {ask}."
@@ -463,43 +472,35 @@ class Publication:
                     raise InputError(f"In {self.table.name}, {question}")
                 self.notes.append(f"Left out, since {question}")
                 del self.counts[name], found[name]
-            elif open_.get(name):
+            elif is_new.get(name):
                 found[name] = "incidence"
-        if assumed := [name for name in open_ if name in found]:
-            self._note_assumption(assumed, any(open_.values()))
+        if assumed := [name for name in is_new if name in found]:
+            self._note_assumption(assumed, any(is_new.values()))
         found |= {name: found[PARTS[name]] for name in following}
         self.counts = {n: replace(c, kind=found[n]) for n, c in self.counts.items()}
         if self.time.may_be_starts and "incidence" in found.values():
             self.time = self.time.as_starts()
         self.notes += self.time.notes
-        if self.time.doubt and "incidence" in found.values() and self.table.format is PLAIN:
-            self.notes.append(self.time.doubt)
+        if self.time.caveat and "incidence" in found.values() and self.table.format is PLAIN:
+            self.notes.append(self.time.caveat)
         return found
 
-    def doubts(self, name: str, values: np.ndarray) -> list[str]:
+    def caveats(self, name: str, values: np.ndarray) -> list[str]:
         """Check one region's series against what its header or its publisher says that it is."""
         column, known = self.counts[name], values[~np.isnan(values)]
-        leading = name == next(iter(self.counts))
-        if (
-            leading
-            and name not in ERRATIC
-            and column.said_by == "publisher"
-            and column.kind == "cumulative"
-        ):
+        leading = name == next(iter(self.counts)) and name not in ERRATIC
+        if leading and column.said_by == "publisher" and column.kind == "cumulative":
             # A table of new counts can be derived from a publisher's, and keep its headers.
             samples = self._samples() if running_totals.judge(known, name) == "new" else []
-            if samples and running_totals.pooled(_of(name, samples), name) == "new":
+            if samples and running_totals.pooled(_summed_groups(name, samples), name) == "new":
                 raise InputError(
                     f"{self.table.name} is laid out as {self.table.format.name}, which holds "
                     "running totals (cumulative), but its values rise and fall. If they are new "
                     f"counts, give --column {_quoted(Role('new', name), column.header)}."
                 )
         notes = []
-        if (
-            column.kind == "incidence"
-            and column.said_by == "header"
-            and running_totals.only_rises(known)
-        ):
+        headed_new = column.kind == "incidence" and column.said_by == "header"
+        if headed_new and running_totals.only_rises(known):
             notes.append(
                 f"{column.header!r} is read as new counts, but it never falls. If it holds running "
                 f"totals, give --column {_quoted(Role('total', name), column.header)}."
@@ -536,8 +537,8 @@ class Publication:
         return samples
 
 
-def _of(name: str, samples: list[Values]) -> list[np.ndarray]:
-    """One series in each of some regions, summed over its groups."""
+def _summed_groups(name: str, samples: list[Values]) -> list[np.ndarray]:
+    """Sum one series over its groups, in each of some regions."""
     groups = ([v[0] for (each, _), v in sample.items() if each == name] for sample in samples)
     # A group that skips a report must not look like a fall.
     frames = (pd.DataFrame(values) for values in groups if values)

@@ -12,10 +12,10 @@ import pandas as pd
 
 from seirjax.data.cases import Cases, Oddity
 from seirjax.data.cleaning.totals import Reported, assemble, refuse_negative
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
 from seirjax.data.publishers.sources import Data, find_sources, jhu_lookup_beside
 from seirjax.data.reading.covariates import Covariates, names_and_files
-from seirjax.data.reading.options import Options
 from seirjax.data.reading.published import Publication
 from seirjax.data.reading.understand import understand
 from seirjax.data.regions.countries import country_population
@@ -23,7 +23,7 @@ from seirjax.data.regions.places import Place
 from seirjax.data.regions.populations import Populations
 from seirjax.data.roles import PARTS, REST
 from seirjax.data.series import Series
-from seirjax.data.timeline import Moment, spoken, to_days, to_label
+from seirjax.data.timeline import Moment, spoken_day, to_days, to_label
 from seirjax.data.words import listing
 from seirjax.errors import InputError, unknown
 from seirjax.keywords import either, for_caller
@@ -110,7 +110,7 @@ def read_regions(
     only: Sequence[str] | None = None,
     **reading: Any,
 ) -> dict[str, Cases | InputError]:
-    """Every region's case data, or the reason why that region cannot be read.
+    """Read every region's case data, or the reason why that region cannot be read.
 
     The files are read once. The keywords are those of `read_cases`, less `country` and `region`.
     `only` names the regions to read, if not all.
@@ -166,7 +166,7 @@ class _Reader:
     def read(self, name: str | None) -> Cases:
         located = self._locate(name)
         reported: dict[Series, Reported] = {}
-        notes, populations, slips = [], [], []
+        notes, populations, typos = [], [], []
         dated = self.publications[0].time.dated
         for each, place in zip(self.publications, located, strict=True):
             if place is None:
@@ -179,10 +179,10 @@ class _Reader:
                 shares = values if size is None else values / size
                 report = Reported(published.days, shares, size, published.starts, each.by_event)
                 reported[series] = report
-                notes += each.doubts(series_name, values)
+                notes += each.caveats(series_name, values)
                 if each.table.format is PLAIN and series.kind in ("cumulative", "prevalence"):
                     refuse_negative(series, report, dated)
-            slips += each.mistyped_years(place)
+            typos += each.mistyped_years(place)
             notes += [*each.notes, *published.notes]
             if published.population:
                 populations.append((published.population, each.table.name))
@@ -196,12 +196,8 @@ class _Reader:
         _check_parts(reported, dated)
         cases = assemble(reported, dated, each.table.format.verbatim)
         example = self.sources[0].example
-        people, origin = self._people(each, place, populations)
-        notes = [
-            example.about if example else described,
-            *notes,
-            *cases.notes,
-        ]
+        people, origin = self._population(each, place, populations)
+        notes = [example.about if example else described, *notes, *cases.notes]
         if origin:
             notes.append(f"The population, {people:,.0f}, is from {origin}.")
         notes += [source.note for source in self.sources if source.note]
@@ -214,7 +210,7 @@ class _Reader:
         }
         diseases = (each.table.format.disease for each in self.publications)
         column = cases.table.columns[0]
-        mistyped = (Oddity(column, "year", to_label(d, dated), for_caller(t)) for d, t in slips)
+        mistyped = (Oddity(column, "year", to_label(d, dated), for_caller(t)) for d, t in typos)
         return replace(
             cases,
             oddities=(*cases.oddities, *mistyped),
@@ -248,37 +244,32 @@ class _Reader:
         return located
 
     @cached_property
-    def _tables_of_people(self) -> list[Populations]:
-        jhu = self.publications[0].table.format.name.startswith("JHU")
+    def _population_tables(self) -> list[Populations]:
+        jhu = self.publications[0].table.format.lookup_table
         beside = jhu_lookup_beside(self.sources[0]) if jhu else None
         return [Populations(source) for source in (*self.censuses, beside) if source]
 
-    def _people(
+    def _population(
         self, each: Publication, place: Place, in_files: list[tuple[float, str]]
     ) -> tuple[float | None, str]:
-        """The population, and where it is from if that is worth saying."""
+        """Find the population, and where it is from if that is worth saying."""
         if self.population is not None:
             return float(self.population), ""
         if example := self.sources[0].example:
             return float(example.population), ""
         if in_files and not self.censuses:
             return in_files[0]
-        for table in self._tables_of_people if place.name else ():
+        for table in self._population_tables if place.name else ():
             for name in (place.name, *place.codes):
                 if people := table.of(name, place.is_country):
                     return people, table.name
         if in_files:
             return in_files[0]
         is_country = each.places.are_countries if place.is_country is None else place.is_country
-        if (
-            place.name
-            and is_country
-            and (
-                people := country_population(place.name)
-                or country_population(each.places.country(place.rows) or "")
-            )
-        ):
-            return people, f"the bundled table of countries, for {place.name}"
+        if place.name and is_country:
+            code = each.places.country(place.rows) or ""
+            if people := country_population(place.name) or country_population(code):
+                return people, f"the bundled table of countries, for {place.name}"
         return None, ""
 
 
@@ -286,11 +277,7 @@ def _refuse_clashes(publications: list[Publication]) -> None:
     holders: dict[str, str] = {}
     for each in publications:
         name = each.table.name
-        if each.time.dated != publications[0].time.dated:
-            raise InputError(
-                f"One of {publications[0].table.name} and {name} has dates, and the other day "
-                "numbers. Give them the same kind of time."
-            )
+        publications[0].require_same_kind_of_time(each.table, each.time)
         for series in each.counts:
             if series in holders:
                 raise InputError(
@@ -301,7 +288,7 @@ def _refuse_clashes(publications: list[Publication]) -> None:
 
 
 def _with_wholes(reported: dict[Series, Reported], notes: list[str]) -> dict[Series, Reported]:
-    """Local and imported cases, say, make up the cases, if the data do not give those."""
+    """Add up a missing whole from its parts, such as cases from local and imported ones."""
     names, found = {series.name for series in reported}, dict(reported)
     for part, some in reported.items():
         rest = replace(part, name=REST.get(part.name, ""))
@@ -318,7 +305,7 @@ def _with_wholes(reported: dict[Series, Reported], notes: list[str]) -> dict[Ser
 
 
 def _check_parts(reported: Mapping[Series, Reported], dated: bool) -> None:
-    """Imported cases, say, are counted among the cases too."""
+    """Refuse a part, such as imported cases, that has no whole or exceeds it."""
     for part, report in reported.items():
         if part.name not in PARTS:
             continue
@@ -332,16 +319,17 @@ def _check_parts(reported: Mapping[Series, Reported], dated: bool) -> None:
             continue
         days, own, others = np.intersect1d(report.days, whole.days, return_indices=True)
         some, everyone = report.values[own], whole.values[others]
-        for at in np.flatnonzero((some > everyone) & (everyone >= 0))[:1]:
+        if (too_many := (some > everyone) & (everyone >= 0)).any():
+            at = too_many.argmax()
             raise InputError(
-                f"On {spoken(to_label(days[at], dated))} there are {some[at]:g} {part.name} and "
+                f"On {spoken_day(days[at], dated)} there are {some[at]:g} {part.name} and "
                 f"{everyone[at]:g} {name}, but {name} must include the {part.name} ones. Add them "
                 f"to the {name}, or leave them out with --column new_{part.name}="
             )
 
 
 def _describe(publications: list[Publication], reported: list[Series]) -> str:
-    """One sentence that says where each series came from."""
+    """Say in one sentence where each series came from."""
     parts = []
     for each in publications:
         for name, kind in each.kinds.items():

@@ -15,7 +15,7 @@ _CONVINCING_RISES = 8
 
 
 def judge(values: np.ndarray, series: str) -> Verdict:
-    """What one region's values look like. `either` never falls, but is too short to tell."""
+    """Judge whether one region's values are totals. `either` never falls, but is too short."""
     values = values[~np.isnan(values)]
     if series in ERRATIC:
         # Publishers write 0 when they stop counting recoveries.
@@ -51,7 +51,7 @@ def only_rises(values: np.ndarray) -> bool:
 
 
 def pooled(samples: Sequence[np.ndarray], series: str) -> Verdict:
-    """The verdict on a column, from several regions' values in it."""
+    """Judge a column from several regions' values in it."""
     votes = Counter(judge(values, series) for values in samples)
     if votes["new"] > 2 * votes["totals"]:
         return "new"

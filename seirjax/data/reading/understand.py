@@ -8,17 +8,23 @@ from fnmatch import fnmatchcase
 import numpy as np
 import pandas as pd
 
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
 from seirjax.data.publishers.sources import Source
 from seirjax.data.reading import line_list
-from seirjax.data.reading.options import Options
 from seirjax.data.reading.published import Publication
 from seirjax.data.regions.countries import country_code
 from seirjax.data.regions.places import PlaceColumns, Places, find_place_columns
 from seirjax.data.tables import headers, layout
-from seirjax.data.tables.columns import Column, find_counts, no_counts, note_unused, title_count
+from seirjax.data.tables.columns import (
+    Column,
+    find_counts,
+    headers_of,
+    no_counts,
+    note_unused,
+    title_count,
+)
 from seirjax.data.tables.grid import Grid, grid_of
-from seirjax.data.tables.header_times import stack_times
 from seirjax.data.tables.numbers import is_number
 from seirjax.data.tables.table import Table, find_table
 from seirjax.data.tables.time_column import TimeColumn, find_time_headers, read_time_column
@@ -31,7 +37,10 @@ _LONGEST_DAILY_SURVEY = 7
 
 
 def understand(sources: list[Source], options: Options, asked: str | None) -> list[Publication]:
-    """`asked` is the region that is wanted, "" for all of them, or None if none was named."""
+    """Work out what each source's tables hold.
+
+    `asked` is the region that is wanted, "" for all of them, or None if none was named.
+    """
     seen: dict[str, None] = {}
     publications, refusal = [], None
     for source in sources:
@@ -56,7 +65,7 @@ def understand(sources: list[Source], options: Options, asked: str | None) -> li
     publications = [each for each in publications if not set(each.counts) <= options.left_out]
     held = {name for each in publications for name in each.counts}
     for role, header in options.roles.items():
-        if header and role.name not in held and role.prefix == "tested":
+        if header and role.name not in held and role.is_denominator:
             raise InputError(
                 f"{role} needs --column positive_{role.name}=HEADER (a count) or "
                 f"share_{role.name}=HEADER, from the same file."
@@ -69,7 +78,7 @@ def understand(sources: list[Source], options: Options, asked: str | None) -> li
 def _from_source(
     source: Source, options: Options, asked: str | None, seen: dict[str, None]
 ) -> list[Publication]:
-    """The sheets that hold counts, so long as no two hold the same series."""
+    """Read the sheets that hold counts, so long as no two hold the same series."""
     grids = source.grids(options)
     found, refusals = [], []
     for grid in grids:
@@ -110,7 +119,7 @@ def _from_source(
 def _load(
     grid: Grid, options: Options, asked: str | None, seen: dict[str, None]
 ) -> tuple[Table, bool]:
-    """A grid's table, and whether it is a line list. Of a large one, few columns are needed."""
+    """Find a grid's table, and whether it is a line list. Of a large one, load few columns."""
     if grid.large:
         head = find_table(grid_of(grid.name, grid.head), options)
         seen |= dict.fromkeys(head.columns)
@@ -124,13 +133,13 @@ def _load(
 
 
 def _by_time(table: Table, options: Options) -> Table:
-    return layout.gather_dates(stack_times(table, options))
+    return layout.gather_dates(layout.stack_times(table, options))
 
 
 def _from_table(table: Table, role: str | None, options: Options, asked: str | None) -> Publication:
     if not len(table.rows):
         raise InputError(f"{table.name} holds no counts: none of its rows has a number.")
-    table, notes = _as_meant(table), list(table.notes)
+    table, notes = _with_publisher_conventions(table), list(table.notes)
     times = find_time_headers(table, options)
     population = _population_header(table, options)
     group = layout.resolve_header(name, table) if (name := options.columns.get("group")) else None
@@ -153,7 +162,7 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
     days = np.unique(time.days[~np.isnan(time.days)])
     if len(days) > _LONGEST_DAILY_SURVEY and usual_step(days) == 1 and _is_survey(counts):
         counts = find_counts(table, taken, role, options, [], surveys=False)
-    taken |= {header for column in counts.values() for header in column.used}
+    taken |= set(headers_of(counts))
     if "group" not in options.columns and not options.sum_rows:
         group = _obvious_group(table, taken, time, places.headers)
     if table.format is PLAIN and not table.across and not chosen:
@@ -162,8 +171,8 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
     return Publication(table, time, regions, counts, group, population, options, notes)
 
 
-def _as_meant(table: Table) -> Table:
-    """With a publisher's empty cells that mean a number, and zeros that mean no report."""
+def _with_publisher_conventions(table: Table) -> Table:
+    """Fill a publisher's empty cells that mean a sum, and blank its zeros that mean no report."""
     columns, known = dict(table.columns), table.format
     for total, parts in known.sums.items():
         if len(found := present([total, *parts], columns)) > len(parts):
@@ -203,7 +212,7 @@ def _population_header(table: Table, options: Options) -> str | None:
 def _regions_in_headers(
     table: Table, taken: set[str], asked: str, has_counts: bool, role: str | None
 ) -> dict[str, tuple[str, str]]:
-    """For a table with a column a region: each header's region, and what it counts."""
+    """Find each header's region and what it counts, in a table with a column a region."""
     numbers = [h for h in table.columns if h not in taken and table.holds_numbers(h)]
     others = [h for h in numbers if not headers.count_meaning(h) and not headers.time_meaning(h)]
     split = {header: found for header in others if (found := layout.split_region(header))}
@@ -224,7 +233,7 @@ def _without_footnotes(
     table: Table, time: TimeColumn, counts: dict[str, Column], notes: list[str]
 ) -> tuple[Table, TimeColumn]:
     """Drop the rows that have no time and no counts, and the totals at the foot of a column."""
-    cells = [table.columns[header] for column in counts.values() for header in column.used]
+    cells = [table.columns[header] for header in headers_of(counts)]
     keep = np.ones(len(time.days), dtype=bool)
     if not table.across:
         # A spreadsheet can leave a million blank rows, too many to look at one by one.

@@ -42,7 +42,7 @@ _OTHER_POPULATIONS = {"ESH": 597_330, "TWN": 23_816_775, "VAT": 809, "XKX": 1_81
 
 
 def _keys(name: str) -> tuple[str, str]:
-    """A name run together, and its words in order: `Korea, South` is `South Korea`."""
+    """Key a name by its letters run together and by its sorted words, to match `Korea, South`."""
     name = re.sub(r"\[\w*\]", "", name)
     telling = {"saint" if word == "st" else word for word in words(name)} - {"the", "of", "and"}
     return fold(name), " ".join(sorted(telling))
@@ -73,7 +73,7 @@ def country_name(code: str) -> str | None:
 
 
 def foreign_code(name: str) -> str | None:
-    """The same for a name in another language, such as Deutschland or Alemania."""
+    """The ISO code of a country named in another language, such as Deutschland or Alemania."""
     from babel import Locale
 
     for language in LANGUAGES:

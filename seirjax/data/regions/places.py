@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
-from seirjax.data.reading.options import Options
 from seirjax.data.regions.countries import are_countries, country_code, country_name, foreign_code
 from seirjax.data.tables import headers
 from seirjax.data.tables.layout import resolve_header
@@ -20,6 +20,8 @@ UNNAMED = "(no name)"
 
 @dataclass(frozen=True)
 class PlaceColumns:
+    """The headers that name a table's regions, their parts and their codes."""
+
     region: str | None = None
     part: str | None = None
     codes: tuple[str, ...] = ()
@@ -33,6 +35,8 @@ class PlaceColumns:
 
 @dataclass(frozen=True)
 class Place:
+    """One region's rows in a table."""
+
     name: str
     rows: np.ndarray
     pieces: tuple[str, ...]
@@ -70,7 +74,7 @@ def find_place_columns(table: Table, options: Options, asked: str | None) -> Pla
 
 
 def _by_content(table: Table, asked: str | None) -> str | None:
-    """A column of regions under a header that does not say so."""
+    """Find a column of regions under a header that does not say so."""
     texts = table.text_headers()
     for header in texts:
         labels = [label for label in table.labels(header)[1] if label]
@@ -81,7 +85,7 @@ def _by_content(table: Table, asked: str | None) -> str | None:
 
 
 def _arrange(table: Table, names: list[str], codes: tuple[str, ...]) -> PlaceColumns:
-    """Of several columns of places, the finest and the one above it."""
+    """Choose the region and its part among several columns of places."""
     labels = {header: table.labels(header) for header in (*names, *codes)}
     sizes = {header: sum(map(bool, labels[header][1])) for header in labels}
 
@@ -109,6 +113,8 @@ def _arrange(table: Table, names: list[str], codes: tuple[str, ...]) -> PlaceCol
 
 @dataclass
 class Places:
+    """A table's regions, and the rows of each."""
+
     table: Table
     columns: PlaceColumns
     notes: list[str] = field(default_factory=list)
@@ -138,18 +144,16 @@ class Places:
         return {self._mended(label, rows) or UNNAMED: rows for label, rows in pairs if len(rows)}
 
     def _mended(self, label: str, rows: np.ndarray) -> str:
-        """A country's name that a change of encoding has damaged, as its code gives it."""
+        """Restore from its code a country's name that a change of encoding has damaged."""
         damaged = self.table.format.countries and re.search("[?\ufffdÃÂ]|ï¿½", label)
         return (country_name(self.country(rows) or "") if damaged else None) or label
 
     def country(self, rows: np.ndarray) -> str | None:
         """The ISO code that a publisher gives these rows."""
+        if not self.table.format.countries:
+            return None
         codes = (self.table.columns[header][rows[0]] for header in self.columns.codes)
-        return (
-            next(filter(None, map(country_code, codes)), None)
-            if self.table.format.countries
-            else None
-        )
+        return next(filter(None, map(country_code, codes)), None)
 
     @property
     def names(self) -> list[str]:
@@ -168,7 +172,7 @@ class Places:
         return are_countries(self.names) if said is None else said
 
     def locate(self, name: str | None) -> Place | None:
-        """The rows of the region, part or whole that `name` means. With no regions, all rows."""
+        """Find the rows of the region, part or whole that `name` means, or all for no name."""
         region, part, whole = self.columns.region, self.columns.part, self.columns.whole
         everything = np.arange(len(self.table.rows))
         if region is None or name is None:
@@ -200,7 +204,7 @@ class Places:
         ]
 
     def _part(self, name: str, header: str) -> Place | None:
-        """A province or a county, as `Hubei` or as `King, Washington`."""
+        """Find a province or a county, named as `Hubei` or as `King, Washington`."""
         codes, labels = self.table.labels(header)
         parts = {
             f"{labels[code]}, {region}": (labels[code], rows, code)

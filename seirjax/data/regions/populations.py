@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import present
 from seirjax.data.publishers.sources import Source
-from seirjax.data.reading.options import Options
 from seirjax.data.regions.countries import country_code
 from seirjax.data.tables.headers import is_population_header, place_meaning
 from seirjax.data.tables.numbers import parse_population

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from seirjax.data.groups import ages_of
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
-from seirjax.data.reading.options import Options
 from seirjax.data.roles import (
+    CASES,
     CUMULATIVE,
+    DEATHS,
     ERRATIC,
     LAYOUT_ROLES,
     LEVELS,
@@ -53,8 +55,13 @@ class Column:
         return [*self.headers.values(), *(self.tested or {}).values()]
 
 
+def headers_of(counts: dict[str, Column]) -> list[str]:
+    """List every header that holds one of these series or its denominators."""
+    return [header for column in counts.values() for header in column.used]
+
+
 def _in_role(role: Role, header: str, said_by: Authority) -> Column:
-    return Column({None: header}, role.kind, said_by, is_share=role.prefix == "share")
+    return Column({None: header}, role.kind, said_by, is_share=role.is_share)
 
 
 def find_counts(
@@ -65,12 +72,12 @@ def find_counts(
     notes: list[str],
     surveys: bool = True,
 ) -> dict[str, Column]:
-    """The column of each series. `taken` have other uses, and `role` is the whole file's.
+    """Find the column of each series. `taken` have other uses, and `role` is the whole file's.
 
-    With `surveys`, the numbers tested and positive make a proportion, and else positives are cases.
+    If `surveys`, the numbers tested and positive make a proportion, and else positives are cases.
     """
     named = _from_user(table, taken, options)
-    taken = taken | {header for column in named.values() for header in column.used}
+    taken = taken | set(headers_of(named))
     free = [
         header
         for header, cells in table.columns.items()
@@ -103,10 +110,10 @@ def _from_user(table: Table, taken: set[str], options: Options) -> dict[str, Col
     }
     return {
         role.name: Column(
-            found, role.kind, "user", given.get(Role("tested", role.name)), role.prefix == "share"
+            found, role.kind, "user", given.get(Role("tested", role.name)), role.is_share
         )
         for role, found in given.items()
-        if role.prefix != "tested"
+        if not role.is_denominator
     }
 
 
@@ -123,7 +130,7 @@ def _testing(table: Table, free: list[str], meaning: str) -> list[str]:
 
 
 def _proportion(table: Table, free: list[str], counts: dict[str, Column]) -> dict[str, Column]:
-    """A survey: the number tested, and the number or share positive, with no other counts."""
+    """Find a survey: the number tested, and the number or share positive, with no other counts."""
     positive = _testing(table, free, "positive")
     values = positive or _testing(table, free, "share")
     others = [column for column in counts.values() if column.header not in values]
@@ -149,7 +156,7 @@ def _with_tested(table: Table, free: list[str], name: str, column: Column) -> Co
 
 
 def _by_age(table: Table, free: list[str]) -> dict[str, Column]:
-    """A column an age group, under headers like cases_0-17."""
+    """Find a column for each age group, under headers like cases_0-17."""
     found: dict[str, dict[str | None, str]] = {}
     for header in filter(table.holds_numbers, free):
         if (split := split_region(header)) and ages_of(split[0]):
@@ -160,12 +167,12 @@ def _by_age(table: Table, free: list[str]) -> dict[str, Column]:
     return {
         count.series: replace(_column(table, text, count), headers=found[text])
         for text, count in counts.items()
-        if count and count.series != "infected"
+        if count and not count.may_be_level
     }
 
 
 def _spelled_out(table: Table, free: list[str]) -> dict[str, Column]:
-    """Series of other names, in a table that has none of the usual ones."""
+    """Find series of other names, in a table that has none of the usual ones."""
     numbers = list(filter(table.holds_numbers, free))
     roles = {header: role for header in numbers if (role := headers.role_in(header))}
     # A total may be a sum over places as well as over time.
@@ -189,7 +196,7 @@ def _from_headers(
         for header in free
         if (meaning := headers.count_meaning(header.split(" #")[0])) and table.sample(header)
     }
-    named = {"cases" if m.series == "infected" else m.series: None for m in meanings.values()}
+    named = {CASES if m.may_be_level else m.series: None for m in meanings.values()}
     wanted = [name for name in ([role.name] if role else named) if name not in settled]
     counts = {}
     for series in sorted(wanted, key=rank):
@@ -211,23 +218,26 @@ def _from_headers(
             raise InputError(f"In {table.name}, {question}. {remedy}.")
         else:
             notes.append(f"Left out, since {question}. {remedy}.")
-    infected = [header for header, meaning in meanings.items() if meaning.series == "infected"]
-    if infected and "cases" in wanted and "cases" not in counts:
-        counts["cases"] = Column({None: infected[0]}, None, "header")
+    infected = [header for header, meaning in meanings.items() if meaning.may_be_level]
+    if infected and CASES in wanted and CASES not in counts:
+        counts[CASES] = Column({None: infected[0]}, None, "header")
     for part, whole in PARTS.items():
-        rest, has_whole = REST[part], whole in (*counts, *settled)
+        rest = REST[part]
         for name in (part, rest):
             # Such a column may say yes or no of each row.
             if name in counts and not table.holds_numbers(counts[name].header):
                 del counts[name]
-        both = {part, rest} <= {*counts, *settled}
-        for name in [] if role else [rest] if has_whole else [] if both else [part, rest]:
-            counts.pop(name, None)
+        held = {*counts, *settled}
+        # Without the whole, the part and the rest are of use only together, to make it up.
+        if not role and (whole in held or not {part, rest} <= held):
+            counts.pop(rest, None)
+            if whole not in held:
+                counts.pop(part, None)
     return counts
 
 
 def _best_headers(table: Table, meanings: dict[str, Count]) -> list[str]:
-    """Of the well-filled columns of one series, the running totals if there are any."""
+    """Choose among one series' well-filled columns, preferring running totals."""
     if len(meanings) < 2:
         return list(meanings)
     filled = {header: (table.columns[header] != "").sum() for header in meanings}
@@ -250,7 +260,7 @@ def _column(table: Table, header: str, count: Count) -> Column:
 def _for_role(
     table: Table, free: list[str], role: Role, counts: dict[str, Column]
 ) -> dict[str, Column]:
-    if role.prefix == "tested":
+    if role.is_denominator:
         raise InputError(
             f"The number tested goes in one file with the positives. Give it as --data "
             f"positive_{role.name}=PATH, with --column tested_{role.name}=HEADER."
@@ -283,12 +293,10 @@ def _from_title(table: Table, free: list[str], notes: list[str]) -> dict[str, Co
     if header is None and len(free) == 1 and free[0].startswith("column "):
         header = free[0]
     count = title_count(table)
-    numbers = list(filter(table.holds_numbers, free)) if table.format.counted else []
-    if (
-        header is None
-        and len(numbers := [h for h in numbers if not re.match("period|org", h)]) == 1
-    ):
-        header, count = numbers[0], headers.count_in_title(numbers[0])
+    if header is None and table.format.counted:
+        numbers = [h for h in free if table.holds_numbers(h) and not re.match("period|org", h)]
+        if len(numbers) == 1:
+            header, count = numbers[0], headers.count_in_title(numbers[0])
     if header not in free or header is None:
         return {}
     if count is not None and not (count.series in LEVELS and table.format.cumulative):
@@ -299,7 +307,7 @@ def _from_title(table: Table, free: list[str], notes: list[str]) -> dict[str, Co
     if (table.format is PLAIN) == bool(table.across) or table.format.columns.get("value"):
         return {}
     # Of JHU's series, only that of deaths in the US has populations.
-    series = "deaths" if table.across and present(["Population"], table.columns) else "cases"
+    series = DEATHS if table.across and present(["Population"], table.columns) else CASES
     notes.append(
         f"{table.name} does not say what it counts, and {series} were assumed. "
         "If that is wrong, give it as ROLE=PATH, like recovered=PATH."
@@ -310,7 +318,7 @@ def _from_title(table: Table, free: list[str], notes: list[str]) -> dict[str, Co
 
 
 def note_unused(table: Table, used: set[str], notes: list[str]) -> None:
-    """An unfamiliar header must not make a column of counts vanish without a word."""
+    """Note the unused columns of numbers, so that an unfamiliar header hides no counts."""
     unused = [
         header
         for header in table.columns

@@ -9,12 +9,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from seirjax.data.reading.options import DATE_ORDERS, Options
+from seirjax.data.options import DATE_ORDERS, Options
 from seirjax.data.tables import periods, spellings
 from seirjax.data.tables.headers import time_meaning, unit_named_in
 from seirjax.data.tables.periods import WEEK_SYSTEMS, Period
 from seirjax.data.tables.spellings import CERTAIN, Readings
-from seirjax.data.timeline import DAYS_IN, DECIMALS, EPOCH, spoken, to_label, usual_step
+from seirjax.data.timeline import DAYS_IN, DECIMALS, EPOCH, spoken_day, usual_step
 from seirjax.data.words import fold
 from seirjax.errors import InputError
 
@@ -32,6 +32,8 @@ _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 @dataclass
 class Times:
+    """A time column's distinct cells, read as days."""
+
     days: Sequence[float | None]
     """For each cell, its day or its period's last, or None if it is not a time."""
     dated: bool = True
@@ -62,20 +64,15 @@ def parse_times(
     notes: list[str] = []
     years_meant = unit == "year" or (fold(header) not in ("t", "time") and unit in ("date", None))
     spans = _periods(texts, unit, years_meant, options.week_system, usual_weeks, notes)
-    if (
-        0
-        < sum(bool(s and not r) for s, r in zip(spans, found, strict=True))
-        < 3
-        <= sum(map(bool, found))
-    ):
-        # Among whole dates, a lone 2020-03 is a slip and no month.
-        spans, notes = (
-            [s if r else None for s, r in zip(spans, found, strict=True)],
-            notes * any(map(spellings.year_and_week, texts)),
-        )
+    only_periods = sum(bool(s and not r) for s, r in zip(spans, found, strict=True))
+    if 0 < only_periods < 3 <= sum(map(bool, found)):
+        # Among whole dates, a lone 2020-03 is a typo and no month.
+        spans = [s if r else None for s, r in zip(spans, found, strict=True)]
+        if not any(map(spellings.year_and_week, texts)):
+            notes = []
     numbered = Times([], dated=False) if all(found) else _from_numbers(texts, unit)
     known = sum(bool(reading or span) for reading, span in zip(found, spans, strict=True))
-    if _count(numbered.days) > known and not (numbered.dated and known):
+    if len(numbered.days) - numbered.days.count(None) > known and not (numbered.dated and known):
         return numbered
 
     ranges = [
@@ -105,12 +102,8 @@ def parse_times(
     return Times(days, True, [*both.notes, *notes], True, starts if stated else None, are_periods)
 
 
-def _count(days: Sequence[float | None]) -> int:
-    return len(days) - days.count(None)
-
-
 def _inclusive(starts: list[float | None], ends: list[float | None]) -> list[float | None]:
-    """Where each period starts on the day that another ends, its last day is the one before."""
+    """Move each period's end back a day, if periods start on the day that another ends."""
     pairs = [(a, b) for a, b in zip(starts, ends, strict=True) if a is not None and b is not None]
     firsts = {first for first, _ in pairs}
     shared = sum(last in firsts and last > first for first, last in pairs)
@@ -125,7 +118,7 @@ def _periods(
     usual_system: str | None,
     notes: list[str],
 ) -> list[Period | None]:
-    """The cells that name a week, a fortnight, a month, a quarter or a year."""
+    """Read the cells that name a week, a fortnight, a month, a quarter or a year."""
     weeks = [spellings.year_and_week(text) for text in texts]
     if unit == "week" and all(_SHORT_WEEK.fullmatch(text) for text in texts if text):
         # Nobody counts a thousand weeks from an outbreak's start, so 2305 is a week of 2023.
@@ -137,9 +130,8 @@ def _periods(
     spans = _short_months(texts) or [spellings.named_period(text) for text in texts]
     if unit == "fortnight":
         spans = [periods.fortnight(*pair) if pair else None for pair in pairs]
-        notes += ["Fortnights count from 1 January, and each is dated by its last day."] * any(
-            spans
-        )
+        if any(spans):
+            notes.append("Fortnights count from 1 January, and each is dated by its last day.")
     elif (
         not any(weeks)
         and unit != "month"
@@ -148,14 +140,11 @@ def _periods(
         weeks = pairs
     elif any(pairs) or any(spans):
         spans = [periods.months(*p) if p else span for p, span in zip(pairs, spans, strict=True)]
-        doubt = " If they are weeks, give --week-system." if any(pairs) and unit != "month" else ""
-        example = (
-            next(text for text, span in zip(texts, spans, strict=True) if span)
-            if any(spans)
-            else ""
-        )
+        caveat = " If they are weeks, give --week-system." if any(pairs) and unit != "month" else ""
         kind = "months" if any(pairs) else "periods"
-        notes += [f"Times like {example} are {kind}, dated by their last day.{doubt}"] * any(spans)
+        if any(spans):
+            example = next(text for text, span in zip(texts, spans, strict=True) if span)
+            notes.append(f"Times like {example} are {kind}, dated by their last day.{caveat}")
     if numbered := {week for week in weeks if week}:
         chosen, reason = periods.choose_week_system(numbered, usual_system)
         if system is None:
@@ -184,7 +173,7 @@ def _periods(
 
 
 def _short_months(texts: list[str]) -> list[Period | None]:
-    """A spreadsheet's Jan-23, Feb-23. As days with no year, they would not follow each other."""
+    """Read a spreadsheet's Jan-23, Feb-23 as months, if they then follow each other."""
     found = [re.fullmatch(r"([^\W\d]{3,})[-' ]+(\d\d)", text) for text in texts]
     spans = [m and spellings.named_period(f"{m[1]} {spellings.full_year(m[2])}") for m in found]
     known = sorted(set(filter(None, spans)))
@@ -213,7 +202,7 @@ def _from_decimal_years(texts: list[str], unit: str | None) -> Times | None:
 
 
 def _from_numbers(texts: list[str], unit: str | None) -> Times:
-    """Times that are spelled as one number."""
+    """Read times that are spelled as one number."""
     unit = unit if unit in DAYS_IN else None
     exact: list[float | None] = []
     for text in texts:
@@ -249,7 +238,7 @@ def _from_numbers(texts: list[str], unit: str | None) -> Times:
 
 
 def positional(text: str) -> str:
-    """1.2E+01 as 12, and .5 as 0.5."""
+    """Write a number with no exponent: 1.2E+01 as 12, and .5 as 0.5."""
     if re.fullmatch(r"-?\d(\.\d*)?[eE][-+]?\d\d?|-?\.\d+", text):
         return np.format_float_positional(float(text), trim="-")
     return text
@@ -305,7 +294,7 @@ def _choose_order(cells: dict[str, Readings], usual_order: str | None, notes: li
         order, reason = "dmy", "they are written with dots"
     else:
         choices = " or ".join(
-            f"--date-order {order} if it is {spoken(to_label(cells[example][order], True))} "
+            f"--date-order {order} if it is {spoken_day(cells[example][order])} "
             f"({_ORDER_NAMES[order]})"
             for order in fitting
         )
@@ -323,7 +312,7 @@ def _is_even(days: np.ndarray) -> bool:
 
 
 def _refuse_swapped(found: list[Readings], days: list[int | None]) -> None:
-    """A spreadsheet set to the other order converts the dates that it can, wrongly, and no more."""
+    """Refuse dates whose day and month a spreadsheet has swapped wherever it could."""
     converted = [dt.date.fromordinal(EPOCH + r[CERTAIN]) for r in found if CERTAIN in r]
     left = [day for r, day in zip(found, days, strict=True) if day and CERTAIN not in r]
     if not converted or not left or any(date.day > 12 for date in converted):

@@ -21,7 +21,7 @@ _NOT_WESTERN = re.compile(
 
 
 def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, list[str]]:
-    """The content in UTF-8, and a note if its encoding had to be guessed."""
+    """Convert bytes of any common encoding to UTF-8, with a note if it had to be guessed."""
     notes = []
     encoding = encoding or _wide_encoding(content)
     if encoding is None:
@@ -79,7 +79,7 @@ def _is_utf8(content: bytes) -> bool:
 
 
 def _mend_utf8(content: bytes) -> bytes | None:
-    """UTF-8 with a few bytes pasted in from a Windows file, if that is what this is."""
+    """Mend UTF-8 that has a few bytes pasted in from a Windows file, or give None."""
     text = content.decode(errors="surrogateescape")
     strays = len(_STRAY_BYTE.findall(text))
     accents = len(text) - len(text.encode("ascii", errors="ignore")) - strays

@@ -18,6 +18,7 @@ from seirjax.data.tables.decode import as_utf8
 from seirjax.data.tables.grid import HEAD_ROWS, Grid, grid_of
 from seirjax.errors import InputError
 
+# Of a larger file, only the first rows and the needed columns become Python objects.
 LARGE_BYTES = 4 * 2**20
 _HEAD_BYTES = 2**21
 _THREADS = min(os.cpu_count() or 1, 8)
@@ -97,7 +98,7 @@ def _find_separator(text: str) -> str:
 
 
 def _columns_of_spaces(text: str) -> tuple[str, str]:
-    """Aligned columns as tab-separated text, so that a blank cell keeps its place."""
+    """Convert aligned columns to tab-separated text, so that a blank cell keeps its place."""
     lines = text.splitlines()
     filled = [line for line in lines if line.strip()]
     if len({len(line.split()) for line in filled}) > 1 and all("  " in line for line in filled):
@@ -137,7 +138,7 @@ def _refuse_swallowed_rows(rows: list[list[str]], separator: str, name: str) -> 
 
 
 def _refuse_uneven(rows: list[list[str]], name: str) -> None:
-    """With spaces alone between cells, nothing says which of a short row's cells is blank."""
+    """Refuse a short row in a table of spaces, where nothing says which cell is blank."""
     counted = [(n, row) for n, row in enumerate(rows, 1) if row and row[-1][-1:].isdigit()]
     for (_, above), (number, row) in pairwise(counted[1:]):
         if len(row) != len(above):
@@ -209,6 +210,6 @@ class _Lines:
 
 
 def _pieces(content: bytes) -> list[slice]:
-    """Runs of whole lines, which can be parsed side by side."""
+    """Cut the content into runs of whole lines, which can be parsed side by side."""
     ends = (content.find(b"\n", len(content) * n // _THREADS) + 1 for n in range(1, _THREADS))
     return [slice(*pair) for pair in pairwise(sorted({0, *ends, len(content)}))]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+# The header and the format are looked for in this many rows, which no title block fills.
 HEAD_ROWS = 200
 
 
@@ -29,16 +30,12 @@ class Grid:
     """As `load`, but as Categoricals, which is far quicker where a few values repeat."""
 
 
-def grid_of(name: str, rows: Sequence[Sequence[str] | np.ndarray], **details: str) -> Grid:
+def grid_of(
+    name: str, rows: Sequence[Sequence[str] | np.ndarray], sheet: str = "", separator: str = ""
+) -> Grid:
     width = max(map(len, rows), default=0)
     cells = np.full((len(rows), width), "", dtype=object)
     for position, row in enumerate(rows):
         cells[position, : len(row)] = row
-    return Grid(
-        name,
-        [[*row, *[""] * (width - len(row))] for row in rows[:HEAD_ROWS]],
-        lambda positions: [cells[:, position] for position in positions],
-        width,
-        sheet=details.get("sheet", ""),
-        separator=details.get("separator", ""),
-    )
+    head = [[*row, *[""] * (width - len(row))] for row in rows[:HEAD_ROWS]]
+    return Grid(name, head, lambda at: [cells[:, each] for each in at], width, sheet, separator)

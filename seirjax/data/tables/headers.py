@@ -101,9 +101,16 @@ _VALUE_HEADERS |= {"countvalue"}
 
 
 class Count(NamedTuple):
+    """What a header says that its column counts."""
+
     series: str
     new: bool | None
     """Whether each row counts only its own interval, or None if the header does not say."""
+
+    @property
+    def may_be_level(self) -> bool:
+        """Whether the header, as "infected" does, may mean either cases or the people ill now."""
+        return self.series == "infected"
 
 
 def _meanings(header: str, vocabulary: dict[str, str]) -> set[str]:
@@ -119,7 +126,7 @@ def _meanings(header: str, vocabulary: dict[str, str]) -> set[str]:
 
 
 def _run_together(text: str, vocabulary: dict[str, str]) -> list[str]:
-    """The two words in the likes of NEWCASES."""
+    """Split a header like NEWCASES into its two words."""
     cuts = ([text[:at], text[at:]] for at in range(3, min(len(text) - 2, 15)))
     return next((cut for cut in cuts if cut[0] in vocabulary and cut[1] in vocabulary), [])
 
@@ -182,7 +189,7 @@ def series_named_in(header: str) -> set[str]:
 
 
 def role_in(header: str) -> Role | None:
-    """The role that a header spells out, as `new_vaccinations` does."""
+    """Parse the role that a header spells out, as `new_vaccinations` does."""
     parts = words(header)
     if "%" in header or any(p in _DERIVED_WORDS or p[0].isdigit() for p in parts):
         return None
@@ -196,7 +203,7 @@ def role_in(header: str) -> Role | None:
 
 
 def testing_meaning(header: str) -> str | None:
-    """One of tested, positive and share."""
+    """Classify a header of a survey as tested, positive or share."""
     meanings = _meanings(header, _TEST_WORDS)
     return next((each for each in ("share", "positive", "tested") if each in meanings), None)
 
@@ -221,7 +228,7 @@ def is_value_header(header: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def time_meaning(header: str) -> str | None:
-    """One of date, hour, day, week, fortnight, month, quarter and year."""
+    """Classify a header as date, hour, day, week, fortnight, month, quarter or year."""
     meanings = _meanings(header, _TIME_WORDS)
     if {"day", "week"} <= meanings and not period_edge(header):
         return None
@@ -245,7 +252,7 @@ def week_system_in(header: str) -> str | None:
 
 
 def period_edge(header: str) -> str | None:
-    """Whether a column has the start or the end of each period."""
+    """Tell whether a header names the `start` or the `end` of each period."""
     text = _spaced(header)
     if re.search(_START, text):
         return "start"
@@ -257,7 +264,7 @@ def _spaced(header: str) -> str:
 
 
 def place_meaning(header: str) -> str | None:
-    """One of country, district (a part of a country) and place (either)."""
+    """Classify a header as country, district (a part of a country) or place (either)."""
     meanings = _meanings(re.sub(r"(?i)^(adm(?:in)?)_?([12])_?", r"\1\2 ", header), _PLACE_WORDS)
     return next((kind for kind in ("district", "country", "place") if kind in meanings), None)
 

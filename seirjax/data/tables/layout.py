@@ -1,22 +1,23 @@
 """Any layout as a table with a column for each series.
 
 Dates across the header become one `value` column, which is a matrix. A `value` column beside one
-that names the series is spread into a column a series. Regions across the header are stacked.
+that names the series is spread into a column a series. Regions or parts of times are stacked.
 """
 
 import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
-from seirjax.data.reading.options import Options
 from seirjax.data.tables import headers
-from seirjax.data.tables.numbers import is_number
-from seirjax.data.tables.spellings import readings, week_number
-from seirjax.data.tables.table import Table
+from seirjax.data.tables.numbers import is_missing, is_number
+from seirjax.data.tables.spellings import month_number, readings, week_number
+from seirjax.data.tables.table import Table, mostly
 from seirjax.data.words import find, fold, is_total, items, listing
 from seirjax.errors import InputError
 
@@ -25,7 +26,7 @@ _MOST_SERIES = 200
 
 
 def resolve_header(name: str, table: Table) -> str | None:
-    """The table's own spelling of a header that the user gave."""
+    """Find the table's own spelling of a header that the user gave."""
     if not name:
         return None
     found = find(name, table.columns) or find(f"column {name}", table.columns)
@@ -37,7 +38,7 @@ def resolve_header(name: str, table: Table) -> str | None:
 
 
 def resolve_groups(name: str, table: Table, taken: set[str]) -> dict[str | None, str]:
-    """The header that the user gave, or each group's if they gave a list or a pattern with a *."""
+    """Find the header that the user gave, or each group's for a list or a pattern with a *."""
     if "*" in name and name not in table.columns:
         pattern = re.compile("(.+)".join(map(re.escape, name.split("*", 1))), re.IGNORECASE)
         found = (pattern.fullmatch(header) for header in table.columns if header not in taken)
@@ -92,7 +93,7 @@ def _is_time_header(header: str, has_time_column: bool) -> bool:
 def keep_where(
     table: Table, where: Mapping[str, str], showable: Callable[[str], list[str]] | None = None
 ) -> Table:
-    """The rows that `--where` asks for, by those of its headers that this table has.
+    """Keep the rows that `--where` asks for, ignoring the headers that this table lacks.
 
     `showable` gives the values of a column that an error may list, if not all.
     """
@@ -102,9 +103,9 @@ def keep_where(
             continue
         codes, labels = table.labels(header)
         kept: list[int] = []
-        for value in (
-            [wanted] if "\n" not in wanted and _is_label(wanted, labels) else items(wanted)
-        ):
+        # A label may have a comma in it, and is then no list.
+        is_label = "\n" not in wanted and any("," in label for label in find(wanted, labels))
+        for value in [wanted] if is_label else items(wanted):
             found = find(value, labels)
             if not found and value.isdecimal():
                 found = [text for text in labels if text.isdecimal() and int(text) == int(value)]
@@ -117,11 +118,6 @@ def keep_where(
     return table
 
 
-def _is_label(text: str, labels: list[str]) -> bool:
-    """Whether a text with commas is one label, and no list."""
-    return any("," in label for label in find(text, labels))
-
-
 def value_header(table: Table) -> str | None:
     """The column of numbers whose header does not say what they count."""
     if named := present(table.format.columns.get(VALUE, ()), table.columns):
@@ -131,7 +127,7 @@ def value_header(table: Table) -> str | None:
 
 
 def spread_series(table: Table, options: Options) -> Table:
-    """A table with a row for each series and date, made into one with a column for each series."""
+    """Spread a table with a row for each series and date into one with a column a series."""
     value = value_header(table)
     counted = [] if table.across else list(filter(headers.count_meaning, table.columns))
     if value is None and len(counted) == 1:
@@ -157,10 +153,15 @@ def spread_series(table: Table, options: Options) -> Table:
     return table
 
 
+def _halves(header: str, cut: str | re.Pattern[str]) -> list[tuple[str, str]]:
+    """List the ways to cut a header in two at a pattern, and then the same with halves swapped."""
+    pairs = [(header[: at.start()], header[at.end() :]) for at in re.finditer(cut, header)]
+    return [*pairs, *((after, before) for before, after in reversed(pairs))]
+
+
 def split_region(header: str) -> tuple[str, str] | None:
-    """The region and the count in the likes of `Guinea_Cases` and `New deaths (Mali)`."""
-    cuts = [(header[: cut.start()], header[cut.end() :]) for cut in re.finditer(r"[\W_]+", header)]
-    for region, count in (*cuts, *((after, before) for before, after in reversed(cuts))):
+    """Split a header like `Guinea_Cases` or `New deaths (Mali)` into its region and its count."""
+    for region, count in _halves(header, r"[\W_]+"):
         if fold(region) and headers.count_meaning(count):
             return region.strip("()[] "), count
     return None
@@ -182,3 +183,103 @@ def stack_regions(table: Table, meanings: Mapping[str, tuple[str, str]]) -> Tabl
         start = size * regions.index(region)
         columns[count][start : start + size] = table.columns[header]
     return replace(table, columns=columns, rows=np.tile(table.rows, len(regions)))
+
+
+_YEAR = re.compile(r"(?:1[89]|20)\d\d(?: ?[-/–] ?(?:\d\d){1,2})?")
+_CUT = re.compile(r"[ _.:(-]+|(?<=[^\W\d])(?=\d)|(?<=\d)(?=[^\W\d])")
+_FEWEST_MONTHS, _FEWEST_WEEKS = 3, 4
+
+# For each header, the time in it and what it counts.
+Meanings = dict[str, tuple[str, str]]
+
+
+def stack_times(table: Table, options: Options) -> Table:
+    """Stack a table whose headers hold a part of the time, or a count and a time, into rows.
+
+    That is a column a month or a week beside a year, a column a year beside weeks or months, and
+    headers like Cases2007. Any other table is left as it is.
+    """
+    timed = {headers.time_meaning(h): h for h in reversed(table.columns) if not h[-1].isdigit()}
+    timed.pop(None, None)
+    if sum(bool(readings(header)) for header in table.columns) > 1:
+        return table
+    if set(timed) <= {"year"}:
+        if months := _in_sequence(table, month_number, _FEWEST_MONTHS):
+            return _stacked(table if timed else _with_year(table), "month", months, options)
+        if timed and (weeks := _in_sequence(table, week_number, _FEWEST_WEEKS)):
+            said = {"mmwr": "epi week", "iso": "iso week"}
+            name = said.get(headers.week_system_in(next(iter(weeks))) or "", "week")
+            return _stacked(table, name, weeks, options)
+    if not timed:
+        found = _counts_at_times(table, lambda text: _YEAR.fullmatch(text) or readings(text))
+        dated = any(mostly(table.sample(h), readings) for h in table.columns) if found else False
+        return _stacked(table, "period", found, options) if found and not dated else table
+    if len(timed) == 1 and (within := timed.get("week") or timed.get("month")):
+        years = _time_headers(table, _YEAR.fullmatch) or _counts_at_times(table, _YEAR.fullmatch)
+        if len(years) > 1 and not mostly(table.sample(within), re.compile(r"\d{4}").search):
+            rows = np.array([not is_total(cell) for cell in table.columns[within]], bool)
+            return _stacked(table.take(rows), "year", years, options)
+    return table
+
+
+def _time_headers(table: Table, test: Callable[[str], object]) -> Meanings:
+    return {header: (header, VALUE) for header in table.columns if test(header)}
+
+
+def _in_sequence(table: Table, number: Callable[[str], Any], fewest: int) -> Meanings:
+    """Find headers that number months or weeks, most in sequence: MAR and AGO are countries too."""
+    found = _time_headers(table, number)
+    following = len(found) >= fewest and np.mean(np.diff(list(map(number, found))) == 1) >= 0.5
+    return found if following else {}
+
+
+def _counts_at_times(table: Table, is_time: Callable[[str], object]) -> Meanings:
+    """Find headers like Cases2007, 2019_Deaths and Malaria cases January 2023, if several."""
+
+    def split(header: str) -> tuple[str, str] | None:
+        for count, time in _halves(header, _CUT):
+            named = headers.count_meaning(count) or (table.format.counted and count)
+            if named and is_time(time := time.rstrip(")")):
+                return time, count
+        return None
+
+    found = {h: each for h in table.columns if re.search(r"\d{4}", h) and (each := split(h))}
+    return found if len({time for time, _ in found.values()}) > 1 else {}
+
+
+def _with_year(table: Table) -> Table:
+    """Add a column of years from the sheet's or the file's name, which must hold one."""
+    for title in (table.sheet, table.name):
+        if len(years := re.findall(rf"(?<!\d){_YEAR.pattern}(?!\d)", title)) == 1:
+            note = f"The year, {years[0]}, is from the name {title!r}."
+            columns = {"year": np.full(len(table.rows), years[0], object), **table.columns}
+            return replace(table, columns=columns, notes=[*table.notes, note])
+    raise InputError(
+        f"{table.name} has a column a month, and does not say of which year. Add a column named "
+        "year, or put the year in the name of the file or the sheet."
+    )
+
+
+def _stacked(table: Table, name: str, meanings: Meanings, options: Options) -> Table:
+    """Make a row for each time in the headers, under `name`, in the order in which they passed."""
+    times = {time: at for at, time in enumerate(dict.fromkeys(t for t, _ in meanings.values()))}
+    shape = (len(table.rows), len(times))
+    counts = {count: np.full(shape, "", object) for _, count in meanings.values()}
+    for header, (time, count) in meanings.items():
+        counts[count][:, times[time]] = table.columns[header]
+    # A year that has no week 53 leaves that cell empty.
+    filled = ~np.all([np.vectorize(is_missing, [bool])(cells) for cells in counts.values()], axis=0)
+    rows, at = np.nonzero(filled.T)[::-1] if name == "year" else np.nonzero(filled)
+
+    def is_kept(header: str) -> bool:
+        if header in meanings or is_total(header) or headers.count_meaning(header):
+            return False
+        asked = any(find(each, [header]) for each in options.named_headers)
+        return asked or headers.is_known(header) or not table.holds_numbers(header)
+
+    columns = {header: cells[rows] for header, cells in table.columns.items() if is_kept(header)}
+    columns[name] = np.array(list(times), object)[at]
+    columns |= {count: cells[rows, at] for count, cells in counts.items()}
+    stacked = replace(table, columns=columns, rows=table.rows[rows])
+    years = [h for h in columns if headers.time_meaning(h) == "year"]
+    return stacked.take(~np.vectorize(is_total, [bool])(columns[years[0]])) if years else stacked

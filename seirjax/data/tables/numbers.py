@@ -30,11 +30,11 @@ _OTHER = {".": ",", ",": "."}
 
 
 class NotANumberError(ValueError):
-    """Its argument is the cell."""
+    """A cell, which is the error's argument, cannot be read as a number."""
 
 
 def _bare(cell: str) -> str:
-    """A number less what spreadsheets and authors put around it."""
+    """Strip a number of what spreadsheets and authors put around it."""
     text = tidy(cell).lstrip("'=").strip('"').replace("−", "-").removeprefix("+")
     text = _GROUPING.sub("", unicodedata.normalize("NFKC", _FOOTNOTE.sub("", text)))
     return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", text)
@@ -67,7 +67,7 @@ def _value(cell: str, decimal: Callable[[], str]) -> float:
 
 
 def parse_numbers(cells: np.ndarray, decimal: Callable[[], str]) -> np.ndarray:
-    """Floats, with NaN for no report. `decimal` is asked only about the likes of 1.234."""
+    """Parse cells as floats, with NaN for no report. `decimal` settles the likes of 1.234."""
     if all(cells) and "".join(cells).isdecimal() and (whole := cells.astype(float)).max() <= 1e15:
         return whole
     codes, distinct = pd.factorize(cells)
@@ -78,7 +78,7 @@ def parse_numbers(cells: np.ndarray, decimal: Callable[[], str]) -> np.ndarray:
 
 
 def parse_population(cell: str) -> float | None:
-    """People are whole, so the mark in 1.234 or 1,234 is for thousands."""
+    """Parse a number of people. It is whole, so the mark in 1.234 or 1,234 is for thousands."""
     people = _value(cell, lambda: "," if "." in cell else ".") if is_number(cell) else 0
     return float(round(people)) if 1 <= people <= 1e15 else None
 
@@ -86,13 +86,13 @@ def parse_population(cell: str) -> float | None:
 def decimal_finder(
     counts: list[np.ndarray], others: Iterable[np.ndarray], separator: str, notes: list[str]
 ) -> Callable[[], str]:
-    """A function that works out the table's decimal mark, once and only if it is needed."""
+    """Make a function that works out a table's decimal mark, once and only if it is needed."""
 
     @cache
     def decimal() -> str:
         texts = [_bare(cell) for column in counts for cell in pd.unique(column)]
         unclear = [match for text in texts if (match := _EITHER.fullmatch(text))]
-        proven = proven_marks(texts)
+        proven = _proven_marks(texts)
         if len(proven) == 1:
             return proven.pop()
         example, mark = unclear[0][0], unclear[0][1]
@@ -100,7 +100,7 @@ def decimal_finder(
             whole = len(unclear) < sum(map(is_number, texts))
             if not whole and all(match[0].endswith("000") for match in unclear):
                 return mark
-            around = proven_marks(_bare(c) for column in others for c in pd.unique(column[:2000]))
+            around = _proven_marks(_bare(c) for column in others for c in pd.unique(column[:2000]))
             # Where the comma is the decimal mark, files are separated by semicolons.
             usual = around == {_OTHER[mark]} or (separator == ";") == (mark == ".")
             if (whole or usual) and _smoother_as_thousands(counts, mark):
@@ -117,14 +117,25 @@ def decimal_finder(
     return decimal
 
 
-def proven_marks(texts: Iterable[str]) -> set[str]:
+def fraction_mark(cells: np.ndarray, separator: str) -> str:
+    """Find the decimal mark of numbers that need not be whole, so that 1.234 may be a fraction."""
+    proven = _proven_marks(pd.unique(cells.ravel()))
+    if len(proven) == 1:
+        return proven.pop()
+    return "," if separator == ";" else "."
+
+
+def _proven_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks shown by numbers that can be read in only one way."""
     fitting = ([mark for mark, form in _NUMBER.items() if form.fullmatch(text)] for text in texts)
     return {marks[0] for marks in fitting if len(marks) == 1}
 
 
 def _smoother_as_thousands(counts: list[np.ndarray], mark: str) -> bool:
-    """987, 1.034, 1.120 runs smoothly as thousands, and 5, 5.143, 6 as fractions."""
+    """Whether counts run more smoothly with `mark` for thousands than as a decimal mark.
+
+    987, 1.034, 1.120 runs smoothly as thousands, and 5, 5.143, 6 as fractions.
+    """
 
     def roughness(decimal: str) -> float:
         total = 0.0

@@ -23,7 +23,7 @@ _FIRST_WEEKDAY = {"iso": 0, "mmwr": 6}
 
 
 def weekday(days: np.ndarray) -> np.ndarray:
-    """0 for Monday. Day 0 was a Thursday."""
+    """Number each day's weekday, from 0 for Monday. Day 0 was a Thursday."""
     return (days.astype(int) + 3) % 7
 
 
@@ -41,7 +41,7 @@ def months(year: int, first: int, count: int = 1) -> Period | None:
 
 
 def week_from(year: int, number: int, first_weekday: int) -> Period | None:
-    """Week 1 is the one that holds 4 January, and so has at least four days in the year."""
+    """Find a year's numbered week, where week 1 is the one that holds 4 January."""
     fourth, next_fourth = day_of(year, 1, 4), day_of(year + 1, 1, 4)
     if fourth is None or next_fourth is None or number < 1:
         return None
@@ -60,7 +60,7 @@ def fortnight(year: int, number: int) -> Period | None:
 
 
 def _share_of_year(year: int, number: int, length: int, count: int) -> Period | None:
-    """Counted from 1 January. The last ends with the year."""
+    """Find a period counted from 1 January, where the last ends with the year."""
     whole = months(year, 1, 12)
     if whole is None or not 1 <= number <= count:
         return None
@@ -69,13 +69,14 @@ def _share_of_year(year: int, number: int, length: int, count: int) -> Period | 
 
 
 def choose_week_system(weeks: Collection[tuple[int, int]], said: str | None) -> tuple[str, str]:
-    """The system of these years and week numbers, and why. `said` is what a header suggests."""
+    """Choose the system of these (year, week) pairs, and say why. `said` is a header's hint."""
     long = sorted(year for year, number in weeks if number == 53)
     possible = [s for s in _FIRST_WEEKDAY if all(week(year, 53, s) for year in long)]
+    years = " and ".join(map(str, long[:6]))
     if not possible:
-        return "calendar", f"neither ISO nor MMWR has a week 53 in {_years(long)}"
+        return "calendar", f"neither ISO nor MMWR has a week 53 in {years}"
     if len(possible) == 1:
-        return possible[0], f"only they have a week 53 in {_years(long)}"
+        return possible[0], f"only they have a week 53 in {years}"
     if said:
         return said, "the headers say so"
     short = [y for y, n in weeks if n == 52 and (y + 1, 1) in weeks and y not in long]
@@ -85,12 +86,8 @@ def choose_week_system(weeks: Collection[tuple[int, int]], said: str | None) -> 
     return "iso", "nothing says otherwise"
 
 
-def _years(years: list[int]) -> str:
-    return " and ".join(map(str, years[:6]))
-
-
 def from_decimal_year(year: float, monthly: bool) -> int | None:
-    """The nearest day, or in a monthly series the nearest first of a month."""
+    """Convert a decimal year to the nearest day, or if `monthly` the nearest first of a month."""
     if monthly:
         count = round(year * 12)
         return day_of(count // 12, count % 12 + 1, 1)
@@ -99,7 +96,7 @@ def from_decimal_year(year: float, monthly: bool) -> int | None:
 
 
 def month_numbers(firsts: np.ndarray) -> np.ndarray | None:
-    """Months since 1970, if there are several days and each is the first of a month."""
+    """Count months since 1970, if there are several days and each is the first of a month."""
     dates = firsts.astype(np.int64).astype("M8[D]")
     numbers = dates.astype("M8[M]")
     return numbers.astype(np.int64) if len(dates) > 1 and (numbers == dates).all() else None
@@ -132,7 +129,7 @@ def _lengths(starts: np.ndarray) -> np.ndarray:
 
 
 def every_period(days: np.ndarray, dated: bool, weekly: bool = False) -> np.ndarray:
-    """These sorted last days of periods, with those of the periods that are absent among them."""
+    """Fill in the periods that are absent among these sorted last days of periods."""
     if (days % 1).any():
         step = usual_step(days)
         grid = np.arange(days[0], days[-1], step)

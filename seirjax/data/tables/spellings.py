@@ -30,14 +30,17 @@ _RANGE_MARK = re.compile(r" (?:to|a|al|au|bis) | ?(?:--|\.\.|[-—/_~]) ?", re.I
 
 @lru_cache(maxsize=2**13)
 def bare(cell: str) -> str:
-    """A date less its time of day, footnote mark and a spreadsheet's quoting."""
+    """Strip a date of its time of day, its footnote mark and a spreadsheet's quoting."""
     text = tidy(cell).lstrip("'=").strip('"').rstrip("*†‡ ").replace("–", "-").replace("‑", "-")
     return _CLOCK.sub("", text).strip() if ":" in text else text
 
 
 @lru_cache(maxsize=2**13)
 def readings(cell: str) -> Readings:
-    """Empty if the cell is no date. A period gives its last day, and a week that of ISO's."""
+    """List a cell's possible days, which is none if it is no date.
+
+    A period gives its last day, and a week that of ISO's.
+    """
     text = bare(cell)
     if found := _date(text):
         return found
@@ -51,7 +54,7 @@ def readings(cell: str) -> Readings:
 
 
 def year_and_week(text: str) -> tuple[int, int] | None:
-    """Of the likes of 2023-W05 and week 5, 2023. The column decides which days those are."""
+    """Parse the likes of 2023-W05 and week 5, 2023. The column decides which days those are."""
     if (match := _YEAR_WEEK.fullmatch(text)) and not match[3]:
         return int(match[1]), int(match[2])
     match = _WEEK_YEAR.fullmatch(text)
@@ -59,7 +62,7 @@ def year_and_week(text: str) -> tuple[int, int] | None:
 
 
 def named_period(text: str) -> Period | None:
-    """A period whose days are certain, such as March 2023 or 2023Q1."""
+    """Parse a period whose days are certain, such as March 2023 or 2023Q1."""
     if match := _QUARTER.fullmatch(text):
         return periods.months(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 3)
     if match := _OTHER_WEEK.fullmatch(text):
@@ -77,7 +80,7 @@ def named_period(text: str) -> Period | None:
 
 @lru_cache(maxsize=2**13)
 def date_range(text: str) -> tuple[Readings, Readings] | None:
-    """The two ends of the likes of 2023-03-06/2023-03-12, 6-12 March 2023 and Mar 6-12, 2023."""
+    """Parse both ends of a range like 2023-03-06/2023-03-12, 6-12 March 2023 or Mar 6-12, 2023."""
     if len(text) > 70 or len(re.findall(r"\d+", text)) < 3:
         return None
     text = re.sub(rf"^{_WEEK_WORD} ?\d\d?[ :(]+|\)$", "", text, flags=re.I)
@@ -148,12 +151,12 @@ def _from_month_name(text: str) -> Readings:
 
 
 def month_number(text: str) -> int | None:
-    """Of a month's name alone, like Jan or février."""
+    """Parse a month's name alone, like Jan or février."""
     return _month(fold(text)) if re.fullmatch(r"[^\W\d_]{3,10}\.?", text) else None
 
 
 def week_number(text: str) -> int | None:
-    """Of the likes of W05 and Week 5."""
+    """Parse a week's number alone, like W05 or Week 5."""
     match = re.fullmatch(rf"{_WEEK_WORD}[-._ ]?(\d\d?)", text, re.IGNORECASE)
     return int(match[1]) if match else None
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, Format, present, recognize
-from seirjax.data.reading.options import Options
 from seirjax.data.tables import headers
 from seirjax.data.tables.dates import parse_times
 from seirjax.data.tables.grid import Grid, grid_of
@@ -19,6 +19,7 @@ from seirjax.data.tables.spellings import month_number, readings, week_number
 from seirjax.data.words import fold, items, tidy
 from seirjax.errors import InputError
 
+# Enough cells to outvote a column's few typos and footnotes.
 _SAMPLED = 24
 _EVENT_DATE = re.compile(r"onset$|^date[_ ]\w+$|\w[_ ]date$", re.IGNORECASE)
 
@@ -44,13 +45,13 @@ class Table:
         return replace(self, columns=columns, rows=self.rows[chosen])
 
     def labels(self, header: str) -> tuple[np.ndarray, list[str]]:
-        """A column's distinct texts, tidied, and each row's position among them."""
+        """Give each row's position among a column's distinct texts, and those texts, tidied."""
         codes, distinct = factorized(self.columns[header])
         merged, names = pd.factorize(np.array(list(map(tidy, distinct)), dtype=object))
         return merged[codes], list(names)
 
     def sample(self, header: str) -> list[str]:
-        """Some of a column's filled cells, from all along it."""
+        """Sample a column's filled cells, from all along it."""
         cells = self.columns[header].ravel()
         thinned = np.asarray(cells[:: 1 + len(cells) // 2000])
         filled = thinned[thinned != ""] if any(thinned) else cells[cells != ""]
@@ -70,7 +71,7 @@ class Table:
 
 
 def factorized(cells: Any) -> tuple[np.ndarray, Any]:
-    """Each cell's position among the distinct ones. A large line list's are known already."""
+    """Give each cell's position among the distinct ones, and those. A Categorical has both."""
     if not isinstance(cells, pd.Categorical):
         return pd.factorize(cells)
     codes, used = cells.codes, np.zeros(len(cells.categories), bool)
@@ -83,7 +84,10 @@ def mostly(cells: list[str], test: Callable[[str], object]) -> bool:
 
 
 def find_table(grid: Grid, options: Options, only: set[str] | None = None) -> Table:
-    """`only` are the headers to load of a large grid, if they are known and their values repeat."""
+    """Find a grid's header, and name its columns.
+
+    `only` are the headers to load of a large grid, if they are known and their values repeat.
+    """
     transposed = _is_transposed(grid)
     if transposed:
         turned = grid_of(grid.name, grid.load(range(grid.width)), separator=grid.separator)
@@ -113,8 +117,8 @@ def find_table(grid: Grid, options: Options, only: set[str] | None = None) -> Ta
     return table
 
 
-def _spread(row: list[str]) -> list[str]:
-    """A row's filled cells: all of a short row, and the start and a sample of a long one."""
+def _row_sample(row: list[str]) -> list[str]:
+    """Sample a row's filled cells: all of a short row, and the start and some of a long one."""
     filled = [cell for cell in row if cell.strip()]
     return filled[:_SAMPLED] + filled[_SAMPLED :: max(1, len(filled) // _SAMPLED)]
 
@@ -131,16 +135,16 @@ def _is_transposed(grid: Grid) -> bool:
     first = [row[left] for row in grid.head]
     if recognize(first) is not PLAIN:
         return True
-    if any(readings(cell) for cell in _spread(first[1:])):
+    if any(readings(cell) for cell in _row_sample(first[1:])):
         return False
     for row in grid.head:
-        rest = _spread(row[left + 1 :]) if headers.time_meaning(row[left]) else []
+        rest = _row_sample(row[left + 1 :]) if headers.time_meaning(row[left]) else []
         # Beside weeks or months, a column is a year.
         within = headers.time_meaning(row[left]) in ("week", "month")
         if within and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in rest[:2]):
             continue
         if len(rest) > 1 and all(map(_is_time, rest[:2])):
-            return mostly(rest, _is_time) and not mostly(_spread(first), is_number)
+            return mostly(rest, _is_time) and not mostly(_row_sample(first), is_number)
     return False
 
 
@@ -149,7 +153,7 @@ def _header_row(head: list[list[str]], options: Options) -> int:
     asked = {fold(name) for text in options.named_headers for name in (text, *items(text))}
     best, best_score, data_run = -1, (0, 0), 0
     for position, row in enumerate(head):
-        cells = _spread(row)
+        cells = _row_sample(row)
         if recognize(row) is not PLAIN:
             return position
         dates, numbers = sum(bool(readings(cell)) for cell in cells), sum(map(is_number, cells))
@@ -175,7 +179,7 @@ def _header_row(head: list[list[str]], options: Options) -> int:
             best, best_score, data_run = position, score, 0
     # A lone cell above rows of several is a title, and the table has no header.
     alone = best_score[1] == 1 and not best_score[0]
-    return -1 if alone and max(len(_spread(row)) for row in head[best:]) > 2 else best
+    return -1 if alone and max(len(_row_sample(row)) for row in head[best:]) > 2 else best
 
 
 def _dates_adjoin(head: list[list[str]], position: int) -> bool:
@@ -225,7 +229,7 @@ def _is_timed(header: str) -> bool:
 
 
 def _refuse_overflow(table: Table, names: list[str]) -> None:
-    """A number beyond the last header means that a separator has split a cell in two."""
+    """Refuse a number beyond the last header, where a separator has split a cell in two."""
     last = max(position for position, name in enumerate(names) if name)
     beyond = table.columns.get(f"column {last + 2}")
     if beyond is None:

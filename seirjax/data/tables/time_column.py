@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from seirjax.data.options import Options
 from seirjax.data.publishers.formats import present
-from seirjax.data.reading.options import Options
 from seirjax.data.tables import periods
 from seirjax.data.tables.dates import Times, parse_times, positional
 from seirjax.data.tables.headers import (
@@ -19,10 +20,9 @@ from seirjax.data.tables.headers import (
     week_system_in,
 )
 from seirjax.data.tables.layout import resolve_header
-from seirjax.data.tables.spellings import readings
+from seirjax.data.tables.spellings import month_number, readings
 from seirjax.data.tables.table import Table, factorized, mostly
-from seirjax.data.tables.years import calendar_years
-from seirjax.data.timeline import to_days, usual_step
+from seirjax.data.timeline import DAYS_IN, to_days, usual_step
 from seirjax.data.words import fold, listing
 from seirjax.errors import InputError
 
@@ -31,6 +31,8 @@ _YEAR = re.compile(r"(1[89]|20)\d\d")
 
 @dataclass
 class TimeColumn:
+    """A table's times, as the day of each row."""
+
     headers: list[str]
     """Several if the time is spread over them, as with year and week. None in a wide table."""
     cells: np.ndarray
@@ -43,7 +45,7 @@ class TimeColumn:
     """The first day of each period, where the table gives it."""
     may_be_starts: bool = False
     """Whether the days are those on which periods start, if the table counts anything over time."""
-    doubt: str = ""
+    caveat: str = ""
     """What to note if the table has new counts."""
 
     def take(self, chosen: np.ndarray) -> "TimeColumn":
@@ -51,7 +53,7 @@ class TimeColumn:
         return replace(self, cells=self.cells[chosen], days=self.days[chosen], starts=starts)
 
     def as_starts(self, length: float | None = None) -> "TimeColumn":
-        """With each day taken as the first of a period, and replaced by its last."""
+        """Take each day as the first of a period, and replace it by the period's last."""
         known = ~np.isnan(self.days)
         firsts, at = np.unique(self.days[known], return_inverse=True)
         days = self.days.copy()
@@ -126,7 +128,7 @@ def _by_meaning(table: Table) -> dict[str | None, str]:
 
 
 def with_year(header: str, table: Table) -> list[str]:
-    """The columns that a day of the month, a week or a month needs beside it to be a date."""
+    """List the columns that a day of the month, a week or a month needs to make a date."""
     meaning, by_meaning = time_meaning(header) or unit_named_in(header), _by_meaning(table)
     short = re.compile(r"\s*([^\W\d]+[ .]?)?(\d\d?(\.0*)?|\d\.\d*[eE]\+0[01])?\s*")
     named = (h for h in table.columns if unit_named_in(h) == "year")
@@ -146,7 +148,7 @@ def with_year(header: str, table: Table) -> list[str]:
 def read_time_column(
     table: Table, names: list[str], options: Options, private: bool = False
 ) -> TimeColumn:
-    """With `private`, the rows are people, whose cells no message may show."""
+    """Read each row's day. If `private`, rows are people, whose cells no message may show."""
     header = names[-1] if names else ""
     unit = time_meaning(header) or unit_named_in(header)
     notes: list[str] = []
@@ -156,7 +158,7 @@ def read_time_column(
         cells = table.columns[header]
     else:
         joined = "/".join if period_edge(names[0]) == "start" else lambda row: _join(row, unit)
-        years = calendar_years(table, names, unit, notes, in_order=not private)
+        years = _calendar_years(table, names, unit, notes, in_order=not private)
         rows = pd.MultiIndex.from_arrays([years, *(table.columns[name] for name in names[1:])])
         codes, parts = rows.factorize()
         cells = np.array([joined(row) for row in parts], dtype=object)[codes]
@@ -188,7 +190,7 @@ def read_time_column(
 
 
 def _unused_years(table: Table, header: str) -> list[str]:
-    """Weeks or months that are numbered within years of an unknown header would be merged."""
+    """Note a column that looks like years, without which weeks or months would be merged."""
 
     def all_are(test: Callable[[str], object], name: str) -> bool:
         return len(set(cells := table.sample(name))) > 1 and all(map(test, cells))
@@ -204,7 +206,7 @@ def _unused_years(table: Table, header: str) -> list[str]:
 
 
 def _join(parts: tuple[str, ...], unit: str | None) -> str:
-    """A year and what is numbered within it, as one time."""
+    """Join a year and what is numbered within it into one time."""
     year, *rest = (re.sub(r"\.0*$", "", positional(part.strip())) for part in parts)
     if not re.search(r"\d", year):
         return year
@@ -217,7 +219,7 @@ def _join(parts: tuple[str, ...], unit: str | None) -> str:
 
 
 def _by_last_day(time: TimeColumn, times: Times, table: Table, options: Options) -> TimeColumn:
-    """Single dates may stand for periods, and may be their first days."""
+    """Date each period by its last day, where single dates stand for periods' first days."""
     days = np.unique(time.days[~np.isnan(time.days)])
     header = time.headers[-1] if time.headers else ""
     edge = options.dated_by or period_edge(header)
@@ -226,13 +228,12 @@ def _by_last_day(time: TimeColumn, times: Times, table: Table, options: Options)
     unit, step = unit_named_in(header), usual_step(days)
     length = 7 if unit == "week" and (step == 7 or len(days) < 3) else None
     weekdays = set(periods.weekday(days).tolist())
-    if edge == "start" or (step == 7 and _numbered_from(table, time, weekdays)):
-        return time.as_starts(length)
     # No week ends on a Monday.
-    if unit == "week" and weekdays == {0}:
+    mondays = unit == "week" and weekdays == {0}
+    if edge == "start" or mondays or (step == 7 and _numbered_from(table, time, weekdays)):
         return time.as_starts(length)
     if (unit == "week" and weekdays == {6}) or (step == 7 and weekdays in ({0}, {6})):
-        time.doubt = (
+        time.caveat = (
             f"Each date is a {periods.WEEKDAYS[min(weekdays)]}, and is taken as its week's last "
             "day. If it is the first, give --dated-by start."
         )
@@ -263,16 +264,125 @@ def _numbered_from(table: Table, time: TimeColumn, weekdays: set[int]) -> bool:
 
 
 def _refuse_new_year(days: np.ndarray, unit: str | None, name: str) -> None:
-    """Weeks 51, 52, 1, 2 would be sorted into the wrong order."""
-    for each, length, count in (("week", 7, 53), ("fortnight", 14, 27), ("month", 30.4375, 12)):
+    """Refuse weeks such as 51, 52, 1, 2 with no year, which would sort into the wrong order."""
+    for each, length, count in (
+        ("week", 7, 53),
+        ("fortnight", 14, 27),
+        ("month", DAYS_IN["month"], 12),
+    ):
         steps = np.diff(np.round(days / length))
         wraps = (np.abs(steps) >= count - 3 + 2 * (count == 12)).sum() == 1
-        if (
-            unit == each
-            and days.max() <= count * length
-            and wraps
-            and np.mean(abs(steps) == 1) > 0.6
-        ):
+        consecutive = wraps and np.mean(abs(steps) == 1) > 0.6
+        if unit == each and days.max() <= count * length and consecutive:
             raise InputError(
                 f"The {unit} numbers in {name} start again at a new year. Add a year column."
             )
+
+
+_SEASON = re.compile(r"(?:FY ?)?(\d{4}) ?[-/–] ?(\d\d|\d{4})")
+# With nothing else to go by, a season's weeks or months below these belong to its second year.
+_MIDYEAR = {"week": 27, "month": 7}
+_LAST = {"week": 52, "month": 12}
+
+Rows = Float[np.ndarray, " rows"]
+
+
+def _calendar_years(
+    table: Table, names: list[str], unit: str | None, notes: list[str], in_order: bool
+) -> np.ndarray:
+    """Give the calendar year of each row's week or month, from the column `names[0]`.
+
+    That column may hold seasons or fiscal years, like 2019/20. Or it may hold the year of one day
+    of the week, which around 1 January need not be the year that the week's number belongs to. If
+    `in_order`, the rows may follow the time.
+    """
+    cells = table.columns[names[0]]
+    if unit not in _LAST or len(names) != 2:
+        return cells
+    years = _parse_each(cells, _year)
+    seasonal = _parse_each(cells, lambda text: bool(_SEASON.fullmatch(text))) > 0
+    numbers = _parse_each(table.columns[names[1]], _number)
+    # The newest row may come first.
+    steps = np.diff(numbers)
+    order = slice(None, None, -1 if (steps == -1).sum() > (steps == 1).sum() else 1)
+    turns = (
+        _new_year_rows(table, names, years[order], numbers[order], _LAST[unit], order)
+        if in_order
+        else []
+    )
+    if seasonal.any():
+        if re.search("season|fiscal", names[1], re.IGNORECASE):
+            raise InputError(
+                f"{names[1]!r} counts from the start of each season, and {table.name} does not say "
+                "when that is. Name a column of dates with --column date=HEADER."
+            )
+        opening = _season_opening(years[order], numbers[order], turns, _MIDYEAR[unit])
+        notes.append(f"A season's {unit}s below {opening} are taken to lie in its second year.")
+        mended = years + (seasonal & (numbers < opening))
+    else:
+        mended = years.copy()
+        for row in turns:
+            _mend_year(mended[order], numbers[order], row, unit, table.name)
+        if (mended > years).any() or (mended < years).any():
+            notes.append(
+                f"Around 1 January, {names[0]!r} is not the year of the week's number. That was "
+                "taken from the rows before and after."
+            )
+    changed = seasonal | (mended > years) | (mended < years)
+    if changed.any():
+        cells = np.array(cells, object)
+        cells[changed] = mended[changed].astype(int).astype(str)
+    return cells
+
+
+def _parse_each(cells: np.ndarray, read: Callable[[str], int | None]) -> Rows:
+    codes, distinct = factorized(cells)
+    return np.array([read(text.strip()) for text in distinct], float)[codes]
+
+
+def _year(text: str) -> int | None:
+    match = _SEASON.fullmatch(text) or re.fullmatch(r"(\d{4})(\.0*)?", text)
+    return int(match[1]) if match else None
+
+
+def _number(text: str) -> int | None:
+    match = re.search(r"(?<![\d/.])(\d\d?)(\.0*)?$", text)
+    return int(match[1]) if match else month_number(text)
+
+
+def _new_year_rows(
+    table: Table, names: list[str], years: Rows, numbers: Rows, last: int, order: slice
+) -> list[int]:
+    """The rows after which the numbers start again, while the year and the place stay the same."""
+    found = np.flatnonzero((numbers[:-1] >= last) & (numbers[1:] == 1) & (years[:-1] == years[1:]))
+    for header in set(table.text_headers() if len(found) else ()) - set(names):
+        labels = table.columns[header][order]
+        found = found[labels[found] == labels[found + 1]]
+    return found.tolist()
+
+
+def _season_opening(years: Rows, numbers: Rows, turns: list[int], usual: int) -> int:
+    """The first number of a season's first year, as far as the order of the rows shows it."""
+    opens = {years[row]: numbers[np.argmax(years == years[row])] for row in turns}
+    opens = {year: first for year, first in opens.items() if first > 1}
+    if not opens:
+        return usual
+    latest = max(
+        numbers[(years == year) & (numbers < first)].max() for year, first in opens.items()
+    )
+    return int(min(max(usual, latest + 1), *opens.values()))
+
+
+def _mend_year(years: Rows, numbers: Rows, row: int, unit: str, name: str) -> None:
+    """Give the next year to the row after `row`, or the last year to `row`, in place."""
+    year, opens, closes = years[row], row == 0, row + 2 == len(years)
+    if unit == "week" and (opens or years[row - 1] == year - 1):
+        years[row] -= 1
+    elif unit == "week" and (closes or (years[row + 2] == year + 1 and numbers[row + 2] == 2)):
+        years[row + 1] += 1
+    elif row + 1 == np.argmax((years == year) & (numbers == 1)):
+        raise InputError(
+            f"In {name}, the {unit}s start again from 1 within the year {year:.0f}. If that names "
+            f"a season, write both of its years, like {year:.0f}/{(year + 1) % 100:02.0f}. If not, "
+            f"sort the rows by {unit}."
+        )

@@ -3,6 +3,8 @@
 import datetime as dt
 import io
 import math
+import re
+import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.tables.grid import HEAD_ROWS, Grid, grid_of
-from seirjax.data.tables.stray_cells import without_stray_cells
 from seirjax.data.tables.unpack import DAMAGE, ZIP, check_size
 from seirjax.data.words import find, listing
 from seirjax.errors import InputError, import_extra
@@ -20,7 +21,7 @@ _LARGE_CELLS = 10**6
 
 
 def cell_text(cell: Any) -> str:
-    """A typed cell as text that can be read in only one way."""
+    """Write a typed cell as text that can be read in only one way."""
     if isinstance(cell, str):
         return cell
     if cell is None or cell is pd.NA or cell is pd.NaT:
@@ -36,11 +37,13 @@ def cell_text(cell: Any) -> str:
 
 
 def read_workbook(content: bytes, name: str, sheet: str | None) -> list[Grid]:
-    """The sheet that is asked for, or else every visible one that holds anything."""
+    """Read the sheet that is asked for, or else every visible one that holds anything."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
-        content, notes = without_stray_cells(content, name) if content[:4] == ZIP else (content, [])
+        content, notes = (
+            _without_stray_cells(content, name) if content[:4] == ZIP else (content, [])
+        )
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if sheet is None:
             shown = SheetVisibleEnum.Visible
@@ -121,3 +124,70 @@ def _column_text(header: str, column: pd.Series) -> np.ndarray:
     # The code of a missing cell is -1, which picks the last text.
     texts = np.array([*map(cell_text, distinct), ""], dtype=object)
     return np.concatenate([np.array([header], dtype=object), texts[codes]])
+
+
+# The opening tag of a cell that holds something.
+_CELL = re.compile(rb'<((?:\w+:)?c)\b[^<>]{0,200}? r="([A-Z]{1,3})(\d{1,7})"[^<>]{0,200}(?<!/)>')
+# Sheets of fewer cells than this, empty ones included, are read as they are.
+_HARMLESS, _MOST_CELLS = 2_000_000, 50_000_000
+_FAR_ROWS, _FAR_COLUMNS = 1000, 100
+# A larger sheet is mostly filled, and searching it would take long.
+_LARGEST_SEARCHED = 2**25
+
+
+def _without_stray_cells(content: bytes, name: str) -> tuple[bytes, list[str]]:
+    """Remove the cells far outside each table of an .xlsx, with a note that names the first.
+
+    They would make the reader hold all the empty cells that lie between.
+    """
+    with zipfile.ZipFile(io.BytesIO(content)) as book:
+        mended, notes = {}, []
+        for part in book.infolist():
+            sheet = re.fullmatch(r"xl/worksheets/[^/]+\.xml", part.filename)
+            if sheet and part.file_size <= _LARGEST_SEARCHED:
+                text = book.read(part)
+                if strays := _strays(text, name):
+                    mended[part.filename] = _emptied(text, strays)
+                    place = (strays[0][2] + strays[0][3]).decode()
+                    notes.append(f"Cells far outside the table, such as {place}, are left out.")
+        if not mended:
+            return content, []
+        with zipfile.ZipFile(copy := io.BytesIO(), "w") as written:
+            for part in book.infolist():
+                written.writestr(part.filename, mended.get(part.filename) or book.read(part))
+    return copy.getvalue(), notes
+
+
+def _strays(sheet: bytes, name: str) -> list[re.Match[bytes]]:
+    cells = list(_CELL.finditer(sheet))
+    numbers = {letters: _column_number(letters) for letters in {cell[2] for cell in cells}}
+    rows, columns = np.array([[0, 0], *([int(cell[3]), numbers[cell[2]]] for cell in cells)])[1:].T
+    if rows.max(initial=0) * columns.max(initial=0) <= _HARMLESS:
+        return []
+    far = _beyond(rows, _FAR_ROWS) | _beyond(columns, _FAR_COLUMNS)
+    if rows[~far].max(initial=0) * columns[~far].max(initial=0) > _MOST_CELLS:
+        raise InputError(
+            f"A sheet of {name} spans over {_MOST_CELLS:,} cells, most of them empty. Copy the "
+            "table to the top left of a new sheet, or save it as CSV."
+        )
+    return [cell for cell, stray in zip(cells, far, strict=True) if stray]
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
+def _beyond(places: np.ndarray, gap: int) -> np.ndarray:
+    """Flag the few last places that a gap of this size parts from the rest."""
+    ordered = np.sort(places)
+    few = np.arange(len(places) - 1, 0, -1) <= max(3, len(places) // 100)
+    return places > ordered[:-1][(np.diff(ordered) > gap) & few].min(initial=ordered[-1])
+
+
+def _emptied(sheet: bytes, cells: list[re.Match[bytes]]) -> bytes:
+    kept, done = [], 0
+    for cell in cells:
+        kept.append(sheet[done : cell.start()])
+        closing = b"</%b>" % cell[1]
+        done = max(sheet.find(closing, cell.end()), cell.end()) + len(closing)
+    return b"".join([*kept, sheet[done:]])

@@ -86,7 +86,7 @@ def _decompress(content: bytes, name: str) -> bytes:
 
 
 def _unzip(content: bytes, name: str) -> bytes:
-    """The one file in an archive. A workbook, which is an archive too, is only measured."""
+    """Extract the one file in an archive. A workbook, which is an archive too, is only measured."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         parts = archive.infolist()
         check_size(sum(part.file_size for part in parts), name, "is, once decompressed,")

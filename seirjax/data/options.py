@@ -17,6 +17,8 @@ DECIMAL_MARKS = (".", ",")
 
 @dataclass(frozen=True)
 class Options:
+    """The user's choices about reading, which are the keywords of `read_cases`."""
+
     sheet: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     where: Mapping[str, str] = field(default_factory=dict)
@@ -34,7 +36,7 @@ class Options:
     def of(
         cls, sheet: Any = None, columns: Any = None, where: Any = None, **rest: Any
     ) -> "Options":
-        """From values as Python or a TOML file gives them, where a number may stand for text."""
+        """Build options from Python's or TOML's values, where a number may stand for text."""
         sheet = None if sheet is None else str(sheet)
         pairs = _text_pairs("columns", columns), _text_pairs("where", where)
         return cls(sheet, *pairs, **rest)
@@ -86,15 +88,15 @@ class Options:
 
 
 def _check_together(roles: list[Role]) -> None:
-    """One series has one role, or a proportion's two."""
-    values = [role for role in roles if role.prefix != "tested"]
+    """Refuse several roles for one series, unless they are a proportion's two."""
+    values = [role for role in roles if not role.is_denominator]
     if len(values) > 1 or len({role.kind for role in roles}) > 1:
         first, second = values[:2] if values[1:] else roles[:2]
         raise InputError(f"--column names both {first} and {second}. Give one of them.")
 
 
 def _text_pairs(name: str, pairs: Any) -> dict[str, str]:
-    """A list, of headers or of values, becomes one text with a line for each."""
+    """Convert a mapping's keys and values to text. A list gets a line for each item."""
     if pairs is not None and not isinstance(pairs, Mapping):
         raise InputError(f"{name} must map names to values, like {{'a': 'b'}}, not be {pairs!r}.")
 
