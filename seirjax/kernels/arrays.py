@@ -15,18 +15,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from seirjax.kernels.elementwise import Operation
-from seirjax.kernels.ir import I64, POINTER, Function, Register, Variable
+from seirjax.kernels.ir import ALIGNMENT, I64, POINTER, Function, Register, Shape, Variable
 
-Shape = tuple[int, ...]
 # An element in a register is the register's number times this, plus its lane.
 _MOST_LANES = 64
-_ALIGNMENT = 64
 # Sums that are kept going at once, so that none waits for its own last addition.
 _ACCUMULATORS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Held:
+    """A small array in registers, as a table of each element's register and lane."""
+
     elements: np.ndarray
     dtype: np.dtype
 
@@ -47,7 +47,7 @@ class Buffer:
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """`strides` are in bytes. From the scope at `depth` inwards, the memory does not change."""
+    """An array in memory, with `strides` in bytes, that is constant from scope `depth` inwards."""
 
     pointer: Register
     shape: Shape
@@ -71,7 +71,7 @@ class Stored:
         return replace(self, shape=shape, strides=strides)
 
     def reshaped(self, shape: Shape) -> "Stored | None":
-        """None if that needs a copy."""
+        """Reshape as a view, or give None if that needs a copy."""
         runs: list[list[int]] = []
         for n, stride in zip(self.shape, self.strides, strict=True):
             if runs and runs[-1][1] == n * stride:
@@ -110,15 +110,20 @@ def leaves(x: Any) -> list[Stored]:
 
 
 def dense_strides(shape: Shape, dtype: np.dtype, order: Sequence[int] | None = None) -> Shape:
-    """With the axes in memory in this order, outermost first."""
+    """Compute the strides of a dense array whose axes lie in this order, outermost first."""
     strides, size = [0] * len(shape), dtype.itemsize
     for axis in reversed(range(len(shape)) if order is None else order):
         strides[axis], size = size, size * shape[axis]
     return tuple(strides)
 
 
-def _round_up(n: int, multiple: int = _ALIGNMENT) -> int:
-    return -(-n // multiple) * multiple
+def without_repeats(table: np.ndarray) -> np.ndarray:
+    """Shorten each axis along which a broadcast array only repeats to length 1."""
+    return table[(*(slice(None if stride else 1) for stride in table.strides), ...)]
+
+
+def _round_up(n: int) -> int:
+    return -(-n // ALIGNMENT) * ALIGNMENT
 
 
 @cache
@@ -151,7 +156,7 @@ class Arrays:
     # Registers.
 
     def number(self, register: Register) -> int:
-        """That of the element in its first lane."""
+        """Give the number of the element in a register's first lane."""
         key = f"{register} {register.dtype.kind}"
         if key not in self.numbers:
             self.numbers[key] = len(self.registers) * _MOST_LANES
@@ -159,7 +164,7 @@ class Arrays:
         return self.numbers[key]
 
     def vector(self, elements: Sequence[int]) -> Register:
-        """A register of these elements, whose count is a power of two."""
+        """Gather these elements, whose count is a power of two, into a register."""
         width, lanes = len(elements), [element % _MOST_LANES for element in elements]
         owners = [self.registers[element // _MOST_LANES] for element in elements]
         first, *others = dict.fromkeys(owners)
@@ -186,16 +191,14 @@ class Arrays:
         return [self.vector(row) for row in self._rows(self.held(x).elements)]
 
     def of_vectors(self, vectors: Sequence[Register], shape: Shape) -> Held:
-        """The reverse of `vectors`. A number stands for a vector that is the same in every lane."""
+        """Assemble an array from its `vectors`. A number stands for the same in every lane."""
         if not shape:
             return Held(np.array(self.number(vectors[0])), vectors[0].dtype)
         axis = _lane_axis(shape, self.lanes)[0]
         elements: list[int] = []
         for vector in vectors:
-            first, used = (
-                self.number(vector),
-                min(self.lanes, shape[axis] - len(elements) % shape[axis]),
-            )
+            first = self.number(vector)
+            used = min(self.lanes, shape[axis] - len(elements) % shape[axis])
             elements += range(first, first + used) if vector.width > 1 else [first] * used
             self.filled[vector.name] = used
         swapped = list(shape)
@@ -239,7 +242,7 @@ class Arrays:
         along = [axis for axis, n in enumerate(x.shape) if x.strides[axis] == x.dtype.itemsize]
         axis = max(along, key=x.shape.__getitem__, default=0)
         n, spans = x.shape[axis], []
-        widest = min(self.lanes, 1 << n.bit_length() - 1) if along else 1
+        widest = self._width(n) if along else 1
         for start in range(0, n, widest):
             width = min(widest, 1 << (n - start - 1).bit_length())
             spans.append((min(start, n - width), width))
@@ -264,7 +267,8 @@ class Arrays:
         else:
             offset, self.scratch_size = self.scratch_size, self.scratch_size + size
         buffer = Buffer(offset, size, self.code.depth) if reuse else None
-        self.new_buffers += [buffer] if buffer else []
+        if buffer:
+            self.new_buffers.append(buffer)
         strides = dense_strides(shape, dtype, self.order(shape) if order is None else order)
         return Stored(self.scratch.plus(offset, 1), shape, strides, dtype, self.code.depth, buffer)
 
@@ -293,9 +297,7 @@ class Arrays:
             ]
             order = sorted(range(len(x.shape)), key=lambda axis: (axis == inner, -sizes[axis]))
             return self.copy(x, self.allocate(x.shape, x.dtype, order))
-        table = x.elements if isinstance(x, Held) else x
-        # What is only repeated along an axis is kept once.
-        table = table[(*(slice(None if stride else 1) for stride in table.strides), ...)]
+        table = without_repeats(x.elements if isinstance(x, Held) else x)
         key = (type(x), x.dtype, table.shape, table.tobytes())
         if key not in self.copies:
             self.copies[key] = (
@@ -325,7 +327,7 @@ class Arrays:
             self.code.store(target.pointer.plus(offset, 1), vector, depth)
 
     def copy(self, x: Array, target: Stored) -> Stored:
-        """`target` must not overlap what `x` reads."""
+        """Copy `x` to `target`, which must not overlap what `x` reads."""
         if self.is_small(x.shape) and not isinstance(x, Fused):
             self._store(self.held(x), target)
         else:
@@ -450,7 +452,7 @@ def _across(combine: Operation, x: Register) -> Register:
 def _merged(
     arrays: list[Stored], shape: Shape, summed: Sequence[int]
 ) -> tuple[list[Stored], Shape, list[int]]:
-    """With no axis of length 1, and with two axes as one wherever every array allows it."""
+    """Drop the axes of length 1, and merge two axes wherever every array allows it."""
     axes = [
         (n, axis in summed, [x.strides[axis] for x in arrays])
         for axis, n in enumerate(shape)

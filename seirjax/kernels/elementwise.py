@@ -37,7 +37,7 @@ _STIRLING = 8
 
 
 def _polynomial(x: Register, coefficients: Sequence[float]) -> Register:
-    """Lowest power first. The even and the odd terms are summed apart, which halves the wait."""
+    """Evaluate a polynomial, lowest power first. Summing even and odd terms apart is quicker."""
     square, halves = x * x, []
     for terms in (coefficients[::2], coefficients[1::2]):
         total = x.like(terms[-1])
@@ -52,7 +52,7 @@ def _abs(x: Register) -> Register:
 
 
 def _small_expm1(x: Register) -> Register:
-    """For |x| up to ln 2 / 2."""
+    """exp(x) - 1 by its series, for |x| up to ln 2 / 2."""
     terms = [1 / math.factorial(n) for n in range(2, 14 if x.dtype == F64 else 8)]
     return x + x * x * _polynomial(x, terms)
 
@@ -107,7 +107,7 @@ def _library(name: str, *arguments: Register) -> Register:
 
 
 def _unless(usual: Register, found: Register, rare: Operation, *arguments: Register) -> Register:
-    """`found` in the `usual` lanes. `rare` is called only if there are others."""
+    """Keep `found` in the `usual` lanes, and call `rare` only if there are others."""
     code, result, everywhere = found.code, Variable(found), usual.lane(0)
     for index in range(1, usual.width):
         everywhere &= usual.lane(index)
@@ -124,7 +124,7 @@ def _power(x: Register, y: Register) -> Register:
     return _unless(usual, _exp(y * _log(x)), partial(_library, "pow"), x, y)
 
 
-def _wave(name: str, x: Register) -> Register:
+def _sinusoid(name: str, x: Register) -> Register:
     """sin(x) = ±sin(x - k π), where k is whole for a sine and halfway between for a cosine."""
     if x.width == 1:
         return _library(name, x)
@@ -140,7 +140,7 @@ def _wave(name: str, x: Register) -> Register:
 
 
 def _raised(x: Register) -> tuple[Register, Register, Register]:
-    """x + n in reach of Stirling's series, the product x ... (x + n - 1), and its derivative."""
+    """Shift x up to x + n for Stirling's series, with x ... (x + n - 1) and its derivative."""
     product, slope, small = x, x.like(1), x < _STIRLING
     for n in range(1, _STIRLING):
         product, slope = product * (x + n), slope * (x + n) + product
@@ -211,7 +211,7 @@ def convert(x: Register, dtype: np.dtype) -> Register:
 
 
 def _ordered(x: Register) -> Register:
-    """Whole numbers in the order that sorting gives to all floats, NaN too."""
+    """Map floats to whole numbers in the order that sorting gives them, NaN too."""
     if x.dtype.kind != "f":
         return x
     bits = x.cast("bitcast", I64 if x.dtype == F64 else I32)
@@ -254,7 +254,7 @@ def _select(which: Register, *cases: Register) -> Register:
 
 
 def _shift(instruction: str, x: Register, by: Register) -> Register:
-    """LLVM's own is undefined from the number's width on."""
+    """Shift bits as XLA does. LLVM's own shift is undefined from the number's width on."""
     bits = 8 * x.dtype.itemsize
     beyond = x.binary("ashr", bits - 1) if instruction == "ashr" else 0
     return by.binary("icmp ult", bits, BOOL).where(x.binary(instruction, by & (bits - 1)), beyond)
@@ -318,14 +318,14 @@ OPERATIONS: dict[str, Operation] = {
     "log": _in_float64(_log),
     "log1p": _in_float64(_log1p),
     "pow": _in_float64(_power),
-    "sin": _in_float64(partial(_wave, "sin")),
-    "cos": _in_float64(partial(_wave, "cos")),
+    "sin": _in_float64(partial(_sinusoid, "sin")),
+    "cos": _in_float64(partial(_sinusoid, "cos")),
     "lgamma": _in_float64(_lgamma),
     "digamma": _in_float64(_digamma),
     **{name: partial(lambda name, x, y: x.compare(name, y), name) for name in _COMPARISONS},
     **{name: _in_float64(partial(_library, name)) for name in _FROM_LIBRARY},
 }
-# Those that NumPy computes exactly as the processor would.
+# The primitives that NumPy computes exactly as the processor would.
 FOLDED: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", *_COMPARISONS)},
     "and": operator.and_,
@@ -337,7 +337,7 @@ FOLDED: dict[str, Callable[..., Any]] = {
 
 
 def operation(name: str, dtype: np.dtype, setting: Any = None) -> Operation:
-    """A primitive that gives this type. `setting` is a whole power, or a way to round."""
+    """Look up a primitive that gives this type. `setting` is a whole power, or a way to round."""
     own, extra = OPERATIONS[name], () if setting is None else (int(setting),)
     if name == "bitcast_convert_type":
         return lambda x: x.cast("bitcast", dtype)

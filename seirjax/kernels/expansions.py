@@ -36,7 +36,7 @@ def _cumulative(combine: Any, x: jax.Array, *, axis: int, reverse: bool) -> jax.
 
 
 def _place_of(extreme: Any, x: jax.Array, *, axes: tuple[int], index_dtype: Any) -> jax.Array:
-    """The first place of the extreme, or of a NaN."""
+    """Find the first place of the extreme, or of a NaN."""
     found = (x == extreme(x, axes, keepdims=True)) | (x != x)
     places = jax.lax.broadcasted_iota(index_dtype, x.shape, axes[0])
     return jnp.where(found, places, x.shape[axes[0]]).min(axes)
@@ -138,7 +138,7 @@ def _cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def _erf_inv(x: jax.Array) -> jax.Array:
-    """Winitzki's approximation, and then three steps of Halley's method."""
+    """Invert erf by Winitzki's approximation, and then three steps of Halley's method."""
     size = abs(x)
     log = jnp.log1p(-size) + jnp.log1p(size)
     half = 2 / (jnp.pi * 0.147) + log / 2

@@ -16,9 +16,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from seirjax.kernels.elementwise import FOLDED, OPERATIONS
 from seirjax.kernels.expansions import expansion
-from seirjax.kernels.ir import BOOL, I64, TYPES, U32, U64, UnsupportedError
+from seirjax.kernels.ir import BOOL, I64, TYPES, U32, U64, Shape, UnsupportedError
 
-Shape = tuple[int, ...]
 _MOST_FOLDED = 2**14
 _MOST_UNROLLED = 16
 # Past this many terms, the caches matter, and XLA's libraries for matrices are the faster.
@@ -51,7 +50,7 @@ class Value:
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """A loop's inputs begin with its carry, and so do its outputs and its blocks' parameters."""
+    """An operation. A loop's inputs, outputs and blocks' parameters all begin with its carry."""
 
     name: str
     setting: Any
@@ -68,7 +67,7 @@ class Node:
 
 @dataclass(eq=False)
 class Block:
-    """Its nodes may use any value of the blocks around it."""
+    """A sequence of nodes, which may use any value of the blocks around it."""
 
     parameters: list[Value]
     nodes: list[Node] = field(default_factory=list)
@@ -185,7 +184,7 @@ class _Builder:
         return self.add("concatenate", axis, parts, tuple(shape), parts[0].dtype)
 
     def apply(self, name: str, *inputs: Value, dtype: Any = None, setting: Any = None) -> Value:
-        """An elementwise operation."""
+        """Add an elementwise operation, folding it if its inputs are constants."""
         shapes = {each.shape for each in inputs}
         shape = inputs[0].shape if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         dtype = dtype or inputs[-1].dtype
@@ -277,7 +276,7 @@ class _Builder:
 
 
 def _like(aval: Any) -> Value:
-    """A random key of JAX's default kind is one 64-bit number here."""
+    """Describe an abstract value. A random key of JAX's default kind is one 64-bit number."""
     dtype = getattr(aval, "dtype", None)
     if dtype in TYPES:
         return Value(aval.shape, dtype)
@@ -332,7 +331,7 @@ def _pad(b: _Builder, out: Any, params: Any, x: Value, fill: Value) -> Value:
 
 
 def _dot(b: _Builder, out: Any, params: Any, *sides: Value) -> Value:
-    """A sum of products, which the lowering never stores."""
+    """Write a product of matrices as a sum of products, which the lowering never stores."""
     summed, shared = params["dimension_numbers"]
     rank, free, factors = len(out.shape), len(shared[0]), []
     shape = (*out.shape, *(sides[0].shape[axis] for axis in summed[0]))
@@ -350,7 +349,7 @@ def _dot(b: _Builder, out: Any, params: Any, *sides: Value) -> Value:
 def _starts(
     b: _Builder, x: Value, indices: Value, mapped: Sequence[int], batching: Any, window: Shape
 ) -> tuple[list[Value], Value]:
-    """For each window of a gather or a scatter: its start on every axis, and whether it fits."""
+    """Find each window's start on every axis, and whether it fits, for a gather or a scatter."""
     grid, count = indices.shape[:-1], math.prod(indices.shape[:-1])
     table = b.view("reshape", indices, (count, len(mapped)))
     table = b.apply("convert_element_type", table, dtype=I64)
@@ -366,7 +365,7 @@ def _starts(
 
 
 def _gather(b: _Builder, out: Any, params: Any, x: Value, indices: Value) -> Value:
-    """A loop of dynamic slices, which is unrolled if they are few."""
+    """Write a gather as a loop of dynamic slices, which is unrolled if they are few."""
     if 0 in out.shape:
         return b.constant(np.zeros(out.shape, out.dtype))
     axes, window = params["dimension_numbers"], tuple(map(int, params["slice_sizes"]))
@@ -422,7 +421,7 @@ def _scatter(
 
 
 def _random_bits(b: _Builder, out: Value, params: Any, keys: Value) -> Value:
-    """New keys, or bits: the hash of each one's position."""
+    """Make new keys, or bits, as the hash of each one's position."""
     shape = out.shape[len(keys.shape) :]
     counts = b.constant(np.arange(math.prod(shape), dtype=U64).reshape(shape))
     bits = b.apply("threefry", b.spread(keys, out.shape, range(len(keys.shape))), counts)
@@ -524,9 +523,9 @@ _RULES: dict[str, Callable[..., Value | Sequence[Value]]] = {
 
 
 def carried_by(node: Node) -> int:
-    return {"scan": getattr(node.setting, "carried", 0), "while": len(node.inputs)}.get(
-        node.name, 0
-    )
+    if node.name == "scan":
+        return node.setting.carried
+    return len(node.inputs) if node.name == "while" else 0
 
 
 def _all_nodes(block: Block) -> Iterator[Node]:
@@ -537,7 +536,7 @@ def _all_nodes(block: Block) -> Iterator[Node]:
 
 
 def _live(whole: Block) -> set[Value]:
-    """What the results depend on, through the carries of loops too."""
+    """Find the values that the results depend on, through the carries of loops too."""
     needs: dict[Value, list[Value]] = {}
     for node in _all_nodes(whole):
         if not node.blocks:
@@ -548,7 +547,9 @@ def _live(whole: Block) -> set[Value]:
             if node.name == "cond":
                 needs[output] = [*node.inputs, *(block.results[at] for block in node.blocks)]
                 continue
-            needs[output] = [body.results[at], *(node.blocks[0].results * (node.name == "while"))]
+            needs[output] = [body.results[at]]
+            if node.name == "while":
+                needs[output] += node.blocks[0].results
             if at < carried:
                 needs[output].append(node.inputs[at])
         for block in node.blocks:
@@ -600,9 +601,9 @@ def _finish(block: Block) -> None:
             ]
         costly = node.name in _COSTLY and not out.shape
         # No node of a group depends on another, since each is a level above all that it uses.
-        level = max((levels.get(x, 0) for x in node.uses), default=0) + (
-            costly or bool(node.blocks)
-        )
+        level = max((levels.get(x, 0) for x in node.uses), default=0)
+        if costly or node.blocks:
+            level += 1
         levels |= dict.fromkeys(node.outputs, level)
         if costly:
             groups.setdefault((node.name, node.setting, level), []).append(node)
@@ -620,7 +621,7 @@ def _finish(block: Block) -> None:
 
 
 def _joined(group: list[Node]) -> list[Node]:
-    """Nodes that give the same outputs from one call on a vector."""
+    """Replace a group of nodes with ones that give the same outputs from one call on a vector."""
     first, nodes = group[0], []
 
     def add(name: str, setting: Any, inputs: list[Value], size: int) -> Value:

@@ -17,6 +17,9 @@ F32, F64, POINTER = np.dtype("float32"), np.dtype("float64"), np.dtype("object")
 TYPES = {BOOL: "i1", I8: "i8", I32: "i32", I64: "i64", F32: "float", F64: "double"}
 TYPES |= {np.dtype("uint8"): "i8", U32: "i32", U64: "i64"}
 _NAMES = {**TYPES, POINTER: "ptr"}
+Shape = tuple[int, ...]
+# Buffers start on a cache line, which is also the widest vector.
+ALIGNMENT = 64
 
 
 class UnsupportedError(Exception):
@@ -82,7 +85,7 @@ class Register:
         return self._arithmetic("add", other)
 
     def _by_invariant(self) -> list[tuple["Register", "Register"]]:
-        """This as a number times one that a loop does not change, if it is such a product."""
+        """List the ways in which this is a number times one that a loop does not change."""
         factors = (self.negated or self).factors
         pairs = (factors, factors[::-1]) if factors else ()
         return [(x, -a if self.negated else a) for x, a in pairs if a.depth < x.depth]
@@ -99,7 +102,7 @@ class Register:
         return product
 
     def scaled(self, factor: "Register") -> "Register":
-        """The product, with `factor` joined to one of this one's that a loop does not change."""
+        """Multiply by `factor`, joining it to a factor of this one that a loop does not change."""
 
         def joined(x: Register) -> Register | None:
             if x.depth < self.depth:
@@ -139,6 +142,9 @@ class Register:
         yes, no = (yes, yes.like(no)) if isinstance(yes, Register) else (no.like(yes), no)
         return self.code.pure(f"select {self}, {yes}, {no}", yes.dtype, yes.width, self, yes, no)
 
+    def clamped(self, most: int) -> "Register":
+        return (self < 0).where(0, (self > most).where(most, self))
+
     def cast(self, instruction: str, dtype: np.dtype) -> "Register":
         text = f"{instruction} {self} to {type_of(dtype, self.width)}"
         return self.code.pure(text, dtype, self.width, self)
@@ -173,7 +179,7 @@ class Register:
         return self.code.pure(text, self.dtype, width, self).shuffle([0] * width)
 
     def plus(self, index: "Register | int", size: int) -> "Register":
-        """This pointer, moved on by `index` times `size` bytes."""
+        """Move this pointer on by `index` times `size` bytes."""
         if not isinstance(index, Register):
             index, size = self.code.constant(index * size, I64), 1
         if size == 0 or index.number == 0:
@@ -222,7 +228,7 @@ class Function:
         return found
 
     def vector(self, lanes: Sequence[Register]) -> Register:
-        """Of these numbers."""
+        """Build a vector of these numbers."""
         dtype, width = lanes[0].dtype, len(lanes)
         if width == 1:
             return lanes[0]
@@ -243,7 +249,7 @@ class Function:
         return known[key]
 
     def value(self, text: str, dtype: np.dtype, width: int, depth: int = -1) -> Register:
-        """An instruction that runs here, or just before the loop that is open at `depth`."""
+        """Write an instruction here, or just before the loop that is open at `depth`."""
         found = self.register(dtype, width, depth % len(self.scopes))
         self.scopes[depth][0].append(f"{found.name} = {text}")
         return found
@@ -252,7 +258,7 @@ class Function:
         self.scopes[depth][0].append(text)
 
     def load(self, pointer: Register, dtype: np.dtype, width: int, depth: int | None) -> Register:
-        """With no `depth`, from memory that this function does not write."""
+        """Load from memory. A `depth` of None promises that this function never writes there."""
         kept = I8 if dtype == BOOL else dtype
         text = f"load {type_of(kept, width)}, {pointer}, align {dtype.itemsize}"
         if depth is None:
@@ -268,14 +274,14 @@ class Function:
     def external(
         self, name: str, arguments: Sequence[Register], dtype: np.dtype, width: int
     ) -> Register:
-        """A call of an intrinsic, or of the C library's mathematics."""
+        """Call an intrinsic, or a function of the C library's mathematics."""
         result, types = type_of(dtype, width), ", ".join(each.type for each in arguments)
         self.module.declarations[name] = f"declare {result} @{name}({types}) {_PURE}"
         text = f"call {result} @{name}({', '.join(map(str, arguments))})"
         return self.pure(text, dtype, width, *arguments)
 
     def outlined(self, body: Callable[..., Register], *arguments: Register) -> Register:
-        """A call of `body`, which becomes a function. It returns the type of its first argument."""
+        """Call `body` as a function of its own, which returns the type of its first argument."""
         first, types = arguments[0], tuple((each.dtype, each.width) for each in arguments)
         if (body, types) not in self.module.outlined:
             inner = Function(self.module, types)
@@ -300,7 +306,7 @@ class Function:
 
     @contextmanager
     def scope(self) -> Iterator[None]:
-        """What is written inside runs where the scope ends. Its registers are not seen after it."""
+        """Open a scope, whose instructions run where it ends and whose registers end with it."""
         self.scopes.append(([], {}))
         yield
         lines = self.scopes.pop()[0]
@@ -316,7 +322,7 @@ class Function:
 
     @contextmanager
     def repeat(self, times: int) -> Iterator[Register]:
-        """A loop that runs once or more, and its index."""
+        """Write a loop that runs once or more, and yield its index."""
         counter, top, after = Variable(self.constant(0, I64)), self.label(), self.label()
         with self.scope():
             self.enter(top)

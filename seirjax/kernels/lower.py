@@ -12,7 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seirjax.kernels.arrays import Array, Arrays, Fused, Held, Stored, dense_strides, leaves
+from seirjax.kernels.arrays import (
+    Array,
+    Arrays,
+    Fused,
+    Held,
+    Stored,
+    dense_strides,
+    leaves,
+    without_repeats,
+)
 from seirjax.kernels.elementwise import OPERATIONS, convert, operation
 from seirjax.kernels.graph import VIEWS, Block, Node, Value
 from seirjax.kernels.ir import I32, I64, POINTER, Function, Module, Register, Variable
@@ -106,7 +115,7 @@ class _Lowering:
         return self.values[value] if value.constant is None else value.constant
 
     def block(self, block: Block, arguments: Sequence[Array], carried: Any = ()) -> list[Array]:
-        """Its results, which last until the next `collect`. It may write to `carried` buffers."""
+        """Lower a block, whose results last until the next `collect`. It may write to `carried`."""
         arrays = self.arrays
         remaining = Counter([*block.results, *(x for n in block.nodes for x in n.uses)])
         fusing = {
@@ -163,12 +172,11 @@ class _Lowering:
         return fused if fuses and _size(fused) < _MOST_FUSED else arrays.stored(fused)
 
     def _inverse(self, node: Node, divisor: Array) -> Array | None:
-        """Its reciprocal, if that is computed less often than the quotient. Division is slow."""
+        """Give the divisor's reciprocal, if that is computed less often than the slow quotient."""
         arrays, invariant = self.arrays, node.inputs[1].depth < node.outputs[0].depth
         if isinstance(divisor, np.ndarray):
             with np.errstate(all="ignore"):
-                small = divisor[(*(slice(None if s else 1) for s in divisor.strides), ...)]
-                return np.broadcast_to(1 / small, divisor.shape)
+                return np.broadcast_to(1 / without_repeats(divisor), divisor.shape)
         if arrays.is_small(divisor.shape):
             elements = arrays.held(divisor).elements
             if invariant or (elements.size > 1 and not np.ptp(elements)):
@@ -236,8 +244,7 @@ class _Lowering:
             if isinstance(start, np.ndarray) or n == size:
                 clamped.append(0 if n == size else min(max(int(start), 0), n - size))  # type: ignore[arg-type]
             else:
-                index = convert(self.arrays.scalar(start), I64)
-                clamped.append((index < 0).where(0, (index > n - size).where(n - size, index)))
+                clamped.append(convert(self.arrays.scalar(start), I64).clamped(n - size))
         return x.window(clamped, shape)
 
     def _dynamic_slice(self, shape: tuple[int, ...], inputs: list[Array], out: Value) -> Array:
@@ -268,7 +275,7 @@ class _Lowering:
         return slots
 
     def _assign(self, slots: Sequence[_Slot], found: Sequence[Array]) -> None:
-        """All at once: what is read from one slot's buffer is set aside before any is written."""
+        """Set all slots at once, setting aside what is read from one's buffer before any write."""
         arrays, buffers = self.arrays, {slot.place.buffer for slot in slots if slot.place}
         safe = []
         for slot, x in zip(slots, found, strict=True):
@@ -321,8 +328,7 @@ class _Lowering:
 
     def _cond(self, node: Node, inputs: list[Array]) -> list[Array]:
         slots, last = self._slots(node.outputs), len(node.blocks) - 1
-        index = convert(self.arrays.scalar(inputs[0]), I64)
-        index = (index < 0).where(0, (index > last).where(last, index))
+        index = convert(self.arrays.scalar(inputs[0]), I64).clamped(last)
         for at, block in enumerate(node.blocks):
             with self.code.when(index.compare("eq", at)):
                 self._assign(slots, self.block(block, []))

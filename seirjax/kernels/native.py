@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 import numpy as np
 
-from seirjax.kernels.ir import UnsupportedError
+from seirjax.kernels.ir import ALIGNMENT, UnsupportedError
 
 # Programs on arrays this large are XLA's strength.
 _MOST_SCRATCH = 2**28
 _MOST_KEPT = 2**26
-_ALIGNMENT = 64
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 _lock, _libraries = threading.RLock(), count()
 
@@ -29,12 +28,15 @@ class Processor(NamedTuple):
 
     @property
     def vector_bytes(self) -> int:
-        """Arm's registers hold 16, and two of them are used as one."""
+        """The width of a vector. Arm's registers hold 16 bytes, and two are used as one."""
         return 64 if "+avx512dq" in self.features else 32
 
     @property
     def links_whole(self) -> bool:
-        """LLVM's newer linker keeps code beside its constants. It is not ready for Windows."""
+        """Whether to use LLVM's newer linker, which is not ready for Windows.
+
+        It keeps code beside its constants.
+        """
         return "windows" not in self.triple
 
     def machine(self, optimized: bool = True) -> llvm.TargetMachine:
@@ -69,7 +71,10 @@ class MachineCode(NamedTuple):
 def compile_jaxpr(
     jaxpr: Any, lanes: int | None = None, hot: bool = True, processor: Processor | None = None
 ) -> MachineCode:
-    """An axis of length `lanes` is put in the vector lanes. Raises `UnsupportedError`."""
+    """Compile a jaxpr to machine code, or raise `UnsupportedError`.
+
+    An axis of length `lanes` is put in the vector lanes.
+    """
     from seirjax.kernels.graph import graph_of
     from seirjax.kernels.lower import lower
 
@@ -106,8 +111,8 @@ def _linker() -> Any:
 
 
 def _aligned(size: int) -> np.ndarray:
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size]
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % ALIGNMENT :][:size]
 
 
 def _addresses(arrays: Sequence[np.ndarray]) -> list[int]:

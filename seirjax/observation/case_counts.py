@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from seirjax.data.cases import Cases
+from seirjax.data.roles import CASES, CUMULATIVE, DEATHS
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 
-CASES, ACTIVE, RECOVERED, DEATHS = "cases", "active", "recovered", "deaths"
-TOTALS = frozenset({CASES, RECOVERED, DEATHS})
+ACTIVE, RECOVERED = "active", "recovered"
+TOTALS = frozenset(CUMULATIVE)
 # People infected for each one in a series: rough, and used only to centre a search.
 INFECTED_PER = {ACTIVE: 1, CASES: 1, "hospitalized": 10, "icu": 30, DEATHS: 100}
 REPORTED = TOTALS | set(INFECTED_PER)
@@ -18,6 +19,8 @@ REPORTED = TOTALS | set(INFECTED_PER)
 FORECAST = (CASES, DEATHS)
 HUB_NAMES = {CASES: "case", DEATHS: "death", RECOVERED: "recovery"}
 _WORDS = {RECOVERED: "recoveries", ACTIVE: "active cases", "icu": "intensive care"}
+TITLES = _WORDS | {"icu": "in intensive care"}
+# Nearly everyone has recovered or died within so many days of being reported.
 _LONGEST_ILLNESS = 30
 
 
@@ -26,7 +29,7 @@ def spoken(series: str) -> str:
 
 
 def counted_once(names: list[str], cases: Cases, by_totals: bool) -> list[str]:
-    """`names`, less one that only repeats the other three, or that was never reported."""
+    """Drop from `names` a series that only repeats the other three, or was never reported."""
     names = list(names)
     if not by_totals and RECOVERED in names and recoveries_stand_still(cases):
         names.remove(RECOVERED)
@@ -39,7 +42,7 @@ def counted_once(names: list[str], cases: Cases, by_totals: bool) -> list[str]:
 
 
 def recoveries_stand_still(cases: Cases) -> bool:
-    """No recovery in a month of many cases means that they were not counted."""
+    """Whether no recovery follows a month of many cases, so that they were not counted."""
     table = cases.table
     if not {CASES, RECOVERED} <= set(table) or cases.days[-1] < _LONGEST_ILLNESS:
         return False
@@ -55,7 +58,7 @@ def unsplit(cases: Cases) -> np.ndarray:
 
 
 def implied(curves: Mapping[str, Any]) -> dict[str, Any]:
-    """Any three give the fourth. This is the fourth, if it is cases or active cases."""
+    """Derive cases or active cases, whichever is missing, from the other three series."""
     if set(curves) >= TOTALS and ACTIVE not in curves:
         return {ACTIVE: curves[CASES] - curves[RECOVERED] - curves[DEATHS]}
     if {ACTIVE, RECOVERED, DEATHS} <= set(curves) and CASES not in curves:
@@ -71,7 +74,7 @@ def deciding(fitted: set[str]) -> set[str]:
 def rest_of_cases(
     model: Model, formulas: Mapping[str, Formula], first: Any, known: Mapping[str, float]
 ) -> dict[str, float]:
-    """If cases are a sum of compartments, those not accounted for go to the first that is left."""
+    """Assign the cases not accounted for to the first compartment left in the sum of cases."""
     if CASES not in first or CASES not in formulas:
         return {}
     parts = [part.strip() for part in formulas[CASES].text.split("+")]

@@ -34,7 +34,7 @@ class Gathering(NamedTuple):
 
 
 class Pending(NamedTuple):
-    """What has happened and is not yet reported."""
+    """The events that have happened and are not yet reported."""
 
     gathered: Float[Array, " rows"]
     # For each row with a delay, those in each of its Erlang stages.
@@ -44,7 +44,7 @@ class Pending(NamedTuple):
 def effect_parameters(
     observation: Observation, largest: float, population: float
 ) -> Iterator[Parameter]:
-    """Only a measurement's scale takes part unless a user names it."""
+    """Yield a series' reporting parameters. Only a measurement's scale is fitted by default."""
     if observation.series.kind == "measurement":
         # The model's curve may be anything from a share of the people to all of them.
         bounds = (largest / population / 10, largest * 1e6)
@@ -71,7 +71,7 @@ def first_pending(
     curves: Float[Array, "rows 2"],
     from_origin: Bool[Array, ""],
 ) -> Pending:
-    """From the curves on days 0 and 1.
+    """Work out what is pending at the start, from the curves on days 0 and 1.
 
     Before day 0 a curve is flat if the outbreak starts there, and otherwise keeps its first slope.
     """
@@ -90,7 +90,7 @@ def first_pending(
 def _through_stages(
     waiting: Float[Array, " stages"], arriving: Float[Array, ""], stays: Float[Array, ""]
 ) -> Float[Array, " stages"]:
-    """The stages after a step that lasts so many `stays`, with arrivals spread evenly over it."""
+    """Advance the Erlang stages over a step of so many `stays`, with arrivals spread evenly."""
     steady = ratio(arriving, stays)
     first, second, third = waiting - steady
     left = [first, second + stays * first, third + stays * second + stays**2 / 2 * first]
@@ -103,7 +103,7 @@ def _delayed(
     waiting: Float[Array, " stages"],
     stay: Float[Array, ""],
 ) -> tuple[Float[Array, " stages"], tuple[Float[Array, " steps"], Float[Array, " steps"]]]:
-    """The stages afterwards; and for each step, how many left them, and how fast at its end."""
+    """Delay amounts, for the stages afterwards and each step's outflow and final rate of it."""
 
     def step(waiting: Array, this: Any) -> tuple[Array, tuple[Array, Array]]:
         amount, length = this
@@ -121,7 +121,7 @@ def expected_reports(
     gathering: Gathering,
     pending: Pending,
 ) -> tuple[Pending, Float[Array, "rows steps"], Float[Array, "rows steps"]]:
-    """What is then pending, the report expected at each step, and each step's rise or level."""
+    """Compute what is left pending, each step's expected report, and its rise or level."""
     lengths, rows, delayed = times[1:] - times[:-1], [], {}
     for each, curve in zip(observations, curves, strict=True):
         level, curve = each.counts == "level", _scale(each, values) * curve

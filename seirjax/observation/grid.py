@@ -15,7 +15,9 @@ _STEPS, _SEGMENTS = 64, 256
 
 @dataclass(frozen=True)
 class Grid:
-    """Increasing days since the first report. A step ends on each, and the first has no length.
+    """The days since the first report on which a fit's steps end.
+
+    A step ends on each, and the first has no length.
 
     With no `knots` there is one segment. Otherwise a segment ends on each knot, after those that
     lead up to the first report, in which nothing drifts.
@@ -28,7 +30,7 @@ class Grid:
     def over(
         cls, reports: Float[Array, " reports"], lead: float, spacing: int, knots: tuple[float, ...]
     ) -> "Grid":
-        """The days of the reports and the knots, and others to be `spacing` apart at most."""
+        """Make a grid of the days of reports and knots, filled in to at most `spacing` apart."""
         first = -math.ceil(lead)
         regular = np.arange(-(-first // spacing * spacing), reports.max(), spacing)
         days = np.concatenate([[first], regular, reports, knots])

@@ -24,7 +24,7 @@ _LAST_DAYS, _FALLEN, _ENOUGH = 3, 0.5, 30
 
 
 def as_delay(given: Any) -> tuple[float, float]:
-    """The mean and sd in days, from one number or two."""
+    """Parse a reporting delay's mean and sd in days, from one number or two."""
     days = listed_numbers(given, "the reporting delay")
     fitting = all(isinstance(each, int | float) and 0 < each <= _LONGEST for each in days)
     if len(days) not in (1, 2) or not fitting:
@@ -36,14 +36,14 @@ def as_delay(given: Any) -> tuple[float, float]:
 
 
 def with_report_delay(cases: Cases, mean: float, sd: float) -> Cases:
-    """With every running total as incomplete as a gamma delay, in whole days, leaves it."""
+    """Mark every running total as incomplete, by a gamma delay in whole days."""
     shares = gammainc((mean / sd) ** 2, (np.arange(10 * _LONGEST) + 0.5) * mean / sd**2)
     counted = [column for column, series in cases.series.items() if series.accumulates]
     return replace(cases, completeness=dict.fromkeys(counted, until_complete(shares)))
 
 
 def share_reported(cases: Cases, column: str, days: Float[Array, " days"]) -> Float[Array, " days"]:
-    """So far, of what happened on each of these days since the first row."""
+    """Give the share reported so far of each of these days, counted from the first row."""
     shares = np.append(cases.completeness.get(column, ()), 1.0)
     ago = np.floor(cases.days[-1] - days + 1e-9).astype(int)
     return shares[np.clip(ago, 0, len(shares) - 1)]
@@ -74,7 +74,7 @@ def _falling_away(last: str, share: float) -> str:
 
 
 def _share_of_the_weekly_trend(cases: Cases, column: str) -> float | None:
-    """If the last of weekly reports falls far below the one before, and below its rate of fall."""
+    """Give the last weekly report's share of its trend, if it falls far below that."""
     days, totals = cases.days[-4:], cases.table[column].to_numpy()[-4:]
     if len(days) < 4 or (np.diff(days) != WEEK).any():
         return None
@@ -85,7 +85,7 @@ def _share_of_the_weekly_trend(cases: Cases, column: str) -> float | None:
 
 
 def share_of_the_trend(cases: Cases, column: str) -> float | None:
-    """If the last days fall ever further below the same weekdays' trend."""
+    """Give the last days' share of the same weekdays' trend, if they fall ever further below."""
     days, totals = cases.days[-3 * WEEK - 1 :], cases.table[column].to_numpy()[-3 * WEEK - 1 :]
     if len(days) <= 3 * WEEK or (np.diff(days) != 1).any() or np.isnan(totals).any():
         return None

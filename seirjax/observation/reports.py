@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from seirjax.data.cases import Cases
 from seirjax.data.cleaning.oddities import Inspector
+from seirjax.data.tables.periods import weekday
 from seirjax.data.timeline import to_days, usual_step
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array
@@ -61,9 +62,9 @@ def intervals_of(
     pooled: bool = False,
     robust: bool = False,
 ) -> tuple[list[Intervals], list[str]]:
-    """Each column's, and notes on the reports that are left out.
+    """Turn each column's reports into intervals, with notes on those that are left out.
 
-    With `pooled` or `robust`, zeros among counts that are too high for them are taken as no report.
+    If `pooled` or `robust`, zeros among counts that are too high for them are taken as no report.
     """
     table, found, notes = cases.with_active().table, [], []
     columns = [each.column for each in observations]
@@ -175,11 +176,13 @@ def lay_out(
     grid: Grid,
     pooled: bool = False,
 ) -> tuple[Reports, Gathering]:
-    """With `pooled`, counts have one report a segment, which cancels the weekdays' effect."""
+    """Lay the reports out on a grid, and say how each step counts towards them.
+
+    If `pooled`, counts have one report a segment, which cancels the weekdays' effect.
+    """
     shape = len(observations), len(grid.days)
     reports = Reports(np.ones(shape), np.ones(shape), np.zeros(shape, bool))
-    # Day 0 of the epoch was a Thursday.
-    weekdays = (np.ceil(grid.days + to_days(cases.table.index)[0]).astype(int) + 3) % 7
+    weekdays = weekday(np.ceil(grid.days + to_days(cases.table.index)[0]))
     gathering = Gathering(weekdays, np.ones(shape), np.ones(shape, bool), np.zeros(shape))
     for row, (each, own) in enumerate(zip(observations, intervals, strict=True)):
         counted = each.series.is_count

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from seirjax.plots import simulation as simulation_figures
-from seirjax.plots.style import COLORS, new_figure, people_axis, styled, time_axis
+from seirjax.plots.style import COLORS, own_axes, people_axis, styled, time_axis
 
+# More points than a figure has pixels show nothing more, and more markers run together.
 _MOST_POINTS = 2000
 _MOST_MARKERS = 40
 # Values that span more than this factor are drawn on a logarithmic scale.
@@ -18,10 +19,6 @@ _NUMBERS = "{x:,.12g}"
 panels = styled()(simulation_figures.panels)
 
 
-def own_axes(axes: Axes | None) -> Axes:
-    return axes or new_figure(shown=True).add_subplot()
-
-
 def _is_wide(values: np.ndarray) -> bool:
     finite = values[np.isfinite(values)]
     return bool(finite.size and finite.min() > 0 and finite.max() > _WIDE * finite.min())
@@ -29,7 +26,7 @@ def _is_wide(values: np.ndarray) -> bool:
 
 @styled()
 def plot_fan(bands: pd.DataFrame, name: str, axes: Axes | None = None) -> Axes:
-    """`bands` has a column for each quantile. They are paired from the outside in."""
+    """Draw a fan chart from a column for each quantile, paired from the outside in."""
     axes, levels = own_axes(axes), list(bands.columns)
     pairs = len(levels) // 2
     for index, (low, high) in enumerate(zip(levels[:pairs], levels[::-1], strict=False)):
@@ -52,7 +49,7 @@ def plot_fan(bands: pd.DataFrame, name: str, axes: Axes | None = None) -> Axes:
 
 @styled()
 def plot_heat_map(cells: pd.DataFrame, name: str, axes: Axes | None = None) -> Axes:
-    """The index runs up and the columns across. A run that failed is left grey."""
+    """Draw a heat map, with the index up and the columns across. A failed run is left grey."""
     axes, values = own_axes(axes), cells.to_numpy(float)
     norm = LogNorm() if _is_wide(values) else Normalize()
     mesh = axes.pcolormesh(cells.columns, cells.index, values, norm=norm, rasterized=True)
@@ -65,7 +62,7 @@ def plot_heat_map(cells: pd.DataFrame, name: str, axes: Axes | None = None) -> A
 
 @styled()
 def plot_response(output: pd.Series, axes: Axes | None = None) -> Axes:
-    """An output against the one parameter that varies, which is its index."""
+    """Draw an output against the one parameter that varies, which is its index."""
     axes, ordered = own_axes(axes), output.sort_index()
     ordered = ordered.iloc[np.unique(np.linspace(0, len(ordered) - 1, _MOST_POINTS).astype(int))]
     axes.plot(ordered.index, ordered, marker="o" if len(ordered) <= _MOST_MARKERS else "", ms=4)

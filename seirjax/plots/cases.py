@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from seirjax.data.cases import Cases
+from seirjax.observation import case_counts
 from seirjax.plots.style import COLORS, new_figure, people_axis, styled, time_axis
 
-_TITLES = {"recovered": "recoveries", "active": "active cases", "icu": "in intensive care"}
 _POINTS = {
     "revision": ("v", COLORS[1], "Downward revision"),
     "dump": ("^", COLORS[4], "Backlog"),
@@ -25,14 +25,14 @@ _MOST_DOTS = 150
 
 
 @styled()
-def case_figure(cases: Cases, *, shown: bool = False) -> Figure:
-    """A row for each series: its level or running total, and beside a total its new counts."""
+def case_figure(cases: Cases) -> Figure:
+    """Draw a row for each series: its level or running total, and beside a total its new counts."""
     table, about = cases.table, {series.name: series for series in cases.series.values()}
     across = 2 if any(series.accumulates for series in about.values()) else 1
-    figure = new_figure(5.0 * across + 0.5, 2.1 * len(about) + 1.1, shown=shown)
+    figure = new_figure(5.0 * across + 0.5, 2.1 * len(about) + 1.1)
     rows = figure.subplots(len(about), across, sharex=True, squeeze=False)
     for (first, *rest), (name, series) in zip(rows, about.items(), strict=True):
-        title = _TITLES.get(name, name.replace("_", " "))
+        title = case_counts.TITLES.get(name, name.replace("_", " "))
         groups = [table[c].dropna() for c in table if cases.series[c].name == name]
         if series.accumulates:
             _panel(first, cases, groups, f"Total {title}")

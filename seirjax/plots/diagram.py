@@ -29,7 +29,7 @@ def _links(model: Model) -> list[Flow]:
 
 
 def _grid(model: Model) -> dict[str, tuple[int, int]]:
-    """Each compartment's column and row. The longest chain of flows runs along row 0."""
+    """Place each compartment in a column and a row, with the longest chain of flows in row 0."""
     parents: dict[str, list[str]] = {name: [] for name in model.compartments}
     finished: list[str] = []
 
@@ -68,7 +68,7 @@ def _label(model: Model, name: str) -> str:
 
 
 class _Drawing:
-    """Places arrows clear of the boxes, and labels clear of all that is there."""
+    """A diagram in the making, which keeps arrows clear of boxes, and labels clear of both."""
 
     def __init__(self, model: Model, axes: Axes) -> None:
         self.axes = axes
@@ -112,7 +112,7 @@ class _Drawing:
         return min(map(curve, _BENDS), key=clashes)
 
     def stub(self, name: str, arriving: bool, nth: int) -> np.ndarray:
-        """A short arrow from above a box, or out of it downwards."""
+        """Trace a short arrow into a box from above, or out of it downwards."""
         side = 1 if arriving else -1
         edge = self.at[name] + [0.15 * nth, side * (self.half[1] + 0.03)]
         return np.linspace(edge, edge + np.array([0.3 * nth, side * _STUB]), 20)[::-side]
@@ -191,7 +191,7 @@ def diagram_figure(model: Model) -> Figure:
 
 
 def diagram_svg(model: Model) -> str:
-    """An `<svg>` element to put in a page. It needs no font, style or file from outside."""
+    """Render the diagram as an `<svg>` element that needs no font, style or file from outside."""
     text = io.StringIO()
     nothing = dict.fromkeys(["Creator", "Date", "Format", "Type"])
     with styled(), mpl.rc_context({"svg.hashsalt": model.name, "svg.fonttype": "path"}):
@@ -204,7 +204,7 @@ def diagram_svg(model: Model) -> str:
 
 
 def diagram_lines(model: Model) -> list[str]:
-    """The flows as chains of text, such as `S --infection--> I --recovery--> R`."""
+    """Write the flows as chains of text, such as `S --infection--> I --recovery--> R`."""
     places, left, lines = _grid(model), list(model.flows), []
 
     def detour(flow: Flow) -> tuple[bool, int]:

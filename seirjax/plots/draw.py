@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seirjax.plots.panel import Layer, Panel
-from seirjax.plots.style import new_figure, set_margins, styled, time_axis
+from seirjax.plots.style import new_figure, own_axes, styled, time_axis
 
 _LOOKS: dict[str, dict[str, Any]] = {
     "line": {"linestyle": "-"},
@@ -61,8 +61,8 @@ def value_axis(panel: Panel, axes: Axes) -> None:
 
 @styled()
 def draw_alone(panel: Panel, axes: Axes | None) -> Axes:
-    """With its legend, on a new figure unless given axes."""
-    axes = draw(panel, axes or new_figure(shown=True).subplots())
+    """Draw one panel with its legend, on a new figure unless given axes."""
+    axes = draw(panel, own_axes(axes))
     axes.legend()
     return axes
 
@@ -71,9 +71,9 @@ def draw_alone(panel: Panel, axes: Axes | None) -> Axes:
 def grid_figure(
     blocks: Sequence[Sequence[Panel]], title: str, *, shown: bool = False, stacked: bool = False
 ) -> Figure:
-    """The panels of a block are shown side by side, and blocks of one panel share rows.
+    """Draw a grid in which a block's panels stand side by side, and lone panels share rows.
 
-    With `stacked`, each of up to six panels has a row to itself.
+    If `stacked`, each of up to six panels has a row to itself.
     """
     rows: list[list[Any]] = [[panel] for block in blocks for panel in block]
     rows = rows if stacked and len(rows) <= 6 else _rows(blocks)
@@ -101,16 +101,16 @@ def grid_figure(
         figure.legend(entries.values(), entries, loc="lower center", ncols=len(entries))
     figure.suptitle(title, y=1 - 0.1 / figure.get_figheight())
     # Fixed margins, since working them out doubles the cost of a figure for each of many regions.
-    set_margins(figure, bottom=0.9 if entries else 0.6)
+    _set_margins(figure, bottom=0.9 if entries else 0.6)
     return figure
 
 
 def _rows(blocks: Sequence[Sequence[Panel]]) -> list[list[Any]]:
-    """Two or four to a row. None is an empty place."""
+    """Arrange panels two or four to a row, with None for an empty place."""
     single = [block[0] for block in blocks if len(block) == 1]
     # With an odd number, the first takes a whole row.
     odd = len(single) % 2
-    rows: list[list[Any]] = [single[:1]] * odd
+    rows: list[list[Any]] = [single[:1]] if odd else []
     rows += [single[at : at + 2] for at in range(odd, len(single), 2)]
     across = 4 if max(map(len, blocks)) > 4 else 2
     for block in blocks:
@@ -118,3 +118,26 @@ def _rows(blocks: Sequence[Sequence[Panel]]) -> list[list[Any]]:
             cells = [*block, *[None] * (-len(block) % across)]
             rows += [cells[at : at + across] for at in range(0, len(cells), across)]
     return rows
+
+
+def _set_margins(figure: Figure, *, bottom: float) -> None:
+    """Lay out a titled grid by margins in inches, which is quicker than the automatic layout."""
+    labels = [
+        label
+        for axes in figure.axes
+        if axes.get_visible()
+        for label in axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
+    ]
+    left = 0.5 + 0.085 * max(map(len, labels), default=0)
+    width, height = figure.get_size_inches()
+    down, across = figure.axes[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
+    right, top, between = 0.25, 0.7, 0.85
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(
+        left=left / width,
+        right=1 - right / width,
+        bottom=bottom / height,
+        top=1 - top / height,
+        wspace=(left + 0.1) * across / (width - right - left - (left + 0.1) * (across - 1)),
+        hspace=between * down / (height - top - bottom - between * (down - 1)),
+    )

@@ -97,7 +97,7 @@ def _most_correlated(covariance: pd.DataFrame) -> list[str]:
 
 
 def _points(fit: FitLike, names: list[str]) -> pd.DataFrame:
-    """Draws of NUTS if there are any, and otherwise of the Laplace approximation."""
+    """Take the draws of NUTS if there are any, or else draw from the Laplace approximation."""
     if fit.draws is not None:
         return fit.draws[names].iloc[:: max(len(fit.draws) // _MOST_POINTS, 1)]
     random = np.random.default_rng(fit.settings.seed)
@@ -115,8 +115,8 @@ def _points(fit: FitLike, names: list[str]) -> pd.DataFrame:
 @styled()
 def plot_pairs(fit: FitLike, names: Any = None, axes: Any = None, shown: bool = True) -> np.ndarray:
     names = list(names or _most_correlated(fit.covariance))
-    for name in set(names) - set(fit.covariance):
-        raise unknown("free parameter", name, fit.covariance)
+    if not_free := [name for name in names if name not in fit.covariance]:
+        raise unknown("free parameter", not_free[0], fit.covariance)
     if len(names) < 2:
         raise InputError("A figure of pairs needs two free parameters or more.")
     side, points = len(names) - 1, _points(fit, names)

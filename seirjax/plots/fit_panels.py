@@ -73,15 +73,15 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, cases: Cases, column: str, counts: str) -> "Column":
-        """The groups of a series share its colour."""
+        """Describe a column of `cases`, giving the groups of a series one colour."""
         known = cases.series if column in cases.series else cases.with_active().series
         names = list(dict.fromkeys(each.name for each in known.values()))
         return cls(known[column], counts, _HUES[names.index(known[column].name) % len(_HUES)])
 
     @property
     def compared(self) -> str:
-        """How the names of its columns in `fit.fitted` start."""
-        return f"{'new_' * (self.counts == 'new')}{self.series.column}"
+        """The start of its columns' names in `fit.fitted`."""
+        return f"new_{self.series.column}" if self.counts == "new" else self.series.column
 
     @property
     def title(self) -> str:
@@ -89,7 +89,7 @@ class Column(NamedTuple):
         return _capital(heading(self.series.name, self.counts)) + group
 
     def panel(self, layers: list[Layer], core: list[pd.Series], period: str = "") -> Panel:
-        """On the axis that suits its kind. All of `core` is in sight, and bands if they fit."""
+        """Make a panel on an axis that suits the series, and shows all of `core`."""
         kind, most = self.series.kind, _extent(core)[1]
         if kind == "measurement":
             return measured_panel(self.title, layers, core)
@@ -103,7 +103,7 @@ class Column(NamedTuple):
 def measured_panel(
     title: str, layers: list[Layer], core: list[pd.Series], may_be_log: bool = True
 ) -> Panel:
-    """For values of any unit and sign."""
+    """Make a panel for measurements, which may have any unit and sign."""
     least, most = _extent(core)
     if may_be_log and 0 < _WIDE * least < most:
         return Panel(title, "Measured", layers, _log_limits(layers, least, most), "log")
@@ -111,10 +111,9 @@ def measured_panel(
 
 
 def heading(name: str, counts: str) -> str:
-    """Such as `new cases` or `total deaths`."""
-    return f"{'' if counts == 'level' else counts + ' '}{case_counts.spoken(name)}".replace(
-        "_", " "
-    )
+    """Name a series as it is counted, such as `new cases` or `total deaths`."""
+    words = case_counts.spoken(name).replace("_", " ")
+    return words if counts == "level" else f"{counts} {words}"
 
 
 def _capital(text: str) -> str:
@@ -140,7 +139,7 @@ def _bands(layers: list[Layer], *more: float) -> tuple[float, float]:
 
 
 def _limits(layers: list[Layer], least: float, most: float) -> tuple[float, float]:
-    """From zero to these values, and on to the bands unless that would flatten the rest."""
+    """Choose an axis from zero to these values, and on to the bands unless they dwarf the rest."""
     least, most = min(least, 0), max(most, 0) or float(least >= 0)
     low, high = _bands(layers, least, most)
     return 1.05 * max(low, 1.7 * least), 1.05 * min(high, 1.7 * most)
@@ -160,7 +159,7 @@ def fitted_columns(fit: FitLike) -> list[Column]:
 
 
 def by_series(columns: Iterable[Column], panels: Iterable[Panel]) -> list[list[Panel]]:
-    """The columns' panels, in a block for each series."""
+    """Group the columns' panels into a block for each series."""
     blocks = groupby(zip(columns, panels, strict=True), lambda pair: pair[0].series.name)
     return [[panel for _, panel in block] for _, block in blocks]
 
@@ -171,7 +170,7 @@ def series_panels(fit: FitLike) -> list[list[Panel]]:
 
 
 def fitted_panel(fit: FitLike, column: Column) -> Panel:
-    """A column's reports against the fit and its prediction band."""
+    """Make the panel of a column's reports against the fit and its prediction band."""
     observed, fitted, lower, upper, residual = (
         fit.fitted[f"{column.compared}_{part}"]
         for part in ("observed", "fitted", "lower", "upper", "residual")
@@ -183,14 +182,14 @@ def fitted_panel(fit: FitLike, column: Column) -> Panel:
     left_out = observed[~used].dropna()
     # The first report of a running total is where it starts from, and is no outlier.
     left_out = left_out.iloc[:0] if column.counts == "total" else left_out
-    crosses = [Layer("crosses", left_out, _GREY, "Left out")] * bool(len(left_out))
+    crosses = [Layer("crosses", left_out, _GREY, "Left out")] if len(left_out) else []
     late = _nowcast(fit, column)
     behind, nowcast = [band, *crosses, *late], [line.values for line in late[1:]]
     return series_panel(column, observed[used], fitted.dropna(), "Fit", behind, nowcast)
 
 
 def _nowcast(fit: FitLike, column: Column) -> list[Layer]:
-    """For the reports that are still incomplete."""
+    """Make the layers of the nowcast, for the reports that are still incomplete."""
     name = f"{column.compared}_nowcast"
     if name not in fit.fitted:
         return []
@@ -210,7 +209,7 @@ def series_panel(
     behind: Iterable[Layer] = (),
     in_view: Iterable[pd.Series] = (),
 ) -> Panel:
-    """The axis holds the reports, the curve, and whatever else must be `in_view`."""
+    """Make a panel of reports and a curve, whose axis also holds whatever is `in_view`."""
     layers = [
         *behind,
         Layer("line", curve, column.color, label),
@@ -247,7 +246,7 @@ def _totals(fit: FitLike) -> dict[Column, list[pd.Series]]:
 
 
 def totals_panel(fit: FitLike) -> Panel | None:
-    """All series of counts together, if there are any."""
+    """Make one panel of all series of counts together, if there are any."""
     layers = []
     for column, (observed, fitted) in _totals(fit).items():
         label = _capital(heading(column.series.name, "level"))
@@ -259,20 +258,20 @@ def totals_panel(fit: FitLike) -> Panel | None:
 
 
 def other_totals(fit: FitLike) -> list[list[Panel]]:
-    """A panel for each total that `series_panels` does not show."""
+    """Make a panel for each total that `series_panels` does not show."""
     shown = {column.compared for column in fitted_columns(fit)}
     totals = {c: curves for c, curves in _totals(fit).items() if c.compared not in shown}
     return [[series_panel(column, *curves, "Fit")] for column, curves in totals.items()]  # type: ignore[call-arg]
 
 
 def curves_panel(title: str, unit: str, layers: list[Layer]) -> Panel:
-    """Curves that each have a label of their own."""
+    """Make a panel of curves that each have a label of their own."""
     limits = _limits(layers, *_extent(layer.values for layer in layers))
     return Panel(title, unit, layers, limits, own_legend=True)
 
 
 def _interval(lower: pd.Series, upper: pd.Series, limits: tuple[float, float]) -> Layer:
-    """A missing end is unbounded. With no band there, the estimate would look certain."""
+    """Make an interval's band. A missing end is unbounded, or the estimate would look certain."""
     ends = lower.fillna(limits[0]).clip(*limits), upper.fillna(limits[1]).clip(*limits)
     return Layer("band", ends[0], COLORS[0], "95% interval", ends[1], 0.2)
 
@@ -285,7 +284,7 @@ def fitted_reproduction(fit: FitLike) -> Panel | None:
 
 
 def filtered_panels(fit: FitLike) -> list[Panel]:
-    """Each compartment of a stochastic fit, given the reports up to each day."""
+    """Make a panel for each compartment of a stochastic fit, given the reports up to each day."""
     names = [c.removesuffix("_filtered") for c in fit.fitted if c.endswith("_filtered")]
     panels = []
     for name in [n for n in names if not fit.given or n in fit.given.model.compartments]:
@@ -299,7 +298,7 @@ def filtered_panels(fit: FitLike) -> list[Panel]:
 def reproduction_panel(
     r: pd.Series, label: str = "", ends: tuple[pd.Series, pd.Series] | None = None
 ) -> Panel:
-    """On a log axis, where halving R and doubling it are steps of one size."""
+    """Make the panel of R, on a log axis, where halving and doubling are steps of one size."""
     least, most = _extent([r, [0.7, 1.5]])
     band = [Layer("band", ends[0], "", upper=ends[1])] if ends else []
     limits = _log_limits(band, max(least, _LEAST_R), most)
@@ -310,21 +309,19 @@ def reproduction_panel(
 
 def residual_panels(fit: FitLike) -> list[list[Panel]]:
     def panel(column: Column) -> Panel:
-        residuals, ends = (
-            fit.fitted[f"{column.compared}_residual"].dropna(),
-            fit.fitted.index[[0, -1]],
-        )
-        reach = 1.08 * _extent([residuals.abs(), 3])[1]
+        residuals = fit.fitted[f"{column.compared}_residual"].dropna()
+        ends = fit.fitted.index[[0, -1]]
+        largest = 1.08 * _extent([residuals.abs(), 3])[1]
         band = Layer("band", pd.Series(-2.0, ends), _GREY, "", pd.Series(2.0, ends), 0.2)
         layers = [band, rule(0.0, ends), Layer("points", residuals, column.color)]
-        return Panel(column.title, "Standard deviations", layers, (-reach, reach))
+        return Panel(column.title, "Standard deviations", layers, (-largest, largest))
 
     columns = fitted_columns(fit)
     return by_series(columns, map(panel, columns))
 
 
 def knot_panel(title: str, unit: str, rows: pd.DataFrame) -> Panel:
-    """A parameter's values at the times that index `rows`."""
+    """Make a panel of a parameter's values at the times that index `rows`."""
     estimates = rows["estimate"]
     lower, upper = (
         rows[end].mask(rows["status"] == "fixed", estimates) for end in ("lower", "upper")

@@ -18,7 +18,7 @@ _BANDS = {0.95: 0.15, 0.8: 0.25, 0.5: 0.4}
 
 
 def _fan(forecast: Any, column: Column, labelled: bool) -> list[Layer]:
-    """The bands from widest to narrowest, and then the median."""
+    """Make a forecast's bands, from widest to narrowest, and then its median."""
     name, ends = column.series.column, forecast.ends
     # The fan opens from the last complete week, which also gives a single week some width.
     last = forecast.history(name).get(ends[0], np.nan)
@@ -30,8 +30,9 @@ def _fan(forecast: Any, column: Column, labelled: bool) -> list[Layer]:
     layers = []
     for level, opacity in _BANDS.items():
         lower, upper = interval(level)
-        layers.append(Layer("band", lower, column.color, f"{level:.0%}" * labelled, upper, opacity))
-    return [*layers, Layer("line", interval(0)[0], column.color, "Median" * labelled)]
+        label = f"{level:.0%}" if labelled else ""
+        layers.append(Layer("band", lower, column.color, label, upper, opacity))
+    return [*layers, Layer("line", interval(0)[0], column.color, "Median" if labelled else "")]
 
 
 def _column(result: Any, name: str) -> Column:
@@ -55,7 +56,7 @@ def _panel(result: Any, column: Column) -> Panel:
 
 
 def panels_figure(result: Any, *, shown: bool = False) -> Figure:
-    """Of a `Forecast` or a `Backtest`."""
+    """Draw a fan chart for each series of a `Forecast` or a `Backtest`."""
     columns = [_column(result, name) for name in result.series]
     blocks = by_series(columns, (_panel(result, column) for column in columns))
     stacked = hasattr(result, "forecasts")

@@ -15,7 +15,7 @@ _NUMBERS = ["estimate", "lower", "upper"]
 
 @styled()
 def regions_figure(fits: Mapping[str, FitLike], joint: pd.DataFrame) -> Figure:
-    """`joint` is the table of what the regions have in common."""
+    """Draw each region's R0 and pooled parameters. `joint` has what the regions share."""
     tables = {
         region: pd.concat([fits[region].parameters, fits[region].derived])[_NUMBERS]
         for region in sorted(fits, key=str.casefold)

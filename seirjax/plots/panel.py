@@ -49,7 +49,7 @@ class Panel:
 
     @property
     def times(self) -> pd.Index:
-        """Those of all layers, in order."""
+        """The times of all layers, in order."""
         first, *rest = (layer.values.index for layer in self.layers)
         return first.append(rest).unique().sort_values()
 
@@ -58,7 +58,7 @@ class Panel:
         return (log_ticks if self.scale == "log" else round_numbers)(*self.limits)
 
     def label(self, value: float, _position: int | None = None) -> str:
-        """A tick's text."""
+        """Format a tick's value."""
         if self.scale == "percent":
             return f"{100 * value + 0.0:.6g}%"
         if 1e7 <= abs(value) < 1e12:
@@ -76,7 +76,7 @@ def round_numbers(low: float, high: float) -> list[float]:
 
 
 def log_ticks(low: float, high: float) -> list[float]:
-    """Round numbers for a log axis: as many to a decade as there is room for."""
+    """Choose round numbers for a log axis: as many to a decade as there is room for."""
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     for digits in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
         ticks = [float(f"{digit}e{power}") for power in powers for digit in digits]

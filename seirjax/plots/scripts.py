@@ -18,7 +18,7 @@ _RIGHT_TO_LEFT = re.compile(f"{_HEBREW_OR_ARABIC}+(?: +{_HEBREW_OR_ARABIC}+)*")
 
 
 class AnyScriptFigure(Figure):
-    """Its texts are looked at when it is drawn, so those that a user adds are too."""
+    """A figure that finds fonts for its texts when it is drawn, so for a user's texts too."""
 
     def draw(self, renderer: Any) -> None:
         for text in self.findobj(Text):
@@ -64,7 +64,7 @@ def _families_with(letters: str) -> list[str]:
 
 @cache
 def _installed() -> list[str]:
-    """The system's own list, since matplotlib's lacks the fonts that came after it was made."""
+    """List the system's fonts, since matplotlib's list lacks any installed after it was made."""
     paths = font_manager.findSystemFonts()
     return sorted(
         paths, key=lambda path: ("sans" not in path.lower(), "bold" in path.lower(), path)

@@ -4,15 +4,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from seirjax.plots.batch import own_axes
-from seirjax.plots.style import COLORS, styled, time_axis
+from seirjax.plots.style import COLORS, own_axes, styled, time_axis
 
 MOST_BARS = 20
 _MOST_CURVES = 6
 
 
 def _largest(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """The rows that matter most, with the first of them last, since bars are drawn upwards."""
+    """Pick the rows that matter most, with the largest last, since bars are drawn upwards."""
     ordered = table.dropna(subset=column).sort_values(column, key=abs, ascending=False)
     return ordered.head(MOST_BARS).iloc[::-1]
 
@@ -29,14 +28,15 @@ def _finish(axes: Axes, shown: pd.DataFrame, everything: pd.DataFrame, label: st
     axes.axvline(0, color="black", linewidth=0.8)
     axes.grid(False, axis="y")
     axes.margins(y=0.03)
-    some = f" (the largest {MOST_BARS} of {len(everything)})" if len(shown) == MOST_BARS else ""
-    axes.set_xlabel(label + some * (len(everything) > MOST_BARS))
+    if len(shown) == MOST_BARS < len(everything):
+        label += f" (the largest {MOST_BARS} of {len(everything)})"
+    axes.set_xlabel(label)
     return axes
 
 
 @styled()
 def plot_tornado(table: pd.DataFrame, column: str, label: str, axes: Axes | None = None) -> Axes:
-    """Signed bars, with the longest on top."""
+    """Draw signed bars, with the longest on top."""
     axes, shown = own_axes(axes), _largest(table, column)
     _bars(axes, shown, column, 0, height=0.7, color=np.where(shown[column] > 0, *COLORS[1::-1]))
     return _finish(axes, shown, table, label)
@@ -53,7 +53,7 @@ def plot_sobol(table: pd.DataFrame, label: str, axes: Axes | None = None) -> Axe
 
 @styled()
 def plot_curves(curves: pd.DataFrame, label: str, axes: Axes | None = None) -> Axes:
-    """The few columns with the largest absolute values."""
+    """Draw the few columns with the largest absolute values."""
     axes = own_axes(axes)
     names = list(curves.abs().max().sort_values(ascending=False).index[:_MOST_CURVES])
     lines = [axes.plot(curves.index, curves[name])[0] for name in names]

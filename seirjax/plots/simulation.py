@@ -22,7 +22,7 @@ _NAMES = {
 
 
 def panels(title: str, count: int) -> tuple[Figure, list[Axes]]:
-    """A figure with so many axes, two to a row."""
+    """Make a figure with `count` axes, two to a row."""
     columns, rows = min(count, 2), (count + 1) // 2
     figure = new_figure(5.4 * columns, 0.3 + 3.2 * rows)
     figure.suptitle(title, x=0.01, ha="left", fontweight="bold")
@@ -57,7 +57,7 @@ def _legend(axes: Axes) -> None:
 
 @styled()
 def plot_series(table: pd.DataFrame, model: Model, axes: Axes) -> Axes:
-    """Each column against the index. A compartment has the same colour in every figure."""
+    """Draw each column against the index. A compartment has the same colour in every figure."""
     names = list(table.columns)
     own_colors = set(names) <= set(model.compartments) and len(model.compartments) <= len(COLORS)
     for name, curve in table.items():
@@ -70,7 +70,7 @@ def plot_series(table: pd.DataFrame, model: Model, axes: Axes) -> Axes:
 
 @styled()
 def plot_needs(index: pd.Index, needs: Mapping[str, Any], model: Model, axes: Axes) -> Axes:
-    """Each need as a line, and what there is as a dashed one."""
+    """Draw each need as a line, and its capacity as a dashed one."""
     colors: dict[str, str] = {}
     dashes = ["--", ":", "-."]
     for name, (need, supply) in needs.items():
@@ -88,7 +88,7 @@ def plot_needs(index: pd.Index, needs: Mapping[str, Any], model: Model, axes: Ax
 
 @styled()
 def plot_scenarios(curves: Mapping[str, pd.Series], name: str, model: Model, axes: Axes) -> Axes:
-    """One series in each of several scenarios."""
+    """Draw one series in each of several scenarios."""
     for label, curve in curves.items():
         axes.plot(curve.index, curve, label=label)
     _legend(axes)
@@ -97,7 +97,7 @@ def plot_scenarios(curves: Mapping[str, pd.Series], name: str, model: Model, axe
 
 @styled()
 def plot_runs(runs: pd.DataFrame, smooth: pd.Series, model: Model, axes: Axes) -> Axes:
-    """The first runs, the band that holds 90% of all, and the deterministic run."""
+    """Draw the first runs, the band that holds 90% of all, and the deterministic run."""
     low, high = np.quantile(runs, [0.05, 0.95], axis=1)
     band = axes.fill_between(runs.index, low, high, color=COLORS[0], alpha=0.15, linewidth=0)
     shown = runs.iloc[:, :_MOST_PATHS].to_numpy()
@@ -110,7 +110,7 @@ def plot_runs(runs: pd.DataFrame, smooth: pd.Series, model: Model, axes: Axes) -
 
 @styled()
 def plot_sizes(sizes: pd.Series, axes: Axes) -> Axes:
-    """How many runs reached each size, on a scale that shows both small and large outbreaks."""
+    """Draw a histogram of outbreak sizes, on a scale that shows both small and large ones."""
     sizes = sizes.clip(lower=1)
     edges = np.unique(np.ceil(np.geomspace(1, sizes.max() + 1, 40))) - 0.5
     axes.hist(sizes, bins=list(edges), color=COLORS[0], edgecolor="white", linewidth=0.5)

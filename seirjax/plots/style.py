@@ -40,41 +40,18 @@ _SETTINGS: Any = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Draw inside this, as a `with` block or as the decorator `@styled()`."""
+    """Apply the package's style, in a `with` block or as the decorator `@styled()`."""
     with mpl.rc_context(_SETTINGS):
         yield
 
 
 def new_figure(width: float = 7.0, height: float = 4.2, *, shown: bool = False) -> Figure:
-    """A figure to save, or with `shown` one that pyplot and notebooks display."""
+    """Make a figure to save, or if `shown` one that pyplot and notebooks display."""
     if not shown:
         return AnyScriptFigure(figsize=(width, height), layout="constrained")
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=AnyScriptFigure)
-
-
-def set_margins(figure: Figure, *, bottom: float = 0.6) -> None:
-    """Lay out a titled grid by margins in inches, which is quicker than the automatic layout."""
-    labels = [
-        label
-        for axes in figure.axes
-        if axes.get_visible()
-        for label in axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
-    ]
-    left = 0.5 + 0.085 * max(map(len, labels), default=0)
-    width, height = figure.get_size_inches()
-    down, across = figure.axes[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
-    right, top, between = 0.25, 0.7, 0.85
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(
-        left=left / width,
-        right=1 - right / width,
-        bottom=bottom / height,
-        top=1 - top / height,
-        wspace=(left + 0.1) * across / (width - right - left - (left + 0.1) * (across - 1)),
-        hspace=between * down / (height - top - bottom - between * (down - 1)),
-    )
 
 
 def time_axis(axes: Axes, index: pd.Index, most: int = 7) -> None:
@@ -96,3 +73,8 @@ def write_figure(figure: Figure, path: Path) -> None:
     # Ticks are made when the figure is drawn, so the style must hold then too.
     with styled():
         figure.savefig(path, dpi=200, pil_kwargs={"compress_level": 3})
+
+
+def own_axes(axes: Axes | None) -> Axes:
+    """Give the user's axes, or those of a new figure that pyplot and notebooks display."""
+    return axes or new_figure(shown=True).add_subplot()

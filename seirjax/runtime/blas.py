@@ -16,7 +16,7 @@ _lock, _limit, _holders = threading.Lock(), ExitStack(), set[object]()
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the last of several fits at once lifts it."""
+    """Hold BLAS to one thread. The limit is the process's, so the last fit to end lifts it."""
     holder = object()
     with _lock:
         if not _holders:

@@ -16,6 +16,17 @@ FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
 
 
+def write_atomically(path: Path, write: Callable[[Any], object]) -> None:
+    """Have `write` fill a scratch file, which then takes the place of `path` whole."""
+    handle, scratch = tempfile.mkstemp(prefix=".writing-", dir=path.parent)
+    try:
+        with os.fdopen(handle, "wb") as file:
+            write(file)
+        Path(scratch).replace(path)
+    finally:
+        Path(scratch).unlink(missing_ok=True)
+
+
 class Checkpoint:
     """The chunks of one run. `digest` and, up to rounding, `behaviour` stand for its inputs.
 
@@ -33,8 +44,8 @@ class Checkpoint:
                 self.chunk = self._earlier_chunk()
             else:
                 about = {"format_version": FORMAT_VERSION, "inputs": digest, "chunk": chunk}
-                about["behaviour"] = behaviour
-                self._write(_MANIFEST, lambda file: file.write(json.dumps(about).encode()))
+                content = json.dumps(about | {"behaviour": behaviour}).encode()
+                write_atomically(self.folder / _MANIFEST, lambda file: file.write(content))
         except OSError as error:
             raise InputError(
                 f"Cannot keep a checkpoint in {folder}: {error.strerror}. Choose another folder."
@@ -67,13 +78,16 @@ class Checkpoint:
             f"The checkpoint in {self.folder} {reason}. Delete it, or choose another folder."
         )
 
+    def _path(self, index: int) -> Path:
+        return self.folder / f"chunk-{index:06}.npz"
+
     def _label(self, index: int) -> str:
         return f"{self.digest} {self.chunk} {index}"
 
     def load(self, index: int) -> list[np.ndarray] | None:
-        """A chunk's arrays, or None if it is missing or damaged and must be run."""
+        """Read a chunk's arrays, or give None if it is missing or damaged and must be run."""
         try:
-            with _path(self.folder, index).open("rb") as file, np.load(file) as stored:
+            with self._path(index).open("rb") as file, np.load(file) as stored:
                 label, *arrays = (stored[f"arr_{n}"] for n in range(len(stored.files)))
         except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile):
             return None
@@ -83,23 +97,9 @@ class Checkpoint:
 
     def store(self, index: int, arrays: Sequence[np.ndarray]) -> None:
         try:
-            name = _path(self.folder, index).name
-            self._write(name, lambda file: np.savez(file, self._label(index), *arrays))
+            write_atomically(self._path(index), lambda f: np.savez(f, self._label(index), *arrays))
         except OSError as error:
             raise NoResultError(
                 f"Cannot write to the checkpoint in {self.folder}: {error.strerror}. Make room, "
                 "and run this again to resume."
             ) from error
-
-    def _write(self, name: str, write: Callable[[Any], object]) -> None:
-        handle, scratch = tempfile.mkstemp(prefix=".writing-", dir=self.folder)
-        try:
-            with os.fdopen(handle, "wb") as file:
-                write(file)
-            Path(scratch).replace(self.folder / name)
-        finally:
-            Path(scratch).unlink(missing_ok=True)
-
-
-def _path(folder: Path, index: int) -> Path:
-    return folder / f"chunk-{index:06}.npz"

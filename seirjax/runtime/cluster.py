@@ -29,7 +29,7 @@ def _distributed() -> Any:
 
 @contextmanager
 def connected(cluster: Any) -> Iterator[Any]:
-    """The Dask Client for a scheduler's address. One that the user made is left open."""
+    """Connect a Dask Client to a scheduler's address. One that the user made is left open."""
     distributed = _distributed()
     if isinstance(cluster, distributed.Client):
         yield cluster
@@ -110,7 +110,7 @@ def _threads(client: Any) -> int:
 
 
 def _finished(client: Any, futures: list[Any]) -> list[Any]:
-    """Wait for one at least. Workers may be queued for hours, so there is no time limit."""
+    """Wait for at least one future, with no time limit, since workers may be queued for hours."""
     warned, checked = False, time.monotonic()
     while not (done := [future for future in futures if future.done()]):
         # Dask's own `wait` needs a default client, which would redirect the user's other work.

@@ -20,14 +20,19 @@ DEVICES = ("auto", "cpu", "gpu")
 # The runs of one call on a CPU. XLA takes them in wide blocks, and a kernel a vector at a time.
 _CPU_RUNS = 4096
 _CPU_WIDTH = 512
+# A call's arrays stay within a last-level cache, and a task lasts a fraction of a second.
 _CPU_BYTES = 2**25
 _CPU_CHUNK = 2**14
+# Stiff runs are slow and uneven, so their tasks are small.
 _STIFF_CHUNK = 8
+# Several tasks a core even out runs that need finer steps.
 _CHUNKS_A_CORE = 4
 _FEWEST_RUNS = 128
+# A GPU's launch costs the same for fewer runs than this.
 _NARROWEST_GPU_BLOCK = 2**10
 _GPU_CHUNK = 2**19
 _GPU_BYTES = 2**30
+# For a system that does not report its memory.
 _ASSUMED_MEMORY = 2**35
 
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
@@ -38,7 +43,7 @@ _failures: list[str] = []
 
 
 def select(device: str = "auto") -> list[jax.Device]:
-    """The devices that share a batch. `auto` is the GPUs, if there are any."""
+    """Choose the devices that share a batch. `auto` is the GPUs, if there are any."""
     check_choice("device", device, DEVICES)
     start_jax()
     gpus, cpus = _local("gpu"), _local("cpu")
@@ -52,7 +57,7 @@ def select(device: str = "auto") -> list[jax.Device]:
 
 
 def select_one(device: str = "auto") -> jax.Device:
-    """The device for one run or one fit. `auto` is the CPU, unless JAX is kept from it.
+    """Choose the device for one run or one fit. `auto` is the CPU, unless JAX is kept from it.
 
     The host drives each step of a GPU's loop, which only a wide batch repays.
     """
@@ -138,7 +143,7 @@ def gpu_failed() -> bool:
 
 
 def why_no_gpu() -> str:
-    """The cause and the remedy, for when JAX has started and has no GPU."""
+    """Explain why JAX has started with no GPU, and give the remedy."""
     look = "See that `nvidia-smi` lists the card, and that CUDA_VISIBLE_DEVICES does not hide it."
     platforms = _platforms()
     if _failures:
@@ -164,7 +169,7 @@ def lanes(devices: list[jax.Device]) -> list[jax.Device]:
 
 
 class Sizes(NamedTuple):
-    """A program solves up to `blocks` blocks of `width` runs, and a block's runs move together."""
+    """The shape of a batch's program: up to `blocks` blocks, each of `width` runs in step."""
 
     width: int
     blocks: int
@@ -173,7 +178,9 @@ class Sizes(NamedTuple):
 def batch_sizes(
     device: jax.Device, runs: int, bytes_a_run: int, unsolved: int | None = None
 ) -> Sizes:
-    """On a CPU a block fits the caches. On a GPU it is as wide as memory allows.
+    """Size a batch's blocks: to fit a CPU's caches, or as wide as a GPU's memory allows.
+
+    On a GPU it is as wide as memory allows.
 
     A GPU's block narrows if only `unsolved` of the runs are left, so that under half is padding.
     """
@@ -195,7 +202,7 @@ def adaptive_width(device: jax.Device) -> int:
 
 
 def chunk_size(on_gpu: bool, runs: int, workers: int, bytes_a_run: int, stiff: bool) -> int:
-    """The runs in one task: enough to repay its overhead, and few enough to share out evenly."""
+    """Size a task: enough runs to repay its overhead, and few enough to share out evenly."""
     if stiff and not on_gpu:
         return min(-(-runs // workers), _STIFF_CHUNK)
     most = _GPU_CHUNK if on_gpu else _CPU_CHUNK
@@ -205,7 +212,7 @@ def chunk_size(on_gpu: bool, runs: int, workers: int, bytes_a_run: int, stiff: b
 
 
 def _memory_caps() -> Iterator[int]:
-    """Those of a container or a cluster's job, and of `ulimit`."""
+    """Yield the limits on memory of a container or a cluster's job, and of `ulimit`."""
     with suppress(OSError, ValueError):
         yield int(Path("/sys/fs/cgroup/memory.max").read_text())
     with suppress(ImportError):

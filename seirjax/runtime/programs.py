@@ -49,7 +49,7 @@ def _uses_kernels(device: jax.Device) -> bool:
 
 @lru_cache(maxsize=_MOST_PROGRAMS)
 def _slot(identity: Hashable) -> list[Future]:
-    """Empty until some thread begins on the program."""
+    """Give the list that holds a program's future, and is empty until a thread begins on it."""
     return []
 
 
@@ -65,7 +65,7 @@ def _identity(function: Callable[..., Any], static: tuple, arguments: Any) -> tu
 def program(
     function: Callable[..., Any], static: tuple[Hashable, ...], arguments: Any, *, hot: bool
 ) -> Callable[..., Any]:
-    """`function(*static, *arguments)` compiled for the default device, taking such `arguments`.
+    """Compile `function(*static, *arguments)` for the default device, to take such `arguments`.
 
     It returns NumPy arrays. `function` is one of this package's, at the top of its module. `hot`
     says that it runs often.
@@ -74,7 +74,7 @@ def program(
 
 
 def even_groups(count: int, size: int) -> list[np.ndarray]:
-    """Indices up to `count` in groups of one size, for one program. The last index pads."""
+    """Split the indices up to `count` into groups of one size, padding with the last index."""
     return [np.minimum(first + np.arange(size), count - 1) for first in range(0, count, size)]
 
 
@@ -86,7 +86,7 @@ def vector_lanes(precision: str) -> int:
 def lane_program(
     function: Callable[..., Any], static: tuple[Hashable, ...], arguments: Any, lanes: int
 ) -> Callable[..., Any] | None:
-    """The `program` of a function that maps over `lanes` runs, with a run in each vector lane.
+    """Compile a function that maps over `lanes` runs, with a run in each vector lane.
 
     None if it cannot be a kernel, since XLA needs far more runs at once.
     """
@@ -110,7 +110,7 @@ def _once(function: Any, static: tuple, arguments: Any, hot: bool, lanes: int | 
 
 
 def prepare_program(function: Callable[..., Any], static: tuple, arguments: Any) -> None:
-    """Begin in the background on one that is not `hot`. Its errors come when it is asked for."""
+    """Begin compiling a program that is not `hot` in the background. Errors come on its use."""
     with _lock:
         begun = _slot((_identity(function, static, arguments), None))
 
@@ -165,7 +165,7 @@ def _build(identity: tuple, arguments: Any, hot: bool, lanes: int | None) -> Any
 
 @cache
 def _is_option(name: str, value: Any) -> bool:
-    """XLA drops options from release to release, and refuses those that it no longer knows."""
+    """Whether this release of XLA knows an option, since it refuses those it has dropped."""
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except (jax.errors.JaxRuntimeError, ValueError):
@@ -174,7 +174,7 @@ def _is_option(name: str, value: Any) -> bool:
 
 
 def in_this_context(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` for another thread, since JAX's precision and device belong to a thread."""
+    """Wrap `function` to run on another thread with this thread's precision and device."""
     wide, device = jax.enable_x64.value, jax.default_device.value
 
     def call(*arguments: Any) -> Any:

@@ -41,7 +41,7 @@ def stage(progress: Progress, label: str) -> Iterator[Report]:
 
 
 def _lines(label: str) -> Report:
-    """For a log, which cannot hold a bar: an early estimate, and then ever fewer lines."""
+    """Report in lines, for a log that cannot hold a bar: an early estimate, then ever fewer."""
     first: list[tuple[float, int]] = []
     due = _FIRST_LINE_SECONDS
 

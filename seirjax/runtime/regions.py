@@ -23,7 +23,7 @@ def for_each_region(
     device: str,
     progress: Progress,
 ) -> tuple[dict[str, Result], dict[str, str]]:
-    """Each region's result, and the reason why any other has none, in the regions' order.
+    """Run a job on each region, for the results and the reasons why any region has none.
 
     A region that is an error, or whose job raises one, stops no other. For a cluster, `job` and
     its result must pickle.
@@ -58,6 +58,6 @@ def _result_or_error(job: Callable[[Any], Result], region: Any) -> Result | Seir
 
 
 def refuse_cluster(cluster: Any) -> None:
-    """For a job on one region."""
+    """Refuse a cluster for a job on one region."""
     if cluster is not None:
         raise InputError("--cluster shares out regions, so it needs --all-regions.")

@@ -14,12 +14,13 @@ Task = TypeVar("Task")
 Lane = TypeVar("Lane")
 Result = TypeVar("Result")
 
+# One task runs and one waits, so that no lane idles and few results are held.
 _TASKS_A_LANE = 2
 _this_thread = threading.local()
 
 
 def stop_if_abandoned() -> None:
-    """A long task calls this now and then, so that Ctrl-C need not wait for it to finish."""
+    """Stop a long task whose caller has gone, so that Ctrl-C need not wait for it."""
     if (abandoned := getattr(_this_thread, "abandoned", None)) and abandoned.is_set():
         raise CancelledError
 
@@ -60,7 +61,7 @@ def map_on_cores(
     tasks: Sequence[Task],
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Result]:
-    """The results in the tasks' order, computed under this thread's precision and device."""
+    """Map `function` over tasks on all cores, in order, with this thread's precision and device."""
     call, results = in_this_context(function), {}
     for index, result in run_in_threads(lambda task, _: call(task), tasks, range(cores())):
         results[index] = result

@@ -27,9 +27,9 @@ _LONGEST_STEP = 0.125
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FixedSteps:
-    """`steps` equal RK4 steps from one output time to the next. Nothing checks their error.
+    """RK4 in `steps` equal steps from one output time to the next. Nothing checks their error.
 
-    With a plain integer, reverse mode backpropagates through the steps. A traced `steps` needs no
+    For a plain integer, reverse mode backpropagates through the steps. A traced `steps` needs no
     new program for a finer step, and allows forward mode alone.
     """
 
@@ -102,7 +102,7 @@ class SolverSteps:
 
 
 def diffrax_solver(solver: Any) -> Any:
-    """The solver itself, or diffrax's of that name, in any letter case."""
+    """Check a diffrax solver, or look one up by its name in any letter case."""
     import diffrax
 
     if isinstance(solver, str):

@@ -20,9 +20,8 @@ from jax.lax import stop_gradient
 from jaxtyping import Bool, Float, Int
 
 from seirjax.model.analysis.linearization import eliminate
-from seirjax.model.arrays import Array
+from seirjax.model.arrays import Array, Scalar
 
-Scalar: TypeAlias = Float[Array, ""]
 Vector: TypeAlias = Float[Array, " state"]
 Field: TypeAlias = Callable[[Scalar, Vector], Vector]
 
@@ -59,7 +58,7 @@ _MOST_STEPS = 100.0
 
 
 class Reached(NamedTuple):
-    """`step` is the length to try next. `y` is NaN if the solve failed."""
+    """Where a solve has come to, with the `step` to try next. `y` is NaN if it failed."""
 
     t: Scalar
     y: Vector
@@ -77,7 +76,7 @@ class _Progress(NamedTuple):
 
 
 def rodas_step(field: Field, t: Scalar, y: Vector, h: Scalar) -> tuple[Vector, Vector]:
-    """The next state and its error. Forward mode gives the step's exact first derivatives."""
+    """Take one step, for the next state and its error. Forward mode gives exact derivatives."""
     _, linear = jax.linearize(field, t, y)
     identity = jnp.eye(y.size, dtype=y.dtype)
     jacobian = jax.vmap(linear, (None, 0), 1)(jnp.zeros_like(t), identity)
@@ -110,7 +109,7 @@ def advance(
     tolerance: Scalar,
     interrupts: Callable[[Scalar, Vector], Bool[Array, ""]] | None = None,
 ) -> Reached:
-    """From `start` to `end`, or to just past where `interrupts` turns true, found by bisection.
+    """Solve from `start` to `end`, or by bisection to just past where `interrupts` turns true.
 
     Steps are shares of the interval, so that even one of no length has derivatives in its ends.
     """

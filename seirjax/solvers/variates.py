@@ -39,7 +39,7 @@ class Stream(NamedTuple):
 
 
 def stream_of(key: jax.Array, index: Int[Array, ""]) -> Stream:
-    """One of a key's many independent streams."""
+    """Make one of a key's many independent streams."""
     return Stream(*jax.random.key_data(jax.random.fold_in(key, index))[-2:])
 
 
@@ -54,14 +54,14 @@ def _bits(stream: Stream) -> tuple[Stream, UInt32[Array, "*shape"]]:
 
 
 def branch(stream: Stream, shape: tuple[int, ...]) -> tuple[Stream, Stream]:
-    """The stream afterwards, and an array of new ones."""
+    """Split an array of new streams off a stream, and give it advanced, and them."""
     key = jax.random.wrap_key_data(jnp.stack(stream), impl="threefry2x32")
     words = jax.random.key_data(jax.random.split(key, shape))
     return _bits(stream)[0], Stream(words[..., 0], words[..., 1])
 
 
 def uniform(stream: Stream, dtype: DTypeLike) -> tuple[Stream, Numbers]:
-    """Strictly between 0 and 1."""
+    """Draw a uniform variate, strictly between 0 and 1."""
     stream, bits = _bits(stream)
     kept = min(jnp.finfo(dtype).nmant, 31)
     # A signed number converts to a float in one instruction on every processor.
@@ -69,7 +69,7 @@ def uniform(stream: Stream, dtype: DTypeLike) -> tuple[Stream, Numbers]:
 
 
 def exponential(stream: Stream, dtype: DTypeLike) -> tuple[Stream, Numbers]:
-    """Minus the logarithm of a uniform, in single precision, which is all that a wait needs.
+    """Draw an exponential variate in single precision, which is all that a wait needs.
 
     With u = 2^k (1 + x), log u = k log 2 + x P(x). A call of `log` would be half an event's cost.
     """
@@ -82,14 +82,14 @@ def exponential(stream: Stream, dtype: DTypeLike) -> tuple[Stream, Numbers]:
 
 
 def _normal(stream: Stream, dtype: DTypeLike) -> tuple[Stream, Numbers]:
-    """By Box and Muller (1958)."""
+    """Draw a normal variate, by Box and Muller (1958)."""
     stream, radius = uniform(stream, dtype)
     stream, angle = uniform(stream, dtype)
     return stream, jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * jnp.pi * angle)
 
 
 def binomial(streams: Stream, mean: Numbers, chance: Numbers) -> Numbers:
-    """Successes in `mean / chance` trials, from streams that are then spent.
+    """Draw the successes in `mean / chance` trials, from streams that are then spent.
 
     Where `chance` is 0 it is a Poisson count. A small mean is drawn by inversion, and a large one
     by the Cornish-Fisher expansion of the quantile (Giles 2016).
@@ -121,7 +121,7 @@ def binomial(streams: Stream, mean: Numbers, chance: Numbers) -> Numbers:
 
 
 def gamma_factor(stream: Stream, variance: Float[Array, ""]) -> tuple[Stream, Float[Array, ""]]:
-    """A gamma variate with mean 1, by Marsaglia and Tsang (2000). With no variance it is 1."""
+    """Draw a gamma variate with mean 1, by Marsaglia and Tsang (2000). No variance gives 1."""
     varies = variance > 1e3 * jnp.finfo(variance.dtype).eps
     shape = 1 / jnp.where(varies, variance, 1)
     # That of shape + 1, times a power of a uniform, serves for a shape under 1 too.
