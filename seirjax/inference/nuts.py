@@ -14,9 +14,9 @@ from seirjax.errors import import_extra
 from seirjax.inference.laplace import Laplace
 from seirjax.inference.outcome import Outcome, exact, linearized_along, opening, step_error, stepped
 from seirjax.inference.search import paths
+from seirjax.inference.search.dense import DenseSolver, finer_for
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
-from seirjax.inference.search.search import MISLEADING, finer_for
 from seirjax.model.arrays import Array
 from seirjax.problems.objective import with_known_gradient
 from seirjax.problems.problem import Problem, compiled
@@ -120,7 +120,7 @@ def sample(
         error = max(
             (step_error(setup, stepped(setup, w), exact(setup, w)) for w in checked), default=0
         )
-        if error <= MISLEADING:
+        if error <= DenseSolver.misleading:
             break
         setup = finer_for(setup, error)
 

@@ -32,17 +32,20 @@ from seirjax.problems.problem import (
 )
 from seirjax.problems.setup import Setup
 from seirjax.runtime.programs import even_groups
+from seirjax.runtime.threads import map_on_cores
 from seirjax.solvers.derivatives import with_jacobian
 from seirjax.solvers.march import read_along
-from seirjax.solvers.methods import AdaptiveSteps
+from seirjax.solvers.methods import AdaptiveSteps, FixedSteps
 
 # Far below anything that a fit can tell, and well above the error of the adaptive solve.
 _TIGHT = 1e-9
+# Past this many fixed steps a day, adaptive ones are cheaper.
+_MAX_STEPS_A_DAY = 128
 _SEGMENTS_AT_ONCE, _RUNS_AT_ONCE = 16, 20
 
 
 class Outcome(NamedTuple):
-    """On the points of the grid. As derivatives, each array has a last axis over the parameters."""
+    """The model's results on the points of the grid. As derivatives, each has one axis more."""
 
     means: Float[Array, "rows points"]
     # Each row's rise or level, as it would be reported.
@@ -55,7 +58,7 @@ class Outcome(NamedTuple):
     # After each segment, in the order of `state_names`.
     states: Float[Array, "segments names"]
     log_noise: Float[Array, "rows parameters"]
-    # Those of `AT_START`, which are NaN if the model has no R.
+    # The quantities in `AT_START`, which are NaN if the model has no R.
     at_start: Float[Array, "4"]
 
     @property
@@ -63,7 +66,7 @@ class Outcome(NamedTuple):
         return float(self.losses.sum())
 
     def on_day_0(self, name: str) -> Float[Array, "..."]:
-        """One of `AT_START`."""
+        """Look up a quantity in `AT_START` by name."""
         return self.at_start[list(AT_START).index(name)]
 
 
@@ -111,13 +114,13 @@ def _of_solved(problem: Problem, with_r: bool, segment: Segment, solved: Solved)
 
 
 def counting_outputs(problem: Problem) -> Problem:
-    """The search counts only the flows that the data observe."""
+    """Also count the flows that outputs need. The search counts only those that data observe."""
     counted = {*problem.structure.counted, *counted_flows(problem.model.outputs.values())}
     return replace(problem, structure=replace(problem.structure, counted=tuple(sorted(counted))))
 
 
 def _whole(problem: Problem, with_r: bool, w: Free) -> Outcome:
-    """For a problem of one segment."""
+    """Solve a problem of one segment."""
     state = counting_outputs(problem).init(w)
     return _of_segment(problem, with_r, state, problem.segment(0), w[:0])
 
@@ -157,7 +160,7 @@ def _opening(problem: Problem, w: Free) -> tuple[Array, Array, Array]:
 
 
 class Opening(NamedTuple):
-    """Day 0: the packed state, and `AT_START` with its Jacobian in `w` and the drifts' levels."""
+    """The packed state on day 0, and `AT_START` with its Jacobian in `w` and the drifts' levels."""
 
     state: Float[Array, " state"]
     values: Float[Array, "4"]
@@ -169,7 +172,7 @@ def opening(setup: Setup, w: Free) -> Opening:
 
 
 def _joined(setup: Setup, parts: Outcome, at_start: Array) -> Outcome:
-    """From arrays with a first axis over the segments."""
+    """Join the outcomes of segments, which lie along a first axis."""
     on_points = map(setup.grid.joined, parts[:6])
     return Outcome(*on_points, parts.states, parts.log_noise[0], at_start)  # type: ignore[call-arg]
 
@@ -179,7 +182,7 @@ def _single(setup: Setup, outcome: Outcome, at_start: Array) -> Outcome:
 
 
 def linearized(setup: Setup, w: Free) -> tuple[Outcome, Outcome]:
-    """With no drift: the outcome by the fit's own steps, and its derivatives in `w`."""
+    """Solve constant rates by the fit's own steps, with the outcome's derivatives in `w`."""
     outcome, derivatives = evaluate(_whole_linearized, setup.problem, w)
     start = opening(setup, w)
     return _single(setup, outcome, start.values), _single(setup, derivatives, start.jacobian)
@@ -188,7 +191,7 @@ def linearized(setup: Setup, w: Free) -> tuple[Outcome, Outcome]:
 def linearized_along(
     setup: Setup, path: Path, jacobians: Float[Array, "count state+drifts size"] | None = None
 ) -> tuple[Outcome, Any]:
-    """With drifts: the outcome, and its derivatives given those of each segment's start."""
+    """Solve along a drift's path, with derivatives if those of each segment's start are given."""
     count, starts = setup.grid.count, np.hstack([path.states[:-1], path.changes])
     batches = even_groups(count, _SEGMENTS_AT_ONCE)
     run = compiled(_segments_linearized, setup.problem, batches[0], starts[batches[0]], hot=False)
@@ -212,14 +215,14 @@ def linearized_along(
 
 
 def stepped(setup: Setup, w: Free) -> Outcome:
-    """With no drift: the outcome by the fit's own steps."""
+    """Solve constant rates by the fit's own steps."""
     return _single(
         setup, evaluate(_whole, setup.problem, w, static=(True,)), opening(setup, w).values
     )
 
 
 def along_runs(setup: Setup, w: Float[Array, "runs free"], people: dict[str, Array]) -> Outcome:
-    """With no drift: the outcomes of stochastic runs, with a last axis over them."""
+    """The outcomes of stochastic runs at constant rates, with a last axis over the runs."""
     parts = []
     for rows in even_groups(len(w), _RUNS_AT_ONCE):
         some = {key: runs[rows] for key, runs in people.items()}
@@ -237,8 +240,22 @@ def _tight(setup: Setup) -> Problem:
 
 
 def exact(setup: Setup, w: Free) -> Outcome:
-    """With no drift: the outcome by a tight adaptive solve, without the reproduction numbers."""
+    """Solve constant rates by tight adaptive steps, without the reproduction numbers."""
     return _single(setup, evaluate(_whole, _tight(setup), w, static=(False,)), None)
+
+
+def solved_both_ways(setup: Setup, w: Free) -> list[Any]:
+    """Run `linearized` and `exact` side by side."""
+    solves: list[Any] = [linearized, exact]
+    return map_on_cores(lambda solve: solve(setup, w), solves)
+
+
+def with_finer_steps(setup: Setup, factor: float) -> Setup:
+    """Multiply a setup's fixed steps, or past a limit replace them with adaptive ones."""
+    steps = int(setup.problem.stepping.steps * factor)  # type: ignore[union-attr]
+    too_many = steps > _MAX_STEPS_A_DAY
+    finer = tight_method(setup.model) if too_many else FixedSteps(np.asarray(steps))
+    return setup.changed(stepping=finer)
 
 
 def step_error(setup: Setup, by_steps: Outcome, tight: Outcome) -> float:

@@ -13,9 +13,9 @@ from seirjax.inference import nuts
 from seirjax.inference.laplace import TAILS, Laplace, interval_ends, laplace
 from seirjax.inference.outcome import Outcome, exact, linearized, step_error
 from seirjax.inference.profiles import profile
+from seirjax.inference.search.dense import DenseSolver
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
-from seirjax.inference.search.search import MISLEADING
 from seirjax.inference.stochastic import sampler, summary
 from seirjax.inference.uncertainty import Linearized, Sampled, Uncertainty
 from seirjax.model.arrays import Array
@@ -119,7 +119,7 @@ def _other_modes(
         if all((np.abs(w - p.mode.w) > p.normal.reach * p.normal.sd).any() for p in found):
             outcome, derivatives = linearized(mode.setup, w)
             # Steps that are too coarse there can make an optimum that the model does not have.
-            if step_error(mode.setup, outcome, exact(mode.setup, w)) <= MISLEADING:
+            if step_error(mode.setup, outcome, exact(mode.setup, w)) <= DenseSolver.misleading:
                 other = replace(mode, w=w, value=value, outcome=outcome, derivatives=derivatives)
                 near = replace(normal_of(other), reach=min(room**0.5, normal.reach))
                 found.append(_around(other, near, seed))

@@ -6,11 +6,11 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from seirjax.inference.laplace import TAILS, Laplace, laplace
+from seirjax.inference.search.driver import refine
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
 from seirjax.inference.search.optimizers import Minimum
-from seirjax.inference.search.path_search import variances
-from seirjax.inference.search.search import adopt, descend_near
+from seirjax.inference.search.search import ModeSolver, solver_at
 from seirjax.model.arrays import Array
 from seirjax.problems.settings import Settings
 
@@ -18,25 +18,26 @@ from seirjax.problems.settings import Settings
 _OFFSETS = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 6, 10, np.inf])
 # The rise in minus the log-likelihood at which an interval ends.
 THRESHOLD = float(ndtri(TAILS[1]) ** 2 / 2)
-_MOST_RESTARTS = 5
+_MAX_RESTARTS = 5
 
 
 def profile(
     mode: Mode, settings: Settings, progress: Progress | None = None
 ) -> tuple[Mode, pd.DataFrame, Float[Array, "2 free"]]:
-    """The mode, which may be a better one, every profile's points, and the intervals in `w`.
+    """Profile every constant. Gives the mode, which may be a better one, the points, and the ends.
 
     Where rates drift, the variances are not at a joint mode, so they have no profile and NaN ends.
     """
-    places = np.flatnonzero(~variances(mode.setup) | (mode.descent is None))
-    for restarts_left in range(_MOST_RESTARTS, -1, -1):
-        normal = laplace(mode)
-        held, minima = _scan(mode, normal, places, settings, progress)
+    for restarts_left in range(_MAX_RESTARTS, -1, -1):
+        normal, solver = laplace(mode), solver_at(mode, settings.optimizer, progress)
+        places = np.flatnonzero(~solver.held)
+        held, minima = _scan(solver, normal, places)
         best = np.unravel_index(np.argmin(minima.value), held.shape)
         gain = mode.value - minima.value[best]
         if gain < 0.01 + 1e-5 * abs(mode.value) or not restarts_left:
             break
-        mode = adopt(mode, settings.optimizer, minima.w[best], minima.value[best])
+        better = refine(solver.adopted(minima.w[best]), minima.w[best][None]).mode()
+        mode = min(mode, better, key=lambda each: each.value)
 
     rises = np.maximum(minima.value - mode.value, 0) / normal.widening[places, None, None]
     rows, ends = [], np.full((2, len(mode.w)), np.nan)
@@ -50,10 +51,10 @@ def profile(
 
 
 def _scan(
-    mode: Mode, normal: Laplace, places: np.ndarray, settings: Settings, progress: Progress | None
+    solver: ModeSolver, normal: Laplace, places: np.ndarray
 ) -> tuple[Float[Array, "parameters sides points"], Minimum]:
-    """The held values, and the minimum at each."""
-    w, low, high = mode.w, mode.setup.problem.space.low, mode.setup.problem.space.high
+    """Hold each of these parameters at a row of values, and find the minimum at each."""
+    w, low, high = solver.w, solver.setup.problem.space.low, solver.setup.problem.space.high
     offsets = normal.sd[:, None, None] * np.array([-_OFFSETS, _OFFSETS])
     held = np.clip(w[:, None, None] + offsets, low[:, None, None], high[:, None, None])[places]
     pinned = np.eye(len(w), dtype=bool)[places, None, None, :]
@@ -61,7 +62,7 @@ def _scan(
 
     def descend(starts: Array) -> Minimum:
         starts = np.clip(starts.reshape(-1, len(w)), low, high)
-        ends = descend_near(mode, settings.optimizer, starts, (low, high), progress)
+        ends = solver.descend_near(starts, (low, high))
         return Minimum(*(column.reshape(*held.shape, *column.shape[1:]) for column in ends))
 
     # The first starts follow the normal approximation. A valley may curve away from that line, so
@@ -73,13 +74,12 @@ def _scan(
         neighbours[:, :, 0 if shift > 0 else -1] = w
         again = descend(neighbours)
         better = again.value < best.value
-        for column, other in zip(best, again, strict=True):
-            column[better] = other[better]
+        best = best.put(better, again.take(better))
     return held, best
 
 
 def _crossing(centre: float, points: np.ndarray, rises: np.ndarray) -> float:
-    """Where one side's profile last passes the threshold. Failed points are passed over."""
+    """Find where one side's profile last passes the threshold, ignoring failed points."""
     solved = np.isfinite(rises)
     at, roots = np.append(centre, points[solved]), np.sqrt(np.append(0.0, rises[solved]))
     inside = np.flatnonzero(roots <= THRESHOLD**0.5)[-1]

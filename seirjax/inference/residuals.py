@@ -20,7 +20,7 @@ _LEAST_SCATTER_OF_ROOTS = 0.25
 class Scatter(NamedTuple):
     """How a column's reports differ from independent ones with the noise's variance."""
 
-    # Their variance over the noise's.
+    # The reports' variance over the noise's.
     excess: float
     # How many reports in a row are worth one independent report.
     run: float

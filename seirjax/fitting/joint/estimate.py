@@ -222,7 +222,7 @@ def _worse_together(names: Sequence[str], alone: Sequence[Region], found: JointM
     hierarchy = found.hierarchy
     shared = np.array(hierarchy.names)[~hierarchy.pooled].tolist()
     deviances = [
-        2 * (after.mode.outcome.loss - before.mode.outcome.loss) / before.doubt
+        2 * (after.mode.outcome.loss - before.mode.outcome.loss) / before.inflation
         for before, after in zip(alone, found.regions, strict=True)
     ]
     freedom = len(names) * len(hierarchy.names)

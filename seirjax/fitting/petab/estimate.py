@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ from seirjax.fitting.petab.problem import (
     loss,
 )
 from seirjax.fitting.petab.result import PetabFit
-from seirjax.fitting.petab.search import EXACT, agreeing, search, unsolved
+from seirjax.fitting.petab.search import EXACT, PetabSolver, agreeing, unsolved
 from seirjax.fitting.petab.setup import PetabSetup
 from seirjax.fitting.petab.study import read_study
 from seirjax.fitting.storage.record import versions
@@ -38,8 +39,8 @@ from seirjax.fitting.summary.estimate import search_warnings
 from seirjax.fitting.summary.tables import COLUMNS
 from seirjax.inference.laplace import LEVEL, Laplace, corrected, prior_precision
 from seirjax.inference.residuals import Scatter, is_significant, run_length
+from seirjax.inference.search.driver import minimize
 from seirjax.inference.search.optimizers import Minimum
-from seirjax.inference.search.search import CONVERGED
 from seirjax.io.readable import listed, rounded
 from seirjax.keywords import RENAMED, for_caller
 from seirjax.problems.parameter_space import ParameterSpace
@@ -81,16 +82,21 @@ def petab_settings(choices: Mapping[str, Any]) -> Settings:
 def fit_petab(path: Path, settings: Settings, on_cpu: bool, progress: Progress = None) -> PetabFit:
     setup = PetabSetup.of(read_study(path), settings, on_cpu)
     study, free = setup.study, setup.free
-    solver = Solver(setup)
-    problem, count = solver.problem, settings.starts or 1
+    exact = TightSolve(setup)
+    problem, count = exact.problem, settings.starts or 1
     solved, guess = problem.space.solved, np.array([each.working(each.guess) for each in free])
-    minima = Minimum(np.zeros((1, 0)), np.zeros(1), np.zeros(1), np.zeros(1))
+    solver = PetabSolver(
+        problem=problem,
+        optimizer=settings.optimizer,
+        seed=settings.seed,
+        minima=Minimum.at(guess[:0], 0.0),
+    )
     if solved:
-        compile_ahead(linearized, solver.with_curves, guess)
+        compile_ahead(linearized, exact.with_curves, guess)
         starts = choose_starts(setup.estimated, count, settings.seed)[:, :solved]
         with stage(progress, f"Fitting from {count} starts") as report:
-            minima = search(problem, settings.optimizer, starts, settings.seed, report)
-    nominal, found = solver.at(guess), solver.with_best_spreads(minima.w[0])
+            solver = minimize(replace(solver, progress=report), starts)
+    nominal, found = exact.at(guess), exact.with_best_spreads(solver.w)
     # A descent starts just inside the bounds, so it may not quite get back to one.
     best = min(found, nominal, key=lambda each: each.objective)
     if not math.isfinite(best.objective):
@@ -101,8 +107,12 @@ def fit_petab(path: Path, settings: Settings, on_cpu: bool, progress: Progress =
     rows = rows.assign(residual=residuals, laplace=problem.laplace, spread=setup.spread_of)
     normal = _laplace(setup, problem.space, rows, best) if free else None
     parameters = _parameter_table(setup, problem.space, best.w, normal)
+    minima, converged = solver.minima, solver.converged
     agreed, names = agreeing(minima.value), problem.space.names
-    converged = bool(minima.remaining[0] < CONVERGED)
+    # The winner comes first. The others' values are rough, and may seem a little lower.
+    objectives = np.append(
+        minima.value[solver.winner], np.sort(np.delete(minima.value, solver.winner))
+    )
     warnings = [
         *search_warnings(converged, agreed, len(minima.value)),
         *_findings(setup, parameters),
@@ -130,7 +140,7 @@ def fit_petab(path: Path, settings: Settings, on_cpu: bool, progress: Progress =
             "starts": len(minima.value),
             "agreed": agreed,
             "failed": int(np.isinf(minima.value).sum()),
-            "objectives": minima.value[np.isfinite(minima.value)].tolist() if solved else [],
+            "objectives": objectives[np.isfinite(objectives)].tolist() if solved else [],
             "bounds": {each.name: [each.low, each.high] for each in free},
             "priors": {each.name: str(each.prior) for each in free if each.prior},
             "on_log_scale": [each.name for each in free if each.log],
@@ -142,8 +152,8 @@ def fit_petab(path: Path, settings: Settings, on_cpu: bool, progress: Progress =
     )
 
 
-class Solver:
-    """One program gives the measurements' derivatives and the curves between them."""
+class TightSolve:
+    """Solves for the measurements, their derivatives and the curves between them in one program."""
 
     def __init__(self, setup: PetabSetup) -> None:
         self.setup, measured = setup, setup.study.measurements

@@ -10,15 +10,13 @@ from seirjax.errors import InputError
 from seirjax.fitting.defaults.attempts import GENERATION, NARROW
 from seirjax.fitting.storage.record import FitRecord
 from seirjax.fitting.summary import tables
-from seirjax.inference.outcome import linearized, tight_method
+from seirjax.inference.outcome import tight_method
 from seirjax.inference.search.mode import Mode
-from seirjax.inference.search.optimizers import Minimum
-from seirjax.inference.search.path_search import mode_through
+from seirjax.inference.search.search import mode_at
 from seirjax.model.distributions import Distribution
 from seirjax.model.values import following
-from seirjax.model.varying.drift import segments, without_knots
-from seirjax.problems.objective import prior_model
-from seirjax.problems.problem import AT_START, evaluate
+from seirjax.model.varying.drift import without_knots
+from seirjax.problems.problem import AT_START
 from seirjax.problems.setup import Setup, prepare
 from seirjax.solvers.methods import FixedSteps
 
@@ -91,27 +89,13 @@ def mode_of(fit: FitRecord, on_cpu: bool = True) -> Mode:
     """
     with jax.enable_x64(True):
         setup = recorded_setup(fit, on_cpu)
-        w = setup.guess
-        mode = _through_knots(fit, setup) if setup.grid.knots else None
-        if mode is None:
-            outcome, derivatives = linearized(setup, w)
-            value = outcome.loss + float(evaluate(prior_model, setup.problem, w).value)
-            mode = Mode(setup, w, value, True, None, outcome, derivatives)  # type: ignore[arg-type]
-    alone = Minimum(w[None], np.array([mode.value]), np.zeros(1), np.zeros(1, int))
-    return replace(mode, setup=setup, converged=fit.converged, minima=alone)
+        factors = fit.parameters["estimate"][_knots(fit, setup)].to_numpy()
+        levels = np.log(factors).reshape(len(setup.problem.drifts.sd), len(setup.grid.knots)).T
+        return replace(mode_at(setup, setup.guess, levels), converged=fit.converged)
 
 
 def _knots(fit: FitRecord, setup: Setup) -> list[str]:
     return [name for name in fit.covariance if name not in setup.problem.space.names]
-
-
-def _through_knots(fit: FitRecord, setup: Setup) -> Mode:
-    factors = fit.parameters["estimate"][_knots(fit, setup)].to_numpy()
-    levels = np.log(factors).reshape(-1, len(setup.grid.knots)).T
-    drifts, values = setup.problem.drifts, setup.values(setup.guess)
-    own = zip(segments(setup.problem.model), drifts.sd, strict=True)
-    sds = np.array([values.get(f"{prefix}.sd", sd) for prefix, sd in own])
-    return mode_through(setup.changed(drifts=drifts._replace(sd=sds)), setup.guess, levels)
 
 
 def final_state_of(fit: FitRecord, on_cpu: bool) -> pd.DataFrame:

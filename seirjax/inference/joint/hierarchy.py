@@ -42,17 +42,17 @@ class Hierarchy:
 
     @cached_property
     def bounds(self) -> Float[Array, "2 joint"]:
-        """Those of the centres, on the working scale."""
+        """The centres' bounds, on the working scale."""
         return np.transpose([each.working([each.low, each.high]) for each in self.centres])
 
     @cached_property
     def precision(self) -> Float[Array, " joint"]:
-        """That of each centre's prior, or where it is wider, of an even spread over the bounds."""
+        """Each centre's prior precision, which is at least that of a uniform within its bounds."""
         even = 12 / np.maximum(np.ptp(self.bounds, axis=0), 1e-9) ** 2
         return np.maximum([each.prior_precision for each in self.centres], even)
 
     def sds(self, log_spreads: Float[Array, " pooled"]) -> Float[Array, " joint"]:
-        """A shared parameter is a pooled one with no spread."""
+        """Each joint parameter's sd between regions, which is 0 if it is shared."""
         sds = np.zeros(len(self.names))
         sds[self.pooled] = np.exp(log_spreads)
         return sds
@@ -93,7 +93,7 @@ def series_of(cases: Cases) -> set[str]:
 
 
 def region_settings(settings: Settings, model: Model, lacking: Collection[str]) -> Settings:
-    """Those of one region alone, with nothing said of the series that only other regions have."""
+    """The settings of one region alone, less what they say of series that it lacks."""
 
     def applies(name: str) -> bool:
         of_series = any(_within(name.partition(".")[2], series) for series in lacking)
@@ -117,7 +117,7 @@ def region_settings(settings: Settings, model: Model, lacking: Collection[str]) 
 
 
 def hierarchy_of(modes: Sequence[Mode], settings: Settings) -> Hierarchy:
-    """From the regions' separate fits."""
+    """Choose the joint parameters' bounds and priors from the regions' separate fits."""
     found: dict[str, list[tuple[FreeParameter, float]]] = {}
     for mode in modes:
         for free, w in zip(mode.setup.free, mode.w, strict=True):
@@ -154,7 +154,7 @@ def hierarchy_of(modes: Sequence[Mode], settings: Settings) -> Hierarchy:
 
 
 def _centre(regions: Sequence[tuple[FreeParameter, float]]) -> FreeParameter:
-    """Some defaults follow the data. It takes the middle region's prior, and everyone's bounds."""
+    """Make a centre with the middle region's prior and the widest of all their bounds."""
     each = sorted((free for free, _ in regions), key=lambda free: free.guess)
     middle = each[len(each) // 2]
     if period := middle.period:
@@ -165,7 +165,7 @@ def _centre(regions: Sequence[tuple[FreeParameter, float]]) -> FreeParameter:
 
 
 def _spread(centre: FreeParameter, settings: Settings) -> FreeParameter:
-    """Its default prior is a half-normal, which allows no spread at all (Gelman 2006)."""
+    """Make a spread, whose half-normal default prior allows none at all (Gelman 2006)."""
     scale = unit(centre)
     low, high = map(float, scale * _SPREADS)
     prior = f"normal(0, {scale})" if settings.default_priors else f"uniform(0, {1e3 * high})"
@@ -175,7 +175,7 @@ def _spread(centre: FreeParameter, settings: Settings) -> FreeParameter:
 
 
 def _as_told(free: FreeParameter, settings: Settings) -> FreeParameter:
-    """A mean or a spread, with whatever the user says of it."""
+    """Apply what the user says of a mean or a spread."""
     name, prior = free.name, str(free.prior) if free.prior else None
     kind = "factor" if free.log else "number"
     parameter = Parameter(name, free.guess, kind, bounds=(free.low, free.high), prior=prior)

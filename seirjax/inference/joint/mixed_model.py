@@ -10,7 +10,7 @@ so the work is linear in the regions. The spreads have the restricted likelihood
 centres are integrated out as well (Harville 1977). It knows nothing of epidemics.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,19 +18,20 @@ from jaxtyping import Bool, Float
 
 from seirjax.inference.joint.hierarchy import Hierarchy
 from seirjax.inference.laplace import TAILS
+from seirjax.inference.search.optimizers import active_bounds
 from seirjax.model.arrays import Array
 from seirjax.problems.parameter_space import FreeParameter
 
 Joint = Float[Array, " joint"]
 LogSpreads = Float[Array, " pooled"]
 
-_GRID, _DRAWS_A_SPREAD, _MOST_DRAWS = 41, 60, 400
+_GRID, _DRAWS_A_SPREAD, _MAX_DRAWS = 41, 60, 400
 # A spread is sought where its log density is within this of the highest.
 _NEGLIGIBLE = 9.0
 
 
 class GivenSpreads(NamedTuple):
-    """For given spreads. Moves count from the centres about which the model was made."""
+    """The mixed model's solution at fixed spreads. Moves count from the model's centres."""
 
     # Minus the log of the spreads' posterior density.
     value: float
@@ -58,7 +59,7 @@ class GivenSpreads(NamedTuple):
 
 
 class Marginals(NamedTuple):
-    """With the spreads integrated out."""
+    """The covariances with the spreads integrated out, and the spreads' own intervals."""
 
     of_centres: Float[Array, "joint joint"]
     of_regions: Float[Array, "regions joint joint"]
@@ -72,7 +73,7 @@ class Marginals(NamedTuple):
 
 @dataclass(frozen=True)
 class MixedModel:
-    """`precisions` and `pulls` are each region's P and h, with u counted from `centres`."""
+    """The regions' quadratic models about `centres`. `precisions` are P, and `pulls` are h."""
 
     hierarchy: Hierarchy
     centres: Joint
@@ -102,11 +103,19 @@ class MixedModel:
             value, move, covariance, offsets, gains, conditional, scores, information
         )
 
+    def solve_within_bounds(self, log_spreads: LogSpreads) -> GivenSpreads:
+        """Solve with each centre held that is on its bound and would cross it."""
+        solution = self.solve(log_spreads)
+        held = self.held | active_bounds(self.centres, -solution.move, self.hierarchy.bounds, 0.0)
+        if (held == self.held).all():
+            return solution
+        return replace(self, held=held).solve_within_bounds(log_spreads)
+
     def _spread_bounds(self) -> Float[Array, "pooled 2"]:
         return np.log([[each.low, each.high] for each in self.hierarchy.spreads]).reshape(-1, 2)
 
     def best_spreads(self, start: LogSpreads) -> LogSpreads:
-        """The mode of their logarithms, which unlike a joint mode is never at no spread."""
+        """Find the mode of the log spreads, which unlike a joint mode is never at no spread."""
         from scipy.optimize import minimize
 
         bounds = self._spread_bounds()
@@ -119,13 +128,13 @@ class MixedModel:
         ).x
 
     def marginals(self, best: LogSpreads, seed: int) -> Marginals:
-        """By importance sampling of the spreads, from a little more than their conditionals.
+        """Integrate the spreads out, by importance sampling from their widened conditionals.
 
         The draws are a Latin hypercube, so for one spread this is quadrature.
         """
         here, random = self.solve(best), np.random.default_rng(seed)
         free = np.flatnonzero(np.ptp(self._spread_bounds(), axis=1)).tolist()
-        count = int(np.clip(_DRAWS_A_SPREAD * len(free) ** 2, 1, _MOST_DRAWS))
+        count = int(np.clip(_DRAWS_A_SPREAD * len(free) ** 2, 1, _MAX_DRAWS))
         draws, log_weights = np.tile(best, (count, 1)), np.zeros(count)
         for index in free:
             grid, values = self._conditional(best, index)

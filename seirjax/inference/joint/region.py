@@ -6,7 +6,7 @@ prior. Both are numbers in the region's `Problem`, so it descends by the program
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,15 +15,16 @@ from seirjax.errors import NoResultError
 from seirjax.inference.joint.hierarchy import Hierarchy, unit
 from seirjax.inference.joint.mixed_model import Joint
 from seirjax.inference.laplace import laplace
-from seirjax.inference.search import path_search
+from seirjax.inference.search import variances
+from seirjax.inference.search.driver import minimize, refine
 from seirjax.inference.search.mode import Mode
-from seirjax.inference.search.paths import Descent
-from seirjax.inference.search.search import descend_near, search, start_count
+from seirjax.inference.search.multistart import choose_starts
+from seirjax.inference.search.optimizers import active_bounds
+from seirjax.inference.search.search import ModeSolver, solver_at, start_count
 from seirjax.model.arrays import Array
 from seirjax.model.distributions import Distribution
-from seirjax.problems.objective import dense_model
 from seirjax.problems.parameter_space import FreeParameter
-from seirjax.problems.problem import Free, evaluate
+from seirjax.problems.problem import Free
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import Setup
 
@@ -50,16 +51,17 @@ class Site(NamedTuple):
 
 @dataclass(frozen=True)
 class Region:
-    """
+    """A region, at its mode under the latest centres and spreads.
+
     Args:
         stated: Its setup alone, with the steps that have proved fine enough.
         places: For each joint parameter its place among the free ones, or -1.
-        mode: The last one that was searched for and checked. `w` and `descent` go on from it.
-        doubt: How many times more variance its residuals show than the likelihood assumes. Its
-            data count that much less.
+        mode: The last one that was searched for and checked. `w` and `solver` go on from it.
+        inflation: How many times more variance its residuals show than the likelihood assumes.
+            Its data count that much less.
         derived_weights: The powers of its priors on derived quantities.
         floor: The precision that the bounds add to each prior's.
-        given: Its setup under the centres and spreads that `w` is the mode for.
+        solver: Its setup is `given`, under the centres and spreads that `w` is the mode for.
     """
 
     stated: Setup
@@ -67,16 +69,15 @@ class Region:
     settings: Settings
     places: Int[Array, " joint"]
     mode: Mode
-    doubt: float
+    inflation: float
     derived_weights: Float[Array, " derived"]
     floor: Free
-    given: Setup
     w: Free
-    descent: Descent | None
+    solver: ModeSolver
 
     @classmethod
     def of(cls, mode: Mode, hierarchy: Hierarchy, settings: Settings) -> "Region":
-        """From its separate fit."""
+        """Start a region from its separate fit."""
         setup, w, names = mode.setup, mode.w.copy(), mode.setup.problem.space.names
         places = np.array([names.index(n) if n in names else -1 for n in hierarchy.names])
         free = list(setup.free)
@@ -90,12 +91,17 @@ class Region:
         even = 12 / (stated.problem.space.high - stated.problem.space.low) ** 2
         floor = np.maximum(even - [each.prior_precision for each in free], 0.0)
         weights = np.ones(len(setup.derived_priors))
-        known = places, mode, _doubt(mode), weights, floor, stated, w, mode.descent
+        solver = replace(solver_at(mode, settings.optimizer), setup=stated)
+        known = places, mode, _inflation(mode), weights, floor, w, solver
         return cls(stated, hierarchy, settings, *known)
 
     @property
+    def given(self) -> Setup:
+        return self.solver.setup
+
+    @property
     def selection(self) -> Float[Array, "free joint"]:
-        """Takes the joint parameters to their places."""
+        """The matrix that takes the joint parameters to their places."""
         return 1.0 * (np.arange(len(self.w))[:, None] == self.places)
 
     @property
@@ -103,7 +109,7 @@ class Region:
         return np.isin(np.arange(len(self.w)), self.places)
 
     def log_gradient(self, derived: str) -> Free:
-        """That of a derived quantity's logarithm."""
+        """The gradient of a derived quantity's logarithm."""
         return self.mode.log_gradient(derived)[: len(self.w)]
 
     def _under(self, centres: Joint, sds: Joint, start: Free) -> Setup:
@@ -114,52 +120,45 @@ class Region:
         for place, centre, sd in zip(self.places, centres, sds, strict=True):
             if place >= 0:
                 free[place] = _given(free[place], centre, sd)
-        weights = {"prior_weight": np.asarray(self.doubt), "derived_weights": self.derived_weights}
+        weights = {
+            "prior_weight": np.asarray(self.inflation),
+            "derived_weights": self.derived_weights,
+        }
         return self.stated.with_free(free).changed(**weights)
 
     def moved(self, centres: Joint, sds: Joint, start: Free, afresh: bool = False) -> "Region":
-        """At its mode under these centres and spreads, from `start`, and `afresh` from others."""
+        """Find its mode under these centres and spreads, from `start`, and `afresh` from others."""
         setup = self._under(centres, sds, start)
-        low, high = setup.problem.space.low, setup.problem.space.high
-        start, optimizer = np.clip(start, low, high), self.settings.optimizer
-        here = replace(self, given=setup, w=start)
-        if self.descent:
-            descent = path_search.followed(setup, optimizer, self.descent, start)
-            return replace(here, w=descent.w, descent=descent) if descent else here.searched()
-        if afresh:
-            return here.searched()
-        end = descend_near(
-            replace(self.mode, setup=setup), optimizer, start[None], (low, high), None
-        )
-        return replace(here, w=end.w[0]) if np.isfinite(end.value[0]) else here.searched()
+        start = np.clip(start, setup.problem.space.low, setup.problem.space.high)
+        here = replace(self, solver=replace(self.solver, setup=setup), w=start)
+        found = None if afresh and self.solver.multimodal else here.solver.tracked(start)
+        return replace(here, w=found.w, solver=found) if found else here._searched(afresh=True)
 
-    def searched(self) -> "Region":
-        """With a search from several starts, of which the present point is the first."""
+    def checked(self) -> "Region":
+        """Make a whole mode, whose steps are fine enough, and measure its variance inflation."""
+        found = self._searched(afresh=self.solver.multimodal)
+        return replace(found, inflation=_inflation(replace(found.mode, setup=found.stated)))
+
+    def _searched(self, afresh: bool) -> "Region":
+        """Check its steps, after a search from here and from other starts if `afresh`."""
         free = [
             f._replace(guess=f.natural(w)) for f, w in zip(self.given.free, self.w, strict=True)
         ]
         setup = self.given.with_free(free)
-        starts = min(start_count(setup, self.settings), _STARTS)
+        count = min(start_count(setup, self.settings), _STARTS)
+        starts, solver = (
+            choose_starts(setup, count, self.settings.seed),
+            replace(self.solver, setup=setup),
+        )
         try:
-            return self._at(search(setup, replace(self.settings, starts=starts)))
+            solver = (minimize if afresh else refine)(solver, starts)
         except NoResultError as error:
             raise NoResultError(
                 f"{setup.cases.region or 'A region'} cannot be fitted with the values that the "
                 f"regions share. Leave it out, or pool in place of sharing. {error}"
             ) from None
-
-    def checked(self) -> "Region":
-        """With a whole mode, whose steps are fine enough, and the doubt that it leaves."""
-        mode = self.descent and path_search.checked(
-            self.given, self.settings.optimizer, self.descent, self.mode.minima
-        )
-        found = self._at(mode) if mode else self.searched()
-        return replace(found, doubt=_doubt(replace(found.mode, setup=found.stated)))
-
-    def _at(self, mode: Mode) -> "Region":
-        stated = self.stated.changed(stepping=mode.setup.problem.stepping)
-        known: Any = {"w": mode.w, "descent": mode.descent, "given": mode.setup}
-        return replace(self, stated=stated, mode=mode, **known)
+        stated = self.stated.changed(stepping=solver.setup.problem.stepping)
+        return replace(self, stated=stated, mode=solver.mode(), w=solver.w, solver=solver)
 
     def site(self, on_bounds: bool = True) -> Site:
         """The Schur complement of its quadratic model, and the slope of Laplace's volume term.
@@ -168,7 +167,7 @@ class Region:
         """
         setup, w, is_joint = self.given, self.w, self.is_joint
         space, weight = setup.problem.space, float(setup.problem.prior_weight)
-        gradient, curvature = self._quadratic_model()
+        gradient, curvature = self.solver.quadratic_model(is_joint)
         curvature = curvature + weight * np.diag(self.floor * ~is_joint)
         for place in np.flatnonzero(is_joint):
             if prior := setup.free[place].prior:
@@ -177,7 +176,7 @@ class Region:
                 curvature[place, place] -= weight / sd**2
 
         margin = _ON_BOUND * (space.high - space.low)
-        pressed = np.where(gradient > 0, w <= space.low + margin, w >= space.high - margin)
+        pressed = active_bounds(w, gradient, (space.low, space.high), margin)
         own, along = ~is_joint & ~(pressed & on_bounds), self.selection
         along[own] = -np.linalg.solve(curvature[np.ix_(own, own)], curvature[own] @ along)
         sizes, directions = np.linalg.eigh(along.T @ curvature @ along / weight)
@@ -186,11 +185,11 @@ class Region:
         return Site(w @ self.selection, gradient @ along / weight + slopes, precision, along)
 
     def unbound_site(self) -> Site:
-        """Only for its precision, which no bound adds to."""
+        """The site as if nothing had bounds, of which only the precision is of use."""
         return self.site(on_bounds=False)
 
     def precisions_by_drift(self, names: Sequence[str]) -> Float[Array, "3 names"]:
-        """Those of some parameters: as fitted, with a far looser drift, and before any data."""
+        """Some parameters' precisions: as fitted, with a far looser drift, and before any data."""
         mode, free = replace(self.mode, setup=self.stated), self.stated.problem.space.names
         normal, of_changes = laplace(mode), mode.precision_of_changes()
         loose = np.linalg.inv(np.linalg.inv(normal.covariance) - (1 - _LOOSER**-2) * of_changes)
@@ -198,29 +197,20 @@ class Region:
         places = [free.index(name) if name in free else -1 for name in names]
         return np.where(np.array(places) >= 0, 1 / variances[:, places], np.nan)
 
-    def _quadratic_model(self) -> tuple[Free, Float[Array, "free free"]]:
-        if self.descent:
-            return path_search.of_constants(self.given, self.descent, self.is_joint)
-        _, gradient, curvature = evaluate(dense_model, self.given.problem, self.w, hot=True)
-        return np.array(gradient), curvature
-
     def _volume_slopes(self, along: Float[Array, "free joint"]) -> Joint:
-        """Those of ½ log det H, where H is the curvature in all that is integrated out.
+        """The slopes of ½ log det H, where H is the curvature in all that is integrated out.
 
         It is what Laplace's method adds to the value at the mode. Of the two one-sided differences
         the smaller is taken, since H jumps where a constraint or a switch comes into play.
         """
         setup, problem = self.given, self.given.problem
         # The spread of a noise is orthogonal to the rest, and its posterior is far from normal.
-        inner = (problem.space.high > problem.space.low) & ~path_search.variances(setup)
+        inner = (problem.space.high > problem.space.low) & ~variances.places(setup)
         inner &= [not each.of_noise for each in setup.free]
         floor = problem.prior_weight * np.diag(self.floor * ~self.is_joint)
 
         def volume(w: Free) -> float:
-            if self.descent:
-                curvature, of_changes = path_search.curvature_near(setup, self.descent, w)
-            else:
-                curvature, of_changes = evaluate(dense_model, problem, w, hot=True).curvature, 0.0
+            curvature, of_changes = self.solver.curvature_at(w)
             return (
                 np.linalg.slogdet((curvature + floor)[np.ix_(inner, inner)])[1] + of_changes
             ) / 2
@@ -228,7 +218,7 @@ class Region:
         with np.errstate(invalid="ignore"):
             here, slopes = volume(self.w), np.zeros(len(self.places))
             for index in np.flatnonzero(self.places >= 0):
-                if self.descent and path_search.variances(setup)[self.places[index]]:
+                if self.solver.held[self.places[index]]:
                     # Its restricted likelihood has this term already.
                     continue
                 step = _NUDGE / np.abs(along[:, index]).max()
@@ -239,7 +229,7 @@ class Region:
         return slopes
 
     def with_weights(self, split: Collection[str], regions: int) -> "Region":
-        """A prior on a derived quantity in `split` counts once, in equal parts for the regions."""
+        """Count each prior on a derived quantity in `split` once, in equal parts by region."""
         weights = [1 / regions if name in split else 1.0 for name in self.stated.derived_priors]
         return replace(self, derived_weights=np.array(weights, float))
 
@@ -252,7 +242,7 @@ def _given(free: FreeParameter, centre: float, sd: float) -> FreeParameter:
     return free._replace(guess=value, low=value, high=value, prior=flat)
 
 
-def _doubt(mode: Mode) -> float:
+def _inflation(mode: Mode) -> float:
     normal = laplace(mode)
     factors = normal.bias * [excess * run for excess, run in normal.scatter]
     return float(np.exp(np.log(factors).mean()))

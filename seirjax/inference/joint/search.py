@@ -1,4 +1,4 @@
-"""The search for the centres and spreads, with the regions integrated out by Laplace's method.
+"""The solver for the centres and spreads, with the regions integrated out by Laplace's method.
 
 It alternates as Lindstrom and Bates (1990) do: each region descends to its mode, and the linear
 mixed model there gives the spreads and a Newton step for the centres. Unlike theirs, the step also
@@ -11,20 +11,22 @@ where f is a region's objective and H its curvature in the region's own paramete
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
 from seirjax.inference.joint.hierarchy import Hierarchy, unit
-from seirjax.inference.joint.mixed_model import GivenSpreads, Joint, LogSpreads, MixedModel
+from seirjax.inference.joint.mixed_model import Joint, LogSpreads, MixedModel
 from seirjax.inference.joint.region import Region, Site
+from seirjax.inference.search.driver import minimize
 from seirjax.inference.search.multistart import Progress
 from seirjax.model.arrays import Array
 from seirjax.runtime.threads import map_on_cores
 
-_MOST_STEPS, _MOST_CHECKS = 40, 3
+_MAX_ITERATIONS, _MAX_CHECKS = 40, 3
 # In units of `unit`, and for the logarithm of a spread.
-_LONGEST_STEP, _LONGEST_FOR_SPREADS = 0.4, 0.7
+_MAX_STEP, _MAX_SPREAD_STEP = 0.4, 0.7
 # It has converged when the centres and the spreads would move by less than this many sds.
 _CLOSE, _CLOSE_FOR_SPREADS = 0.05, 0.12
 # Still near enough to quote, if steps have stopped gaining.
@@ -33,7 +35,15 @@ _NEAR = 0.5
 
 @dataclass(frozen=True)
 class JointMode:
-    """`remaining` is the length of a Newton step from here, in the centres' sds."""
+    """The centres, the spreads and every region's mode under them, as a `driver.Solver`.
+
+    Args:
+        remaining: The length of a Newton step from here, in the centres' sds.
+        error: The Newton steps since the regions were last checked. Each checks its own solve.
+    """
+
+    accurate: ClassVar[float] = 0
+    misleading: ClassVar[float] = np.inf
 
     hierarchy: Hierarchy
     centres: Joint
@@ -41,12 +51,15 @@ class JointMode:
     regions: Sequence[Region]
     remaining: float = np.inf
     iterations: int = 0
-    # The regions', once they have been worked out.
+    # Each region's, once they have been worked out.
     sites: Sequence[Site] = ()
+    error: float = 0
+    checks: int = 0
+    progress: Progress | None = None
 
     @classmethod
     def among(cls, regions: Sequence[Region]) -> "JointMode":
-        """A start amid the separate fits, with spreads so wide that they hardly bind."""
+        """Start amid the separate fits, with spreads so wide that they hardly bind."""
         hierarchy = regions[0].hierarchy
         values = np.array([np.where(r.places >= 0, r.w[r.places], np.nan) for r in regions])
         centres = np.clip(np.nanmedian(values, axis=0), *hierarchy.bounds)
@@ -74,70 +87,62 @@ class JointMode:
         pulls = np.vecdot(precisions, (at - self.centres)[:, None]) - gradients
         return MixedModel(hierarchy, self.centres, precisions, pulls, np.array(slopes), low == high)
 
+    def started(self, starts: Joint) -> "JointMode":
+        sds = self.hierarchy.sds(self.log_spreads)
+
+        def placed(region: Region) -> Region:
+            gaps = np.where(self.hierarchy.pooled, 0.0, starts - region.w[region.places])
+            return region.moved(starts, sds, region.w + region.selection @ gaps, afresh=True)
+
+        return replace(self.each(placed), centres=starts, error=1, checks=0).polished()
+
+    def polished(self) -> "JointMode":
+        return _newton(self) if self.checks < _MAX_CHECKS else self
+
+    def refined(self) -> "JointMode":
+        return replace(self.each(Region.checked), error=0, checks=self.checks + 1)
+
 
 def joint_search(start: JointMode, progress: Progress | None = None) -> JointMode:
-    """Newton's steps, until a new search in each region and its residuals change nothing."""
-    sds = start.hierarchy.sds(start.log_spreads)
-
-    def placed(region: Region) -> Region:
-        gaps = np.where(start.hierarchy.pooled, 0.0, start.centres - region.w[region.places])
-        return region.moved(start.centres, sds, region.w + region.selection @ gaps, afresh=True)
-
-    found = start.each(placed)
-    for check in range(_MOST_CHECKS):
-        before, found = found, _stepped(found, bool(check), progress)
-        if check and found.iterations == before.iterations:
-            break
-        found = found.each(Region.checked)
-    return found
+    """Take Newton steps until a new search in each region and its residuals change nothing."""
+    return minimize(replace(start, progress=progress), start.centres)
 
 
-def _stepped(found: JointMode, was_checked: bool, progress: Progress | None) -> JointMode:
-    """The Fisher information is not the whole curvature, so a secant sets each step's length."""
+def _newton(found: JointMode) -> JointMode:
+    """Descend by Fisher scoring. That misses some curvature, so a secant sets each length."""
     hierarchy, (low, high) = found.hierarchy, found.hierarchy.bounds
     units, length, last = np.array(list(map(unit, hierarchy.centres))), 1.0, None
-    for step in range(_MOST_STEPS):
+    for step in range(_MAX_ITERATIONS):
         sites = map_on_cores(Region.site, found.regions)
         model = found.mixed_model(sites)
         change = model.best_spreads(found.log_spreads) - found.log_spreads
-        spreads = found.log_spreads + change.clip(-_LONGEST_FOR_SPREADS, _LONGEST_FOR_SPREADS)
+        spreads = found.log_spreads + change.clip(-_MAX_SPREAD_STEP, _MAX_SPREAD_STEP)
         gain = model.solve(found.log_spreads).value - model.solve(spreads).value
-        solution = _within_bounds(model, spreads)
+        solution = model.solve_within_bounds(spreads)
         precision, move = np.linalg.pinv(solution.covariance, hermitian=True), solution.move
         found = replace(found, remaining=float(abs(move @ precision @ move) ** 0.5), sites=sites)
         # Once all has been checked, a small step is not worth another check.
-        slack = 3 if was_checked and not step else 1
+        slack = 3 if found.checks and not step else 1
         settled = 2 * gain < (slack * _CLOSE_FOR_SPREADS) ** 2
         if settled and found.remaining < slack * _CLOSE and not _reweighed(found, slack):
             break
         if last is not None:
             left = move @ precision @ last / max(last @ precision @ last, 1e-300)
             length = min(length / np.clip(1 - left, 0.5, 4), 2.0)
-        length = min(length, _LONGEST_STEP / np.abs(move / units).max(initial=1e-300))
+        length = min(length, _MAX_STEP / np.abs(move / units).max(initial=1e-300))
         if settled and step and length * found.remaining < _CLOSE / 50:
             break
         last, centres = move, np.clip(found.centres + length * move, low, high)
         targets = found.centres + solution.of_regions(centres - found.centres)
         found = _moved(found, centres, spreads, sites, targets)
-        if progress:
-            progress(found.iterations, found.iterations + 1)
+        if found.progress:
+            found.progress(found.iterations, found.iterations + 1)
     return found
 
 
-def _within_bounds(model: MixedModel, spreads: LogSpreads) -> GivenSpreads:
-    """With each centre held that is on its bound and would cross it."""
-    low, high = model.hierarchy.bounds
-    while True:
-        solution = model.solve(spreads)
-        crossing = np.where(solution.move < 0, model.centres <= low, model.centres >= high)
-        if not (crossing & ~model.held).any():
-            return solution
-        model = replace(model, held=model.held | crossing)
-
-
 def _reweighed(found: JointMode, slack: float) -> bool:
-    """Whether some region's doubt is no longer the one that its mode was found with."""
-    changes = [np.log(r.doubt / r.given.problem.prior_weight) for r in found.regions]
+    """Whether some region's variance inflation has changed since its mode was found."""
+    changes = [np.log(r.inflation / r.given.problem.prior_weight) for r in found.regions]
     return bool(np.abs(changes).max() > 0.1 * slack)
 
 
@@ -148,7 +153,7 @@ def _moved(
     sites: Sequence[Site],
     targets: Float[Array, "regions joint"],
 ) -> JointMode:
-    """Each region starts where its quadratic model expects its mode."""
+    """Move each region to its new mode, from where its quadratic model expects that."""
     sds = found.hierarchy.sds(spreads)
 
     def move(index: int) -> Region:
@@ -159,4 +164,13 @@ def _moved(
         return region.moved(centres, sds, region.w + change)
 
     regions = map_on_cores(move, range(len(sites)))
-    return JointMode(found.hierarchy, centres, spreads, regions, iterations=found.iterations + 1)
+    counts = {"iterations": found.iterations + 1, "error": found.error + 1}
+    return replace(
+        found,
+        centres=centres,
+        log_spreads=spreads,
+        regions=regions,
+        sites=(),
+        remaining=np.inf,
+        **counts,
+    )

@@ -22,7 +22,7 @@ _NAMED = {
 
 
 def _bounded(angle: Vector, low: Vector, high: Vector) -> Vector:
-    """A sine is smooth, and unlike a logistic curve it reaches a bound and can leave it again."""
+    """Map angles into the bounds. Unlike a logistic curve, a sine reaches one and can leave it."""
     return low + (high - low) * (1 + jnp.sin(angle)) / 2
 
 
@@ -39,7 +39,7 @@ def descend(
     bounds: tuple[Vector, Vector],
     limits: Limits,
 ) -> Minimum:
-    """Minimize within `bounds`."""
+    """Minimize `objective` within `bounds`, from one start."""
     optimizer = optax.with_extra_args_support(_NAMED[choice] if isinstance(choice, str) else choice)
     low, high = bounds
     iterations, patience, share = limits

@@ -1,32 +1,38 @@
 """Many descents at once: in threads on a CPU's cores, and as one vectorized program on a GPU."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from seirjax.inference.search.optimizers import Limits, Minimum
-from seirjax.inference.search.paths import Bounds, Guide, quadratic_model
+from seirjax.inference.search.optimizers import Bounds, Limits, Minimum
+from seirjax.inference.search.paths import Guide, quadratic_model
 from seirjax.model.arrays import Array
 from seirjax.problems.objective import QuadraticModel
-from seirjax.problems.problem import Problem, compiled, evaluate
+from seirjax.problems.problem import compiled, evaluate
 from seirjax.problems.setup import Setup
 from seirjax.runtime.threads import map_on_cores
 
 Progress = Callable[[int, int], None]
+Starts = Float[Array, "starts size"]
 # Of a problem, a guide and a point.
 Objective = Callable[[Any, Any, Array], QuadraticModel]
 # A prior narrows the range of the starts to this many of its standard deviations.
-_REACH = 3.0
+_PRIOR_SDS = 3.0
 # An array's elements start this near their own values, since wide draws give a wild curve.
-_NEAR = 0.5
+_ARRAY_RANGE = 0.5
+_POLISHED_STARTS = 2
+# A fit has converged when a Newton step could gain less than this share of the objective.
+_CONVERGED = 1e-5
 
 
-def choose_starts(setup: Setup, count: int, seed: int) -> Float[Array, "starts free"]:
-    """The parameters' own values first, and then a Latin hypercube over their ranges.
+def choose_starts(setup: Setup, count: int, seed: int) -> Starts:
+    """Take the parameters' own values first, and then a Latin hypercube over their ranges.
 
     The ranges of the initial values come from the first reports. A noise always starts wide, since
     a narrow one makes every other parameter's first steps erratic.
@@ -39,10 +45,10 @@ def choose_starts(setup: Setup, count: int, seed: int) -> Float[Array, "starts f
             continue
         low, high = space.low[index], space.high[index]
         if free.name in of_arrays:
-            low, high = np.clip(starts[0, index] + np.array([-_NEAR, _NEAR]), low, high)
+            low, high = np.clip(starts[0, index] + _ARRAY_RANGE * np.array([-1, 1]), low, high)
         elif free.prior and free.prior.family == "lognormal":
             median, width = free.prior.arguments
-            near = free.working(median * np.exp([-_REACH * width, _REACH * width]))
+            near = free.working(median * np.exp([-_PRIOR_SDS * width, _PRIOR_SDS * width]))
             if near[0] < high and near[1] > low:
                 low, high = max(low, near[0]), min(high, near[1])
         cells = random.permutation(count - 1) + random.random(count - 1)
@@ -51,43 +57,80 @@ def choose_starts(setup: Setup, count: int, seed: int) -> Float[Array, "starts f
 
 
 def fit_loop(
-    problem: Problem,
+    problem: Any,
     objective: Objective,
     optimizer: Any,
     start: Array,
     bounds: Bounds,
     limits: Limits,
     guide: Guide | None,
+    tilt: Any = None,
 ) -> Minimum:
-    """On a CPU it takes one start, so that none waits for a slower one. Elsewhere it takes all."""
+    """Descend from one start on a CPU, so that none waits for a slower one, and elsewhere all."""
     from seirjax.inference.search.descent import descend
 
-    def run(start: Array, bounds: Bounds) -> Minimum:
-        return descend(partial(objective, problem, guide), optimizer, start, bounds, limits)
+    def run(start: Array, bounds: Bounds, tilt: Any) -> Minimum:
+        own = problem if tilt is None else replace(problem, tilt=tilt)
+        return descend(partial(objective, own, guide), optimizer, start, bounds, limits)
 
-    return (run if problem.structure.on_cpu else jax.vmap(run))(start, bounds)
+    return (run if problem.structure.on_cpu else jax.vmap(run))(start, bounds, tilt)
 
 
 def descend_all(
-    problem: Problem,
+    problem: Any,
     optimizer: Any,
     limits: Limits,
-    starts: Float[Array, "starts size"],
+    starts: Starts,
     progress: Progress | None = None,
     bounds: Bounds | None = None,
     guide: Guide | None = None,
     objective: Objective = quadratic_model,
+    tilts: Any = None,
 ) -> Minimum:
-    """The minimum from each row of `starts`, stacked. `bounds` may differ from row to row."""
-    space, how = problem.space, {"static": (objective, optimizer), "hot": True}
-    low, high = (np.broadcast_to(b, starts.shape) for b in bounds or (space.low, space.high))
-    shared = limits, guide
+    """Descend from each row of `starts`. `bounds` may have a row for each, and `tilts` must."""
+    space, static = problem.space, (objective, optimizer)
+    bounds = tuple(np.broadcast_to(b, starts.shape) for b in bounds or (space.low, space.high))  # type: ignore[assignment]
+
+    def arguments(rows: Any) -> tuple[Any, ...]:
+        start, own, tilt = jax.tree.map(lambda column: column[rows], (starts, bounds, tilts))
+        return start, own, limits, guide, tilt
+
     if not problem.structure.on_cpu:
-        return evaluate(fit_loop, problem, starts, (low, high), *shared, **how)  # type: ignore[arg-type]
-    run = compiled(fit_loop, problem, starts[0], (low[0], high[0]), *shared, **how)  # type: ignore[arg-type]
-    minima = map_on_cores(
-        lambda index: run(starts[index], (low[index], high[index]), *shared),
-        range(len(starts)),
-        progress,
-    )
-    return Minimum(*map(np.stack, zip(*minima, strict=True)))
+        return evaluate(fit_loop, problem, *arguments(slice(None)), static=static, hot=True)
+    run = compiled(fit_loop, problem, *arguments(0), static=static, hot=True)
+    return stacked(map_on_cores(lambda row: run(*arguments(row)), range(len(starts)), progress))
+
+
+def stacked(rows: list[Any]) -> Any:
+    return jax.tree.map(lambda *column: np.stack(column), *rows)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Multistart(ABC):
+    """A solver with dense linear algebra, which keeps where each start ended and polishes the best.
+
+    `winner` is the row of the best polished start. A rough value may seem a little lower.
+    """
+
+    optimizer: Any
+    progress: Progress | None = None
+    minima: Minimum = None  # type: ignore[assignment]
+    winner: int = 0
+
+    @abstractmethod
+    def descend(self, starts: Starts, polish: bool, progress: Progress | None = None) -> Minimum:
+        """Descend from each start, roughly or to convergence."""
+
+    @property
+    def w(self) -> Float[Array, " size"]:
+        return self.minima.w[self.winner]
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.minima.remaining[self.winner] < _CONVERGED)
+
+    def polished(self, count: int = _POLISHED_STARTS) -> Self:
+        leaders = np.argsort(self.minima.value, kind="stable")[:count]
+        ends = self.descend(self.minima.w[leaders], polish=True)
+        winner = int(leaders[np.argmin(ends.value)])
+        return replace(self, minima=self.minima.put(leaders, ends), winner=winner)

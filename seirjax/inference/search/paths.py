@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from seirjax.inference.search import riccati
+from seirjax.inference.search.optimizers import Bounds, active_bounds
 from seirjax.inference.search.riccati import Chain, Costs, Path, Rule, Sweep
 from seirjax.model.arrays import Array
 from seirjax.observation.noise import MOST_PARAMETERS
@@ -23,19 +24,17 @@ from seirjax.problems.problem import Free, Index, Prediction, Problem, State
 from seirjax.solvers.derivatives import with_jacobian
 
 # People are carried as logarithms down to this many. Growth is then linear in a state.
-_FEWEST = 1e-6
+_MIN_PEOPLE = 1e-6
 # Keeps a constant within reach of its linearization, and one that nothing tells where it is.
-_LONGEST_STEP, _RIDGE = 1.0, 1e-3
-_SHORTEST_STEP = 1e-4
+_MAX_STEP, _RIDGE = 1.0, 1e-3
+_MIN_LENGTH = 1e-4
 # How far a change may go from its guide, in standard deviations.
-_REACH = 30.0
-
-Bounds = tuple[Float[Array, " size"], Float[Array, " size"]]
+_MAX_DISTANCE = 30.0
 
 
 def packed(state: State) -> Float[Array, " state"]:
-    """As a vector that starts with the constants, the levels and the slopes."""
-    people = ravel_pytree((state.people, state.pending))[0] / _FEWEST
+    """Flatten a state to a vector that starts with the constants, the levels and the slopes."""
+    people = ravel_pytree((state.people, state.pending))[0] / _MIN_PEOPLE
     # This is arcsinh, in operations that a CPU can fuse.
     size = jnp.where(people < 0, -people, people)
     logs = jnp.where(people < 0, -1.0, 1.0) * jnp.log(size + jnp.sqrt(1 + size**2))
@@ -47,7 +46,7 @@ def unpacked(problem: Problem, vector: Float[Array, " state"]) -> State:
     w, levels, slopes, logs = jnp.split(vector, [free, free + moving, free + 2 * moving])
     like = jax.eval_shape(Problem.init, problem, w)
     like = jax.tree.map(lambda leaf: np.zeros(leaf.shape), (like.people, like.pending))
-    people = _FEWEST * (jnp.exp(logs) - jnp.exp(-logs)) / 2
+    people = _MIN_PEOPLE * (jnp.exp(logs) - jnp.exp(-logs)) / 2
     return State(w, levels, slopes, *ravel_pytree(like)[1](people))
 
 
@@ -81,6 +80,8 @@ def _first(problem: Problem) -> Callable[[Free], Float[Array, " state"]]:
 
 
 class Descent(NamedTuple):
+    """The state of a Gauss-Newton descent: its path, and the linearization there."""
+
     path: Path
     sweep: Sweep
     # Of the constants, with the changes integrated out; and the first state's Jacobian in them.
@@ -106,10 +107,10 @@ def descend_path(
     gains: Array,
     start: Free,
     bounds: Bounds,
-    most_steps: Index,
+    max_iterations: Index,
     tolerance: Array,
 ) -> Descent:
-    """Gauss-Newton from `path`, first solved again from the constants `start` under `gains`."""
+    """Descend by Gauss-Newton from `path`, first solved again from `start` under `gains`."""
     low, high = bounds
 
     def trial(last: Descent, length: Array) -> tuple[Path, Array, Array]:
@@ -124,7 +125,7 @@ def descend_path(
 
         # A backtracking line search, which starts from four times the last length.
         path, value, length = jax.lax.while_loop(
-            lambda tried: ~good(*tried[1:]) & (tried[2] > _SHORTEST_STEP),
+            lambda tried: ~good(*tried[1:]) & (tried[2] > _MIN_LENGTH),
             lambda tried: trial(last, tried[2] / 2),
             (last.path, jnp.full_like(last.value, jnp.inf), 2 * jnp.minimum(4 * last.length, 1)),
         )
@@ -137,18 +138,18 @@ def descend_path(
         opening, prior = with_jacobian(_first(problem))(w)[1], prior_model(problem, w)
         whole = ahead.gradient @ opening + prior.gradient
         precision = opening.T @ ahead.curvature @ opening + prior.curvature
-        held = jnp.where(whole > 0, w <= low + 1e-9, w >= high - 1e-9)
+        held = active_bounds(w, whole, bounds, 1e-9)
         gradient = jnp.where(held, 0.0, whole)
         matrix = jnp.where(held[:, None] | held[None, :], 0.0, precision)
         move = -jnp.linalg.solve(matrix + _RIDGE * jnp.eye(w.size), gradient)
-        move *= jnp.minimum(1, _LONGEST_STEP / jnp.abs(move).max(initial=1e-300))
+        move *= jnp.minimum(1, _MAX_STEP / jnp.abs(move).max(initial=1e-300))
         decrease = -ahead.value - move @ (gradient + matrix @ move / 2)
         progress = decrease, move, length * found, last.iterations + 1
         return Descent(path, sweep, whole, precision, opening, value, *progress)
 
     def unfinished(last: Descent) -> Array:
         going = (last.predicted_decrease > tolerance) & (last.length > 0)
-        return (last.iterations < 0) | (going & (last.iterations < most_steps))
+        return (last.iterations < 0) | (going & (last.iterations < max_iterations))
 
     # The first step goes nowhere. It only solves the path, so that the solve is compiled once.
     sweep = riccati.empty_sweep(path, problem.segments.reports.used.shape[1:])
@@ -161,8 +162,9 @@ def descend_path(
 
 
 class Guide(NamedTuple):
-    """A path, and the linearization there. Each change is its own, plus gain, plus root times v.
+    """Coordinates v about a path, in which the posterior of the changes is nearly standard normal.
 
+    A change is the path's own, plus a gain on the state's departure, plus a root times v.
     That map is triangular with a constant diagonal, so it needs no term in the density.
     """
 
@@ -179,13 +181,13 @@ class Guide(NamedTuple):
 
 
 def with_changes(problem: Problem, w: Free, change: float = 0.0) -> Float[Array, " size"]:
-    """The vector of these constants, and the same distance from the guide for every change."""
+    """Append to these constants the same distance from the guide for every change."""
     return np.append(w, np.full(int(problem.count) * len(problem.drifts.sd), change))
 
 
 def whole_bounds(problem: Problem, bounds: Bounds | None = None) -> Bounds:
     low, high = bounds or (problem.space.low, problem.space.high)
-    return with_changes(problem, low, -_REACH), with_changes(problem, high, _REACH)
+    return with_changes(problem, low, -_MAX_DISTANCE), with_changes(problem, high, _MAX_DISTANCE)
 
 
 def guided_path(problem: Problem, guide: Guide, x: Float[Array, " size"]) -> tuple[Path, Array]:
@@ -216,7 +218,7 @@ def quadratic_model(
 def jacobians_along(
     descent: Descent, guide: Guide, count: int
 ) -> Float[Array, "count state+drifts size"]:
-    """Those of each segment's first state and changes, in the vector that `guide` defines."""
+    """The Jacobians of each segment's first state and changes, in the guide's coordinates."""
     (size, free), moving = descent.opening.shape, guide.roots.shape[1]
     found = np.zeros((count, size + moving, free + count * moving))
     found[0, :size, :free] = descent.opening
@@ -232,7 +234,7 @@ def jacobians_along(
 
 
 def covariances_along(descent: Descent, constants: Float[Array, "free free"], count: int) -> Array:
-    """Those of each segment's first state and changes. Under the rule they are a Markov chain."""
+    """The covariance of each segment's first state and changes, which are a Markov chain."""
     sweep, size = descent.sweep, len(descent.opening)
     state = descent.opening @ constants @ descent.opening.T
     found = np.empty((count, *sweep.jacobians.shape[2:] * 2))

@@ -1,7 +1,7 @@
 """The linear solver for rates that drift: Gauss-Newton's step in time linear in the knots.
 
 A backward Riccati recursion over the segments' Jacobians solves the normal equations. It yields
-each change as a rule: a step, plus a gain on how far the state has strayed. Solving forward under
+each change as a rule: a step, plus a gain on the state's departure. Solving forward under
 that rule corrects the epidemic as it goes, where a plain step on an early knot would throw all
 later waves off. This is an iterated Kalman smoother, known in control as iLQR (Li and Todorov
 2004). It knows nothing of epidemics: a `Chain` gives it the steps and their costs.
@@ -23,7 +23,7 @@ Index = Int[Array, ""]
 
 
 class Costs(NamedTuple):
-    """One segment's, with a gradient and diagonal curvature in the predictions and the changes."""
+    """One segment's cost, with a gradient and diagonal curvature in predictions and changes."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " predicted"]
@@ -34,6 +34,8 @@ class Costs(NamedTuple):
 
 
 class Chain(NamedTuple):
+    """A sequence of segments, each with a step and a cost."""
+
     # Given a segment's index, its first state and its changes: the next state and the predictions.
     step: Callable[[Index, Array, Array], tuple[Array, Array]]
     # Given its index, its predictions and its changes.
@@ -93,7 +95,7 @@ def empty_sweep(path: Path, deviances: tuple[int, ...]) -> Sweep:
 
 
 def backward(chain: Chain, path: Path, sweep: Sweep) -> tuple[Sweep, QuadraticModel]:
-    """`sweep` filled in, and the objective's change under its rule, given the first state."""
+    """Fill in `sweep`, and model the objective's change under its rule given the first state."""
     size, unit = path.states.shape[1], jnp.eye(path.changes.shape[1], dtype=path.states.dtype)
 
     def step(back: Index, carry: tuple[Sweep, QuadraticModel]) -> tuple[Sweep, QuadraticModel]:
@@ -125,9 +127,9 @@ def forward(
 
     def step(index: Index, carry: tuple[Path, Array, Array]) -> tuple[Path, Array, Array]:
         new, state, value = carry
-        strayed = state - path.states[index]
+        departure = state - path.states[index]
         changes = (
-            path.changes[index] + rule.steps[index] + (rule.gains[index] * strayed).sum(axis=1)
+            path.changes[index] + rule.steps[index] + (rule.gains[index] * departure).sum(axis=1)
         )
         state, predicted = chain.step(index, state, changes)
         new = Path(
@@ -144,7 +146,7 @@ def forward(
 def gradient_under(
     chain: Chain, path: Path, gains: Float[Array, "segments drifts state"]
 ) -> tuple[Float[Array, "segments drifts"], Float[Array, " state"]]:
-    """That of `forward`'s sum in the rule's steps and the first state, by the adjoint recursion."""
+    """The gradient of `forward`'s sum in the rule's steps and the first state, by adjoints."""
     size = path.states.shape[1]
 
     def step(back: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,0 +1,135 @@
+"""The solver for constant rates: a dense Jacobian, and steps checked against a tight solve."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from seirjax.errors import NoResultError
+from seirjax.inference import outcome
+from seirjax.inference.search.mode import Mode, has_likelihood
+from seirjax.inference.search.multistart import Multistart, Progress, Starts, descend_all
+from seirjax.inference.search.optimizers import Bounds, Minimum, effort_of
+from seirjax.model.arrays import Array
+from seirjax.problems.objective import dense_model, prior_model
+from seirjax.problems.problem import Free, evaluate
+from seirjax.problems.setup import Setup
+from seirjax.solvers.methods import FixedSteps
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseSolver(Multistart):
+    """Finds the mode of a setup with no drift. Its errors are shares of each series' peak."""
+
+    accurate: ClassVar[float] = 1e-4
+    misleading: ClassVar[float] = 1e-2
+    multimodal: ClassVar[bool] = True
+
+    setup: Setup
+
+    @property
+    def held(self) -> Bool[Array, " free"]:
+        """The free parameters that no descent moves, of which there are none."""
+        return np.zeros(len(self.setup.free), bool)
+
+    def descend(self, starts: Starts, polish: bool, progress: Progress | None = None) -> Minimum:
+        limits = effort_of(self.optimizer, has_likelihood(self.setup))[polish]
+        return descend_all(self.setup.problem, self.optimizer, limits, starts, progress)
+
+    def started(self, starts: Starts) -> Self:
+        outcome.compile_checks_ahead(self.setup)
+        minima = self.descend(_within_cycles(self.setup, starts), False, self.progress)
+        if np.isinf(minima.value).all():
+            return replace(self, minima=minima)
+        setup = _centred_cycles(self.setup, minima.w[np.argmin(minima.value)])
+        minima = minima._replace(w=_within_cycles(setup, minima.w))
+        return replace(self, setup=setup, minima=minima).polished()
+
+    @cached_property
+    def _solves(self) -> list[Any]:
+        return outcome.solved_both_ways(self.setup, self.w)
+
+    @cached_property
+    def error(self) -> float:
+        if not np.isfinite(self.minima.value[self.winner]):
+            return np.inf
+        (by_steps, _), tight = self._solves
+        return outcome.step_error(self.setup, by_steps, tight)
+
+    def refined(self) -> Self:
+        return replace(self, setup=finer_for(self.setup, self.error))
+
+    def mode(self) -> Mode:
+        (by_steps, derivatives), tight = self._solves
+        found = tight._replace(reproduction=by_steps.reproduction, at_start=by_steps.at_start)
+        value = float(self.minima.value[self.winner])
+        return Mode(self.setup, self.w, value, self.converged, self.minima, found, derivatives)
+
+    def mode_at(self, w: Free, levels: Any) -> Mode:
+        """Describe these constants as a mode, with no descent."""
+        found, derivatives = outcome.linearized(self.setup, w)
+        value = found.loss + float(evaluate(prior_model, self.setup.problem, w).value)
+        return Mode(self.setup, w, value, True, Minimum.at(w, value), found, derivatives)
+
+    def descend_near(
+        self, starts: Starts, bounds: Bounds | None = None, tilts: Any = None
+    ) -> Minimum:
+        """Descend from starts near the best point, each with its own bounds and tilt."""
+        limits = effort_of(self.optimizer).polishing._replace(tolerance=1e-6)
+        problem = self.setup.problem
+        return descend_all(
+            problem, self.optimizer, limits, starts, self.progress, bounds, tilts=tilts
+        )
+
+    def adopted(self, w: Free) -> Self:
+        """Polish a better point that was found in some other way, as one start more."""
+        both = self.minima, Minimum.at(w, -np.inf)
+        return replace(self, minima=jax.tree.map(lambda *x: np.concatenate(x), *both)).polished(1)
+
+    def tracked(self, w: Free) -> Self | None:
+        """Follow the mode from `w` after a small change of the setup. None if the solve fails."""
+        end = self.descend_near(w[None])
+        return replace(self, minima=end, winner=0) if np.isfinite(end.value[0]) else None
+
+    def quadratic_model(self, wanted: Any) -> tuple[Free, Float[Array, "free free"]]:
+        """The objective's gradient and curvature at the best point."""
+        _, gradient, curvature = evaluate(dense_model, self.setup.problem, self.w, hot=True)
+        return np.array(gradient), curvature
+
+    def curvature_at(self, w: Free) -> tuple[Float[Array, "free free"], float]:
+        """The curvature at `w`, and the log determinant of that in the changes, which is 0."""
+        return evaluate(dense_model, self.setup.problem, w, hot=True).curvature, 0.0
+
+
+def finer_for(setup: Setup, error: float) -> Setup:
+    """Take enough more steps to make `error` acceptable. RK4's falls with their fourth power."""
+    if not isinstance(setup.problem.stepping, FixedSteps):
+        raise NoResultError(
+            "No start gave a finite loss: the model could not be solved within these bounds. "
+            "Narrow them with --bounds, and check that `seirjax simulate` runs the model."
+        )
+    factor = np.ceil(1.2 * (error / DenseSolver.accurate) ** 0.25)
+    return outcome.with_finer_steps(setup, np.clip(factor, 2, 4))
+
+
+def _centred_cycles(setup: Setup, w: Free) -> Setup:
+    """Bound each day that recurs to half a period either side of `w`, in its first period."""
+    free = list(setup.free)
+    for index, each in enumerate(free):
+        if period := each.period:
+            low = w[index] % period - period / 2
+            free[index] = each._replace(low=low, high=low + period)
+    return setup.with_free(free) if free != list(setup.free) else setup
+
+
+def _within_cycles(setup: Setup, w: Starts) -> Starts:
+    """Move each day that recurs by whole periods, until it is within its bounds."""
+    w = w.copy()
+    for days, each in zip(w.T, setup.free, strict=True):
+        if each.period:
+            outside = (days < each.low) | (days > each.high)
+            days[outside] = each.low + (days[outside] - each.low) % each.period
+    return w
