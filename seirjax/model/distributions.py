@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy import special
 
 from seirjax.errors import InputError, unknown
+from seirjax.model import numpyro_priors
 from seirjax.model.arrays import Array, namespace
 from seirjax.model.formulas import formula
 
@@ -153,14 +154,36 @@ _FAMILIES = {
 }
 
 
+def _family(name: str) -> _Family:
+    if name in _FAMILIES:
+        return _FAMILIES[name]
+
+    def refuse(_: Any) -> None:
+        raise InputError(f"{name} serves only as a prior. Draw from one of SciPy's distributions.")
+
+    support, density, cdf = numpyro_priors.functions_of(name)
+    return _Family((), _positive, "", lambda: support, density, cdf, refuse)
+
+
+def as_text(prior: Any) -> Any:
+    """Write a NumPyro distribution as text that gives it back, and leave all else as it is."""
+    return numpyro_priors.written(prior) if hasattr(prior, "log_prob") else prior
+
+
 @dataclass(frozen=True)
 class Distribution:
+    """A family and its arguments. One of NumPyro's has its whole text as its family."""
+
     family: str
     arguments: tuple[float, ...]
 
     @classmethod
-    def parse(cls, text: str) -> "Distribution":
-        """Read text such as `normal(2, 1)`."""
+    def parse(cls, text: Any) -> "Distribution":
+        """Read text such as `normal(2, 1)`, or take a NumPyro distribution."""
+        text = as_text(text)
+        if isinstance(text, str) and text.startswith(numpyro_priors.PREFIX):
+            _family(text)
+            return cls(text, ())
         match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text) if isinstance(text, str) else None
         if not match:
             raise InputError(f"{text!r} is not a distribution. Write it like normal(2, 1).")
@@ -181,26 +204,26 @@ class Distribution:
         return cls(name, numbers)
 
     def __str__(self) -> str:
-        return f"{self.family}({', '.join(map(repr, self.arguments))})"
+        return self.family + f"({', '.join(map(repr, self.arguments))})" * bool(self.arguments)
 
     @property
     def support(self) -> tuple[float, float]:
-        return _FAMILIES[self.family].support(*self.arguments)
+        return _family(self.family).support(*self.arguments)
 
     def cdf(self, x: Float[Array, "*values"]) -> Float[Array, "*values"]:
-        """For values within its support."""
-        return _FAMILIES[self.family].cdf(x, *self.arguments)
+        """Give the probability below each of `x`, which lie within the support."""
+        return _family(self.family).cdf(x, *self.arguments)
 
     def in_scipy(self) -> Any:
         """The same distribution as a frozen one of `scipy.stats`, for quantiles and draws."""
         from scipy import stats
 
-        return _FAMILIES[self.family].in_scipy(stats, *self.arguments)
+        return _family(self.family).in_scipy(stats, *self.arguments)
 
 
 def log_density(
     family: str, x: Float[Array, "*values"], arguments: Float[Array, "2"]
 ) -> Float[Array, "*values"]:
-    """The arguments may be traced, and may be padded."""
-    count = len(_FAMILIES[family].arguments)
-    return _FAMILIES[family].log_density(x, *(arguments[index] for index in range(count)))
+    """Give a family's log density at `x`. Its arguments may be traced, and may be padded."""
+    count = len(_family(family).arguments)
+    return _family(family).log_density(x, *(arguments[index] for index in range(count)))

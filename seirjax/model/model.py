@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seirjax.errors import InputError, unknown
-from seirjax.model.flow import Flow, Rate, as_rate
+from seirjax.model.flow import Flow, Rate, as_field, as_rate
 from seirjax.model.formulas.formula import RESERVED, Formula, names_read
 from seirjax.model.formulas.shapes import check_shapes
 from seirjax.model.frozen import Frozen
@@ -70,7 +70,7 @@ class Model:
             is `beta`.
         capacities: Maps a resource to two formulas, how much is needed and how much there is.
         vector_field: In place of flows, `f(t, y, p)` with `y` an array in the order of the
-            compartments. It returns their derivatives.
+            compartments. It returns their derivatives. A diffrax `ODETerm` serves too.
         stiff: Solve it with an implicit method.
         time_unit: `hour`, `day`, `week`, `month` or `year` (365.25 days): the unit of its rates,
             its durations, `t` in its formulas and its schedules' numbers. Results count days.
@@ -129,6 +129,7 @@ class Model:
             "constraints": Frozen(self.constraints),
             "transmission": tuple(self.transmission or {"beta"}.intersection(names)),
             "capacities": Frozen(capacities),
+            "vector_field": self.vector_field and as_field(self.vector_field, self.name),
             "stages": Frozen(self.stages),
         }.items():
             object.__setattr__(self, name, value)

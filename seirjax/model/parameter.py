@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seirjax.errors import InputError, unknown
-from seirjax.model.distributions import Distribution
+from seirjax.model.distributions import Distribution, as_text
 
 
 class Kind(NamedTuple):
@@ -84,6 +84,7 @@ class Parameter:
             object.__setattr__(self, "bounds", self.checked_bounds(self.bounds))
         if self.prior is not None:
             Distribution.parse(self.prior)
+            object.__setattr__(self, "prior", as_text(self.prior))
         if self.unit is None:
             object.__setattr__(self, "unit", KINDS[self.kind].unit)
 

@@ -20,7 +20,7 @@ from seirjax.model.parameter import Parameter
 
 Reports = Float[Array, "*reports"]
 COUNTS = ("incidence", "cumulative", "prevalence")
-_ANY_KIND = (*COUNTS, "proportion", "measurement")
+ANY_KIND = (*COUNTS, "proportion", "measurement")
 # Keeps the likelihood of a negative test finite where the model expects none.
 _NEARLY_ALL = 1 - 1e-9
 # The logistic scale at which one report in 500 is of somebody where there is nobody.
@@ -62,7 +62,7 @@ class Noise(NamedTuple):
 
 
 def count_quantile(level: float, mean: Reports, variance: Reports, *_: Any) -> Reports:
-    """That of the negative binomial with this mean and variance."""
+    """Give a quantile of the negative binomial with this mean and variance."""
     odds = np.maximum(variance / mean - 1, 1e-4)
     size, chance = mean / odds, 1 / (1 + odds)
     return np.where(chance**size >= level, 0.0, np.ceil(special.nbdtrik(level, size, chance)))
@@ -71,7 +71,7 @@ def count_quantile(level: float, mean: Reports, variance: Reports, *_: Any) -> R
 def _share_quantile(
     level: float, mean: Reports, variance: Reports, trials: Reports, *_: Any
 ) -> Reports:
-    """That of the beta distribution with this mean and variance, to the nearest whole test."""
+    """Give a quantile of the beta with this mean and variance, to the nearest whole test."""
     mean = np.minimum(mean, _NEARLY_ALL)
     size = np.maximum(mean * (1 - mean) / variance - 1, 1e-3)
     return np.round(special.betaincinv(mean * size, (1 - mean) * size, level) * trials) / trials
@@ -91,7 +91,7 @@ def _sd(largest: float) -> Parameter:
 
 
 def _negative_binomial(odds_of: Callable[..., Reports], dispersion: Parameter) -> Noise:
-    """The one whose variance is mean (1 + odds_of(mean, dispersion))."""
+    """Make the negative binomial whose variance is mean (1 + odds_of(mean, dispersion))."""
 
     def loss(observed: Reports, mean: Reports, _: Reports, dispersion: Reports) -> Reports:
         odds = odds_of(mean, dispersion)
@@ -111,18 +111,18 @@ def _negative_binomial(odds_of: Callable[..., Reports], dispersion: Parameter) -
 
 
 def _curvature_of_lumps(mean: Reports, _: Reports, dispersion: Reports) -> Reports:
-    """Where most reports are zero, whether there is one at all tells much of the mean."""
+    """Give the curvature that comes from whether there is any report, where most are zero."""
     any_report = -jnp.expm1(-mean / dispersion * jnp.log1p(dispersion))
     return any_report / mean**2 * dispersion / (1 + dispersion)
 
 
 def squared_scale(mean: Reports, dispersion: Reports) -> Reports:
-    """That of a logistic whose variance is dispersion * mean."""
+    """Give the squared scale of a logistic whose variance is dispersion * mean."""
     return 3 / np.pi**2 * dispersion * mean + _LEAST_SCALE**2
 
 
 def rounded_loss(observed: Reports, mean: Reports, squared_scale: Reports) -> Reports:
-    """That of a logistic variate, rounded. What is below zero counts as zero.
+    """Give the loss of a rounded logistic variate, where what is below zero counts as zero.
 
     The probability is F(upper) - F(lower), which is F(upper) F(-lower) (1 - exp(lower - upper)).
     """
@@ -230,7 +230,7 @@ NOISES = {
         ),
     ),
     "normal": Noise(
-        _ANY_KIND,
+        ANY_KIND,
         _normal_loss,
         lambda mean, _, sd: sd**2 + 0 * mean,
         lambda level, mean, variance, *_: mean + special.ndtri(level) * np.sqrt(variance),
@@ -240,7 +240,7 @@ NOISES = {
     ),
     # The expected value is its median.
     "lognormal": Noise(
-        _ANY_KIND,
+        ANY_KIND,
         lambda y, mean, n, sd: _normal_loss(jnp.log(y), jnp.log(mean), n, sd) + jnp.log(y),
         lambda mean, _, sd: (sd * mean) ** 2,
         lambda level, mean, variance, *_: (
@@ -253,7 +253,7 @@ NOISES = {
         positive=True,
     ),
     "student-t": Noise(
-        _ANY_KIND,
+        ANY_KIND,
         _student_loss,
         lambda mean, _, sd, freedom: sd**2 * (freedom + 3) / (freedom + 1) + 0 * mean,
         _student_quantile,

@@ -20,10 +20,53 @@ from seirjax.model.formulas.formula import Formula, GroupFormula, names_read
 from seirjax.model.model import Model, check_output
 from seirjax.model.parameter import Parameter
 from seirjax.observation import case_counts
+from seirjax.observation.custom_noise import CustomNoise, noise_from
 from seirjax.observation.noise import DEFAULT_NOISE, NOISES, Noise
 
 _COUNTS = ("new", "total", "level")
 _KEYS = ("of", "counts", "likelihood", "groups", "columns")
+_CUSTOM = "custom:"
+
+
+class CustomLikelihood(str):
+    """The name of a user's likelihood, which carries its function. A file keeps only the name."""
+
+    custom: CustomNoise
+
+
+def as_likelihood(given: Any, also: Sequence[str] = ()) -> str:
+    """Check a likelihood and give its name. It is one of `NOISES` or `also`, or a function."""
+    if isinstance(given, str) and given.startswith(_CUSTOM):
+        return given
+    if not callable(given):
+        check_choice("likelihood", given, [*also, *NOISES])
+        return given
+    custom = CustomNoise.of(given)
+    name = CustomLikelihood(_CUSTOM + custom.name)
+    name.custom = custom
+    return name
+
+
+def noise_named(likelihood: str) -> Noise:
+    """Give the noise of a name that `as_likelihood` has checked."""
+    if isinstance(likelihood, CustomLikelihood):
+        return noise_from(likelihood.custom)
+    if likelihood not in NOISES:
+        raise InputError(
+            f"The likelihood {likelihood} is a Python function, which a saved fit cannot keep. "
+            "Open the fit with load_fit(path, likelihood=YOUR_FUNCTION)."
+        )
+    return NOISES[likelihood]
+
+
+def _is_loss(likelihood: str) -> bool:
+    return likelihood in NOISES and not NOISES[likelihood].is_likelihood
+
+
+def _suits(likelihood: str, series: Series) -> bool:
+    """Whether a likelihood suits a series. A function that a saved fit has lost once did."""
+    is_lost = likelihood not in NOISES and not isinstance(likelihood, CustomLikelihood)
+    return is_lost or series.kind in noise_named(likelihood).kinds
 
 
 @dataclass(frozen=True)
@@ -37,6 +80,7 @@ class Observation:
             `level` the curve itself.
         likelihood: The name of its noise.
         strata: For a group, the places of the model's strata that make it up.
+        custom: A user's likelihood, since its name alone must not identify a compiled program.
     """
 
     series: Series
@@ -44,6 +88,7 @@ class Observation:
     counts: str
     likelihood: str
     strata: tuple[int, ...] = ()
+    custom: CustomNoise | None = None
 
     @property
     def column(self) -> str:
@@ -51,7 +96,7 @@ class Observation:
 
     @property
     def name(self) -> str:
-        """That of what is compared, as the fitted table has it."""
+        """The name of what is compared, as the fitted table has it."""
         return f"new_{self.column}" if self.counts == "new" else self.column
 
     @property
@@ -61,7 +106,7 @@ class Observation:
 
     @property
     def noise(self) -> Noise:
-        return NOISES[self.likelihood]
+        return noise_named(self.likelihood)
 
     def find(self, stem: str, names: Any, suffix: str = "") -> str | None:
         """Which of `names` is its parameter `stem`: its group's own, or else the series'."""
@@ -86,7 +131,7 @@ def curves_of(
     states: State,
     values: Values,
 ) -> Float[Array, "rows times"]:
-    """What each observes, along solved states."""
+    """Give the curve that each observation observes, along solved states."""
 
     def at(t: Float[Array, ""], state: State) -> list[Float[Array, ""]]:
         grouped = dict.fromkeys(each.formula for each in observations if each.strata)
@@ -102,7 +147,7 @@ def curves_of(
 
 
 def _weights(model: Any, observation: Observation) -> Float[Array, " strata"]:
-    """Counts add up over strata, and a proportion is averaged by their sizes."""
+    """Weigh a group's strata: counts add up, and a proportion is averaged by their sizes."""
     inside = np.isin(np.arange(len(model.strata.names)), observation.strata) * 1.0
     if observation.series.kind != "proportion":
         return inside
@@ -110,7 +155,7 @@ def _weights(model: Any, observation: Observation) -> Float[Array, " strata"]:
 
 
 def formulas_of(model: Model, observations: Sequence[Observation]) -> dict[str, Formula]:
-    """What each column observes; and by its name, what a series' groups observe together."""
+    """Give the formula of each column, and of each series whose groups are added up."""
 
     def formula(each: Observation) -> Formula:
         if not each.strata:
@@ -132,9 +177,9 @@ def by_noise(
     log_noise: Float[Array, "rows parameters"],
     *arrays: Float[Array, "rows steps"],
 ) -> Float[Array, "*rows steps"]:
-    """`function(noise, *arrays, *its parameters)` for each row. Rows of one noise go together."""
+    """Call `function(noise, *arrays, *its parameters)` on the rows of each noise in turn."""
     xp, parts, first = namespace(log_noise, *arrays), [], 0
-    for _, alike in groupby(observations, lambda each: each.likelihood):
+    for _, alike in groupby(observations, lambda each: (each.likelihood, each.custom)):
         noise, rows = observations[first].noise, slice(first, first + len(list(alike)))
         own = [xp.exp(log_noise[rows, i, None]) for i in range(len(noise.parameters(1.0)))]
         parts.append(function(noise, *(array[rows] for array in arrays), *own))
@@ -156,7 +201,7 @@ def named_curve(model: Model, name: str) -> Formula | None:
 def choose_observations(
     model: Model, cases: Cases, observe: Mapping[str, Any], likelihood: str
 ) -> tuple[Observation, ...]:
-    """Those that `observe` names, or else each series that the model has a curve for."""
+    """Choose the series that `observe` names, or else each that the model has a curve for."""
     table = cases.table
     if not np.nan_to_num(table.to_numpy(float)).any():
         raise InputError(
@@ -173,13 +218,13 @@ def choose_observations(
     found = tuple(
         o for pair in chosen.items() for o in _observations(model, cases, *pair, likelihood)
     )
-    if likelihood != "auto" and not any(o.series.kind in NOISES[likelihood].kinds for o in found):
+    if likelihood != "auto" and not any(_suits(likelihood, o.series) for o in found):
         raise _unsuited(likelihood, found[0].series)
     return found
 
 
 def default_series(model: Model, cases: Cases, likelihood: str) -> list[str]:
-    by_totals = likelihood != "auto" and not NOISES[likelihood].is_likelihood
+    by_totals = _is_loss(likelihood)
     cases = cases.with_active() if by_totals else cases
     blank = np.isnan(cases.table.to_numpy(float)).all(axis=0)
     names = [
@@ -228,14 +273,13 @@ def _observations(
         parts = [each for each in parts if each.column in choices["columns"]]
 
     kind = parts[0].kind
-    if likelihood == "auto" or kind not in NOISES[likelihood].kinds:
+    if likelihood == "auto" or not _suits(likelihood, parts[0]):
         likelihood = DEFAULT_NOISE[kind]
-    likelihood = choices.get("likelihood", likelihood)
-    check_choice("likelihood", likelihood, list(NOISES))
-    if kind not in NOISES[likelihood].kinds:
+    likelihood = as_likelihood(choices.get("likelihood", likelihood))
+    if not _suits(likelihood, parts[0]):
         raise _unsuited(likelihood, parts[0])
     ways = _COUNTS if parts[0].accumulates else _COUNTS[-1:]
-    counts = choices.get("counts", ways[0] if NOISES[likelihood].is_likelihood else ways[-2:][0])
+    counts = choices.get("counts", ways[-2:][0] if _is_loss(likelihood) else ways[0])
     check_choice(f"way to count {name}:", counts, ways)
 
     text = str(choices.get("of", name))
@@ -266,7 +310,8 @@ def _observations(
                 f"In one group, {formula} also changes as people move between strata, so it is no "
                 f"count of {name}. Count a flow, as in --observe {_example(model, cases, name)}."
             )
-        yield Observation(series, formula, counts, likelihood, strata)
+        custom = getattr(likelihood, "custom", None)
+        yield Observation(series, formula, counts, likelihood, strata, custom)
 
 
 def strata_of(model: Model, series: Any, groups: Any) -> tuple[int, ...]:
@@ -299,7 +344,7 @@ def strata_of(model: Model, series: Any, groups: Any) -> tuple[int, ...]:
 
 
 def described(observations: Sequence[Observation], model: Model) -> dict[str, dict[str, Any]]:
-    """As `Fit.observed` holds them, and as `choose_observations` takes them back."""
+    """Describe observations as `Fit.observed` holds them and `choose_observations` takes them."""
     found: dict[str, dict[str, Any]] = {}
     for each in observations:
         series, text = each.series, each.formula.text

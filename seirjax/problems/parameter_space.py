@@ -22,12 +22,12 @@ from seirjax.problems.settings import Settings
 PRIOR_WIDTH = 1.5
 # On a log scale, a lower bound of zero stands for this share of the upper bound.
 _NEARLY_ZERO = 1e-9
-# Those of a standard normal.
+# The interquartile range of a standard normal.
 _QUARTILES_APART = 1.349
 
 
 class FreeParameter(NamedTuple):
-    """`guess` is where the first start begins. `period` is that of a day which recurs."""
+    """A parameter to estimate. The first start is at `guess`. A day recurs after `period`."""
 
     name: str
     guess: float
@@ -45,7 +45,7 @@ class FreeParameter(NamedTuple):
         return np.exp(w) if self.log else w
 
     def log_prior(self, w: float) -> float:
-        """Its density on the working scale, up to a constant."""
+        """Give the prior's log density on the working scale, up to a constant."""
         if self.prior is None:
             return 0.0
         return float(
@@ -67,10 +67,11 @@ class FreeParameter(NamedTuple):
 
     @property
     def prior_precision(self) -> float:
-        """That of a normal as wide as the prior within the bounds, on the working scale."""
+        """The precision, on the working scale, of a normal as wide as the prior within bounds."""
         if self.prior is None:
             return 0.0
-        if self.prior.family == "lognormal" and self.log:
+        is_normal = self.prior.family == "normal" and not self.log and self.prior_mass == 1
+        if is_normal or (self.prior.family == "lognormal" and self.log):
             return self.prior.arguments[1] ** -2
         grid = np.linspace(self.working(self.low), self.working(self.high), 20_001)
         below = self.prior.cdf(self.natural(grid))
@@ -81,7 +82,7 @@ class FreeParameter(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ParameterSpace:
-    """A pytree, in which bounds, priors' arguments and fixed values are numbers.
+    """The free and fixed parameters, as a pytree whose leaves are bounds, priors and values.
 
     The noises' parameters come last, and `solved` counts those before them.
     """
@@ -118,7 +119,7 @@ class ParameterSpace:
         return {**self.fixed, **dict(zip(self.names, free, strict=False))}
 
     def log_prior(self, w: Float[Array, " free"]) -> Float[Array, ""]:
-        """The density of `w`, each prior normalised within its bounds. With none, it is flat."""
+        """Give the log density of `w`, each prior normalised within its bounds, or else flat."""
         total = 0 * w.sum() - self.log_mass
         for index, (family, log) in enumerate(zip(self.families, self.logs, strict=True)):
             if family:

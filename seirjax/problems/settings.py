@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from seirjax.errors import InputError, check_choice
+from seirjax.model.distributions import as_text
 from seirjax.model.entries import numbers
 from seirjax.model.model import Model
 from seirjax.model.varying.drift import drifts
 from seirjax.models import diseases
 from seirjax.observation.late_reports import as_delay
-from seirjax.observation.noise import NOISES
+from seirjax.observation.observation import as_likelihood
 
 OPTIMIZERS = ("gauss-newton", "lbfgs", "adam")
 INTERVALS = ("laplace", "profile", "nuts")
@@ -70,9 +71,10 @@ class Settings:
                 "A stochastic fit takes each region alone, and cannot share or pool parameters. "
                 "Leave those out, or leave out --stochastic."
             )
-        check_choice("likelihood", self.likelihood, ["auto", *NOISES])
-        for likelihood in self.noise.values():
-            check_choice("likelihood", likelihood, NOISES)
+        object.__setattr__(self, "likelihood", as_likelihood(self.likelihood, ["auto"]))
+        object.__setattr__(self, "noise", {n: as_likelihood(x) for n, x in self.noise.items()})
+        object.__setattr__(self, "priors", {n: as_text(x) for n, x in self.priors.items()})
+        object.__setattr__(self, "observe", {n: _named(x) for n, x in self.observe.items()})
         if self.disease is not None:
             diseases.of_disease(self.disease)
         if self.generation is not None:
@@ -149,6 +151,13 @@ class Settings:
         if "disease" in given and "generation" not in given:
             merged["generation"] = None
         return replace(self, **given | merged)
+
+
+def _named(observed: Any) -> Any:
+    """What a series observes, with a name in the place of a likelihood that is a function."""
+    if isinstance(observed, Mapping) and "likelihood" in observed:
+        return {**observed, "likelihood": as_likelihood(observed["likelihood"])}
+    return observed
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -33,7 +33,7 @@ _MOST_PROGRAMS = 200
 _DIGEST_BYTES = 32
 _PACKAGE = Path(__file__).parents[1]
 # Traced through, but not imported when every kernel comes from here.
-_LIBRARIES = ("diffrax", "equinox", "lineax", "optax", "optimistix")
+_LIBRARIES = ("diffrax", "equinox", "lineax", "numpyro", "optax", "optimistix")
 # A file's times come from a coarser clock than `time.time`.
 _TICK = 0.05
 

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 
 def with_jacobian(function: Callable[..., Any]) -> Callable[..., tuple[Any, Any]]:
-    """`function`'s value and its Jacobian in the first argument, from one forward pass."""
+    """Make `function` give its Jacobian in its first argument too, in one forward pass."""
 
     def both(x: Any, *rest: Any) -> tuple[Any, Any]:
         jacobian, value = jax.jacfwd(lambda x: (function(x, *rest),) * 2, has_aux=True)(x)
@@ -19,28 +19,35 @@ def with_jacobian(function: Callable[..., Any]) -> Callable[..., tuple[Any, Any]
     return both
 
 
-def through_jacobian(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Differentiate by forming the Jacobian in forward mode, in the inputs that vary.
+def through_jacobian(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """Call `function` so that it is differentiated by its Jacobian, formed in forward mode.
 
     A product with a Jacobian can be transposed, so `grad` works as well as `jacfwd`, and stores
-    nothing about the steps. The cost grows with the number of inputs, which is small here.
+    nothing about the steps. The cost grows with the numbers that vary, whether they are among the
+    inputs or the function closes over them.
     """
-    wrapped = jax.custom_jvp(function)
+    closed, like = jax.make_jaxpr(function, return_shape=True)(inputs)
+
+    def run(leaves: list[Any]) -> list[Any]:
+        count = len(closed.consts)
+        return jax.core.eval_jaxpr(closed.jaxpr, leaves[:count], *leaves[count:])
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-        structure: Any
-        leaves, structure = jax.tree.flatten(primals[0])
-        directions = structure.flatten_up_to(tangents[0])
+        (leaves,), (directions,) = primals, tangents
         moving = [i for i, leaf in enumerate(directions) if not isinstance(leaf, SymbolicZero)]
         flat, unflatten = ravel_pytree([leaves[i] for i in moving])
 
         def of_flat(x: Any) -> Any:
             moved = dict(zip(moving, unflatten(x), strict=True))
-            return function(structure.unflatten(moved.get(i, old) for i, old in enumerate(leaves)))
+            return run([moved.get(i, old) for i, old in enumerate(leaves)])
 
         value, jacobian = with_jacobian(of_flat)(flat)
         direction = jnp.concatenate([jnp.ravel(directions[i]) for i in moving])
-        return value, jax.tree.map(lambda block: block @ direction, jacobian)
+        return value, [
+            (block @ direction).astype(each.dtype)
+            for each, block in zip(value, jacobian, strict=True)
+        ]
 
+    wrapped = jax.custom_jvp(run)
     wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+    return jax.tree.structure(like).unflatten(wrapped([*closed.consts, *jax.tree.leaves(inputs)]))

@@ -129,7 +129,7 @@ def _solve(reader: Reader, model: Model, method: Method, inputs: tuple[Values, T
         states = march(model, values, times, method, counted_flows(model.outputs.values()))
         return reader(model, times, states, values)
 
-    return (run if isinstance(method, FixedSteps) else through_jacobian(run))(inputs)
+    return run(inputs) if isinstance(method, FixedSteps) else through_jacobian(run, inputs)
 
 
 def effective_r(
@@ -140,7 +140,7 @@ def effective_r(
     method: Method | None = None,
     precision: str = "float64",
 ) -> Curve:
-    """On each day, how many one case would infect if that day's people and rates were to last."""
+    """Give R on each day: how many one case would infect if that day's people and rates lasted."""
     return solve_and_read(_effective_r_curve, model, parameters, days, method, precision)
 
 
