@@ -187,13 +187,22 @@ def prior_precision(
     return np.diag(np.maximum(priors, 12 / (space.high - space.low) ** 2))
 
 
+def derived_precisions(mode: Mode) -> Float[Array, " derived"]:
+    """The precision of the prior on each derived quantity's logarithm."""
+    found = []
+    for name, prior in mode.setup.derived_priors.items():
+        value = mode.outcome.on_day_0(name)
+        around = FreeParameter(name, value, value / 1e3, value * 1e3, True, prior)
+        found.append(around.prior_precision)
+    return np.array(found)
+
+
 def _precision_before(mode: Mode) -> Float[Array, "free free"]:
     setup = mode.setup
     precision = prior_precision(setup.free, setup.problem.space)
-    for name, prior in setup.derived_priors.items():
-        value, gradient = mode.outcome.on_day_0(name), mode.log_gradient(name)[: len(precision)]
-        around = FreeParameter(name, value, value / 1e3, value * 1e3, True, prior)
-        precision += around.prior_precision * np.outer(gradient, gradient)
+    for name, own in zip(setup.derived_priors, derived_precisions(mode), strict=True):
+        gradient = mode.log_gradient(name)[: len(precision)]
+        precision += own * np.outer(gradient, gradient)
     return precision
 
 

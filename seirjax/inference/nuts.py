@@ -11,32 +11,41 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import logit
 
 from seirjax.errors import import_extra
+from seirjax.inference.draws import cut_profile
 from seirjax.inference.laplace import Laplace
 from seirjax.inference.outcome import Outcome, exact, linearized_along, opening, step_error, stepped
 from seirjax.inference.search import paths
 from seirjax.inference.search.dense import DenseSolver, finer_for
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
+from seirjax.inference.search.tilted import knot_levels
+from seirjax.inference.tempering import Tempered
 from seirjax.model.arrays import Array
 from seirjax.problems.objective import with_known_gradient
 from seirjax.problems.problem import Problem, compiled
 from seirjax.problems.setup import Setup
+from seirjax.problems.tilt import DEGREE
 from seirjax.runtime.threads import map_on_cores
 
 CHAINS = 4
+# Chains whose split R-hat is higher have not mixed.
+MOST_R_HAT = 1.05
 _WARMUP = 500
 _ACCEPTANCE = 0.9
 _SOLVED_DRAWS = 500
 _CHECKED_DRAWS = 10
+# In standard deviations, how far a quantity that the data may not move is let go.
+_CUT_REACH = 3.5
 
 Vector = Float[Array, " size"]
 
 
 @dataclass(frozen=True)
 class Chains:
-    """The draws of the constants, and the model solved at a thinned set of all draws."""
+    """Draws of the constants and the knots, and the model solved at a thinned set of them."""
 
     w: Float[Array, "chains draws free"]
+    levels: Float[Array, "chains draws knots drifts"]
     diverging: Bool[Array, "chains draws"]
     r0: Float[Array, "chains draws"]
     outcomes: list[Outcome]
@@ -107,10 +116,30 @@ def _run_chains(
     return np.stack([chain[0] for chain in chains]), np.stack([chain[1] for chain in chains])
 
 
+def _widened(mode: Mode, normal: Laplace) -> Setup:
+    """The setup whose posterior is as wide as the fit's intervals.
+
+    A quantity that the data may not move gets its own prior back, and a polynomial cancels what
+    they say of it. That is the cut posterior (Plummer 2015).
+    """
+    setup, tempered = mode.setup, Tempered(mode, normal)
+    if not setup.cut and (tempered.powers == 1).all():
+        return setup
+    (tilt,) = tempered.target(np.zeros((1, len(setup.derived_priors))))
+    for name, sd in setup.cut.items():
+        offsets, place = sd * np.linspace(-3, 3, 7), list(setup.derived_priors).index(name)
+        cubic = np.polynomial.polynomial.polyfit(offsets, cut_profile(tempered, name, offsets), 3)
+        tilt.derived_pulls[place, :3] += cubic[1:]
+        # A wall, since the cubic holds only where it was fitted.
+        tilt.derived_pulls[place, -1] = -((_CUT_REACH * sd) ** -DEGREE)
+        setup = setup.with_cut(name, sd)
+    return setup.changed(tilt=tilt)
+
+
 def sample(
     mode: Mode, normal: Laplace, draws: int, seed: int, progress: Progress | None = None
 ) -> Chains:
-    setup, free = mode.setup, len(mode.w)
+    setup, free = _widened(mode, normal), len(mode.w)
     while True:
         x, diverging = _run_chains(setup, mode, normal, draws, seed, progress)
         flat = x.reshape(-1, x.shape[-1])
@@ -124,11 +153,14 @@ def sample(
             break
         setup = finer_for(setup, error)
 
+    setup, levels = setup.changed(tilt=None), np.zeros((*diverging.shape, 0, 0))
     thinned = flat[:: max(len(flat) // _SOLVED_DRAWS, 1)]
     if mode.guide:
         path_at = compiled(paths.guided_path, setup.problem, mode.guide, flat[0], hot=False)
         outcomes = [linearized_along(setup, path_at(mode.guide, draw)[0])[0] for draw in thinned]
+        knots = np.stack([knot_levels(setup, path_at(mode.guide, x)[0]) for x in flat])
+        levels = knots.reshape(*diverging.shape, *knots.shape[1:])
     else:
         outcomes = [stepped(setup, w) for w in thinned]
     r0 = [opening(setup, draw[:free]).values[0] for draw in flat]
-    return Chains(x[..., :free], diverging, np.reshape(r0, diverging.shape), outcomes)
+    return Chains(x[..., :free], levels, diverging, np.reshape(r0, diverging.shape), outcomes)

@@ -11,6 +11,9 @@ from jaxtyping import Float
 
 from seirjax.model.arrays import Array
 
+# The degree of the polynomial pull on a derived quantity.
+DEGREE = 8
+
 
 class ReportTilt(NamedTuple):
     """The power of each report's likelihood, and the pull on its expected value near `centres`."""
@@ -30,8 +33,8 @@ class Tilt(NamedTuple):
     Args:
         change_weights: The power of the prior on each standardized change of a drift.
         barriers: The weights of a logarithmic barrier at each lower and upper bound.
-        derived_pulls: For each derived quantity with a prior, the coefficients of a cubic in its
-            distance from `derived_centres`, from the linear one up.
+        derived_pulls: For each derived quantity with a prior, the coefficients of a polynomial in
+            its distance from `derived_centres`, from the linear one up.
     """
 
     reports: ReportTilt
@@ -39,7 +42,7 @@ class Tilt(NamedTuple):
     change_pulls: Float[Array, "segments drifts"]
     own_pulls: Float[Array, " free"]
     barriers: Float[Array, "2 free"]
-    derived_pulls: Float[Array, "derived 3"]
+    derived_pulls: Float[Array, "derived degree"]
     derived_centres: Float[Array, " derived"]
 
     def on_constants(self, w: Array, low: Array, high: Array) -> Float[Array, ""]:
@@ -49,5 +52,7 @@ class Tilt(NamedTuple):
 
     def on_derived(self, derived: Float[Array, " derived"]) -> Float[Array, ""]:
         """What the pulls add to the log prior of the derived quantities."""
-        x, (first, second, third) = derived - self.derived_centres, self.derived_pulls.T
-        return (x * (first + x * (second + x * third))).sum()
+        x, total = derived - self.derived_centres, 0 * derived
+        for power in reversed(range(DEGREE)):
+            total = x * (total + self.derived_pulls[:, power])
+        return total.sum()

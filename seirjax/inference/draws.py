@@ -1,0 +1,190 @@
+"""Draws from the posterior by randomized maximum a posteriori (Oliver, He and Reynolds 1996).
+
+Each draw is the fit done again from its mode, with the reports and the priors perturbed at random.
+So it stays in a curved valley, which a draw of Laplace's normal distribution would leave.
+Importance weights, to the order of Gauss-Newton (Ba et al. 2022), check the draws.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import chdtri, softmax
+
+from seirjax.errors import NoResultError
+from seirjax.inference.laplace import laplace
+from seirjax.inference.outcome import linearized
+from seirjax.inference.perturbations import Perturbation, Perturbations
+from seirjax.inference.search.mode import Mode
+from seirjax.inference.search.multistart import Progress
+from seirjax.inference.search.tilted import TiltedSolver, tilted_solver
+from seirjax.inference.tempering import Tempered
+from seirjax.model.arrays import Array
+from seirjax.problems.problem import NO_TAILS, Free
+from seirjax.runtime.threads import map_on_cores
+
+# Draws are made in blocks, each with its own random numbers, so more draws keep the earlier ones.
+_BLOCK = 25
+# The first blocks are weighed against the posterior.
+_WEIGHED_BLOCKS = 4
+_MOST_TRIES = 4
+# In log-probability, what a descent that has not converged could still gain.
+_UNCONVERGED = 1.0
+# A draw has left the data if its curves are this many times further off than chance would put them.
+_ASTRAY, _BY_CHANCE = 3.0, 1e-4
+
+
+class Draws(NamedTuple):
+    """Draws of a posterior, and how well they checked out.
+
+    Args:
+        levels: Each drift's log factor on each knot.
+        rejected: The share of descents that failed, or whose curves left the data.
+        efficiency: What the draws are worth under importance weights, as a share of their number.
+    """
+
+    w: Float[Array, "draws free"]
+    levels: Float[Array, "draws knots drifts"]
+    rejected: float
+    efficiency: float
+
+
+class _Draw(NamedTuple):
+    w: Free
+    levels: Float[Array, "knots drifts"]
+    log_weight: float
+    imposed: Float[Array, " imposed"]
+
+
+def draw(
+    mode: Mode,
+    count: int,
+    seed: Sequence[int],
+    given: Float[Array, "draws free"] = None,
+    other_optima: Sequence[Free] = (),
+    progress: Progress | None = None,
+) -> Draws:
+    """Draw from the tempered posterior around a mode.
+
+    Args:
+        given: Draws of some constants that come from elsewhere, with NaN for the others.
+        other_optima: Rivals of the mode. Each gets the share of the draws that its evidence asks.
+    """
+    given = np.full((count, len(mode.w)), np.nan) if given is None else given
+    modes = [mode]
+    for w in other_optima:
+        outcome, derivatives = linearized(mode.setup, w)
+        modes.append(replace(mode, w=w, outcome=outcome, derivatives=derivatives))
+    sources = [
+        Perturbations(Tempered(each, laplace(each)), np.isfinite(given[0])) for each in modes
+    ]
+    chosen = np.random.default_rng(seed).choice(len(modes), count, p=_shares(sources))
+    places, counts = np.unique(chosen, return_counts=True)
+    parts = [_around(sources[i], [*seed, i], given[chosen == i], progress) for i in places]
+    order = np.argsort(np.argsort(chosen, kind="stable"))
+    w, levels, *checks = zip(*parts, strict=True)
+    rejected, efficiency = np.average(checks, axis=1, weights=counts).tolist()
+    return Draws(np.concatenate(w)[order], np.concatenate(levels)[order], rejected, efficiency)
+
+
+def _shares(sources: Sequence[Perturbations]) -> Float[Array, " optima"]:
+    """The share of the posterior that lies around each optimum."""
+    if len(sources) == 1:
+        return np.ones(1)
+    mode, moving = sources[0].tempered.mode, sources[0].moving
+    (target,) = sources[0].tempered.target(np.zeros((1, len(mode.setup.derived_priors))))
+    solver = tilted_solver(mode, moving)
+    starts = [np.where(moving, each.tempered.mode.w, mode.w) for each in sources]
+    logs = [solver.log_evidence(target, solver.descend(target, w)) for w in starts]
+    return softmax(np.nan_to_num(logs, nan=-1e300))
+
+
+def _around(
+    source: Perturbations,
+    seed: Sequence[int],
+    given: Float[Array, "draws free"],
+    progress: Progress | None,
+) -> Draws:
+    """Draws around one optimum."""
+    mode, count = source.tempered.mode, len(given)
+    space, none = mode.setup.problem.space, np.asarray(NO_TAILS)
+    # Each perturbation stands in for the heavy tails by weights of its own.
+    drifts = mode.setup.problem.drifts._replace(report_tails=none, change_tails=none)
+    solver = tilted_solver(replace(mode, setup=mode.setup.changed(drifts=drifts)), source.moving)
+    inward = np.minimum(source.sd, (space.high - space.low) / 4) * source.nearness / 2
+    origin = np.clip(mode.w, space.low + inward[0], space.high - inward[1])
+
+    def block(index: int) -> tuple[list[_Draw | None], int]:
+        random, rows = np.random.default_rng([*seed, index]), index * _BLOCK + np.arange(_BLOCK)
+        one = partial(_one, solver, source, origin, index < _WEIGHED_BLOCKS)
+        found: list[_Draw | None] = [None] * int(np.sum(rows < count))
+        failures = 0
+        for _ in range(_MOST_TRIES):
+            perturbations = source.draw(random, given[np.minimum(rows, count - 1)])
+            found = [old or one(new) for old, new in zip(found, perturbations, strict=False)]
+            failures += found.count(None)
+            if all(found):
+                break
+        return found, failures
+
+    blocks = map_on_cores(block, range(-(-count // _BLOCK)), progress)
+    found = [each for draws, _ in blocks for each in draws]
+    sound = [each for each in found if each]
+    if 2 * len(sound) < count:
+        raise NoResultError(
+            "This fit cannot be sampled: most of its draws failed to follow the data. Fix "
+            "parameters that the data do not determine, or fit with --intervals nuts."
+        )
+    filled = [each or sound[row % len(sound)] for row, each in enumerate(found)]
+    failures = sum(failures for _, failures in blocks)
+    return Draws(
+        np.stack([each.w for each in filled]),
+        np.stack([each.levels for each in filled]),
+        failures / (failures + len(sound)),
+        _efficiency([each for each in sound if np.isfinite(each.log_weight)]),
+    )
+
+
+def _one(
+    solver: TiltedSolver, source: Perturbations, origin: Free, weighed: bool, own: Perturbation
+) -> _Draw | None:
+    """One descent, or None if it failed or left the data."""
+    start = np.where(source.moving, origin, own.held)
+    end = solver.descend(own.tilt, start)
+    grid, used = source.tempered.mode.setup.grid, source.tempered.used
+    distance = own.information @ grid.joined(own.tilt.reports.distance(end.means))[used] ** 2
+    freedom = source.leverages.reports.sum() + len(own.imposed) + 1
+    if not (end.gain < _UNCONVERGED and distance < _ASTRAY * chdtri(freedom, _BY_CHANCE)):
+        return None
+    log_weight = np.nan
+    if weighed:
+        at_mode = solver.at(np.where(source.moving, source.tempered.mode.w, own.held))
+        log_weight = solver.log_evidence(own.plain, end) - solver.log_evidence(own.plain, at_mode)
+    return _Draw(np.where(source.moving, end.w, own.variances), end.levels, log_weight, own.imposed)
+
+
+def _efficiency(draws: Sequence[_Draw]) -> float:
+    """Kish's effective share of the draws, given what the data may not move."""
+    if not draws:
+        return 0.0
+    logs = np.array([each.log_weight for each in draws])
+    imposed = np.array([each.imposed for each in draws])
+    trend = np.hstack([np.ones((len(logs), 1)), imposed, imposed**2])
+    weights = softmax(logs - trend @ np.linalg.lstsq(trend, logs)[0])
+    return float(1 / (weights @ weights) / len(weights))
+
+
+def cut_profile(tempered: Tempered, name: str, offsets: Float[Array, " points"]) -> Array:
+    """The tempered objective, less the prior that holds a derived quantity, as that is moved."""
+    setup = tempered.mode.setup
+    moving: Bool[Array, " free"] = Perturbations(tempered, np.zeros(len(setup.free), bool)).moving
+    place, solver = list(setup.derived_priors).index(name), tilted_solver(tempered.mode, moving)
+    precision = tempered.precisions.derived[place]
+    pulls = precision * offsets
+    tilts = tempered.target(np.outer(pulls, np.arange(len(setup.derived_priors)) == place))
+    values = np.array([solver.descend(tilt, tempered.mode.w).value for tilt in tilts])
+    off_centre = np.log(setup.derived_priors[name].arguments[0]) - tilts[0].derived_centres[place]
+    return values + pulls * (offsets / 2 + off_centre)
