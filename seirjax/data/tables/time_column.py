@@ -127,15 +127,19 @@ def _by_meaning(table: Table) -> dict[str | None, str]:
     return {time_meaning(header): header for header in reversed(table.columns)}
 
 
+def _is_short_number(cell: str) -> bool:
+    """Whether a cell could number a day, a week or a month within a longer period."""
+    return bool(re.fullmatch(r"([^\W\d]+[ .]?)?(\d\d?(\.0*)?)?", positional(cell.strip())))
+
+
 def with_year(header: str, table: Table) -> list[str]:
     """List the columns that a day of the month, a week or a month needs to make a date."""
     meaning, by_meaning = time_meaning(header) or unit_named_in(header), _by_meaning(table)
-    short = re.compile(r"\s*([^\W\d]+[ .]?)?(\d\d?(\.0*)?|\d\.\d*[eE]\+0[01])?\s*")
     named = (h for h in table.columns if unit_named_in(h) == "year")
     year = by_meaning.get("year") or next(
         (h for h in named if mostly(table.sample(h), _YEAR.fullmatch)), None
     )
-    if year is None or year == header or not mostly(table.sample(header), short.fullmatch):
+    if year is None or year == header or not mostly(table.sample(header), _is_short_number):
         return [header]
     # FluNet's ISO_WEEK goes with ISO_YEAR, and MMWR_WEEK with MMWR_YEAR.
     years = [each for each in table.columns if time_meaning(each) == "year"]
