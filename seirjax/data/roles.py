@@ -42,6 +42,7 @@ ROLE_HELP = (
     "new_X (incidence), total_X (cumulative), current_X (prevalence), positive_X or share_X with "
     "tested_X (a proportion), or measured_X"
 )
+# A series' name becomes part of headers, parameters' names and titles.
 _LONGEST_NAME = 40
 
 

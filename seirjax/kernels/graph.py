@@ -18,6 +18,7 @@ from seirjax.kernels.elementwise import FOLDED, OPERATIONS
 from seirjax.kernels.expansions import expansion
 from seirjax.kernels.ir import BOOL, I64, TYPES, U32, U64, Shape, UnsupportedError
 
+# Folded constants and unrolled loops make the code larger, and so slower to compile.
 _MOST_FOLDED = 2**14
 _MOST_UNROLLED = 16
 # Past this many terms, the caches matter, and XLA's libraries for matrices are the faster.

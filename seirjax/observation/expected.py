@@ -18,8 +18,9 @@ from seirjax.model.parameter import Parameter
 from seirjax.observation.observation import Observation
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+# An Erlang delay of three stages has an sd of 0.58 of its mean. `_through_stages` takes three.
 DELAY_STAGES = 3
-USUAL_DELAY, LONGEST_DELAY = 5.0, 30
+USUAL_DELAY, LONGEST_DELAY = 5.0, 30  # In days: where a search starts, and its bound.
 
 
 class Gathering(NamedTuple):

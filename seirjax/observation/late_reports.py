@@ -16,6 +16,7 @@ from seirjax.model.entries import listed_numbers
 from seirjax.model.varying.drift import WEEK
 from seirjax.observation.observation import Observation
 
+# In days. A longer reporting delay is most likely a mistake of units.
 _LONGEST = 100
 # Of a delay that is given by its mean alone: that of two stages.
 _USUAL_SPREAD = 0.5**0.5

@@ -21,6 +21,7 @@ _STRETCHES = {
     "weekly": (COLORS[2], "Weekly reports"),
     **dict.fromkeys(["weekend", "uncounted"], (COLORS[5], "No reports at weekends")),
 }
+# More dots than this run together into a thick line.
 _MOST_DOTS = 150
 
 

@@ -12,6 +12,7 @@ from seirjax.plots.draw import draw_alone, grid_figure
 from seirjax.plots.fit_panels import INK, Column, by_series
 from seirjax.plots.panel import Layer, Panel
 
+# A quarter of history shows the trend, and leaves the forecast room.
 _WEEKS_SHOWN = 14
 # Each central interval, and its opacity.
 _BANDS = {0.95: 0.15, 0.8: 0.25, 0.5: 0.4}

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from seirjax.plots.fit_panels import FitLike
 from seirjax.plots.style import COLORS, new_figure, styled
 
-_MOST_PANELS, _MOST_NAMED, _LONGEST_NAME = 5, 80, 30
+_MOST_PANELS, _MOST_NAMED, _LONGEST_NAME = 5, 80, 30  # What one page holds legibly.
 _NUMBERS = ["estimate", "lower", "upper"]
 
 

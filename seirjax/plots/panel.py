@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
+# More labels than this crowd the axis of a small panel.
 _MOST_TICKS = 7
 # A panel with more points than this draws them smaller.
 _CROWDED = 150

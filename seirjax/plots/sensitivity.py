@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from seirjax.plots.style import COLORS, own_axes, styled, time_axis
 
+# More bars or curves than these cannot be told apart by their labels.
 MOST_BARS = 20
 _MOST_CURVES = 6
 

@@ -13,6 +13,7 @@ from seirjax.plots.draw import value_axis
 from seirjax.plots.fit_panels import reproduction_panel
 from seirjax.plots.style import COLORS, new_figure, people_axis, styled, time_axis
 
+# Enough runs to show the spread, and few enough to follow one.
 _MOST_PATHS = 40
 _NAMES = {
     "effective_r": "Effective R",

@@ -16,6 +16,7 @@ from seirjax.keywords import for_this_caller
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+# A wrong address fails soon. Polling is local and cheap, but a check asks the scheduler.
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.02
 _CHECK_SECONDS = 5

@@ -21,6 +21,7 @@ from seirjax.kernels.native import Kernel, compile_jaxpr, host
 from seirjax.runtime import compile_cache
 from seirjax.runtime.devices import cores
 
+# Each program in memory holds its code and scratch, so the least recently used are dropped.
 _MOST_PROGRAMS = 64
 # XLA's older emitters compile small programs in half the time, and they run no slower.
 _XLA_HOT: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}

@@ -15,7 +15,7 @@ Report: TypeAlias = Callable[[int, int], None]
 # What a job's `progress` takes: a function to report to, or True to show notes and bars.
 Progress: TypeAlias = Report | bool | None
 
-_FIRST_LINE_SECONDS, _MOST_SILENT_SECONDS = 5.0, 300.0
+_FIRST_LINE_SECONDS, _MOST_SILENT_SECONDS = 5.0, 300.0  # A short job logs nothing.
 
 
 def announce(progress: Progress, notes: Iterable[str]) -> None:

@@ -12,6 +12,7 @@ from seirjax.data.tables.unpack import check_size
 from seirjax.errors import NoResultError
 
 JHU_LOOKUP = "UID_ISO_FIPS_LookUp_Table.csv"
+# This is of silence, so a slow download that keeps coming is never cut off.
 TIMEOUT_SECONDS = 30.0
 
 _JHU = "https://raw.githubusercontent.com/CSSEGISandData/COVID-19/master/csse_covid_19_data"

@@ -22,6 +22,7 @@ from seirjax.data.words import find, fold, is_total, items, listing
 from seirjax.errors import InputError
 
 VALUE = "value"
+# A column with more labels than this names places or people, and not series.
 _MOST_SERIES = 200
 
 
@@ -187,7 +188,7 @@ def stack_regions(table: Table, meanings: Mapping[str, tuple[str, str]]) -> Tabl
 
 _YEAR = re.compile(r"(?:1[89]|20)\d\d(?: ?[-/–] ?(?:\d\d){1,2})?")
 _CUT = re.compile(r"[ _.:(-]+|(?<=[^\W\d])(?=\d)|(?<=\d)(?=[^\W\d])")
-_FEWEST_MONTHS, _FEWEST_WEEKS = 3, 4
+
 
 # For each header, the time in it and what it counts.
 Meanings = dict[str, tuple[str, str]]
@@ -204,9 +205,9 @@ def stack_times(table: Table, options: Options) -> Table:
     if sum(bool(readings(header)) for header in table.columns) > 1:
         return table
     if set(timed) <= {"year"}:
-        if months := _in_sequence(table, month_number, _FEWEST_MONTHS):
+        if months := _in_sequence(table, month_number, fewest=3):
             return _stacked(table if timed else _with_year(table), "month", months, options)
-        if timed and (weeks := _in_sequence(table, week_number, _FEWEST_WEEKS)):
+        if timed and (weeks := _in_sequence(table, week_number, fewest=4)):
             said = {"mmwr": "epi week", "iso": "iso week"}
             name = said.get(headers.week_system_in(next(iter(weeks))) or "", "week")
             return _stacked(table, name, weeks, options)

@@ -17,6 +17,7 @@ from seirjax.data.tables.unpack import DAMAGE, ZIP, check_size
 from seirjax.data.words import find, listing
 from seirjax.errors import InputError, import_extra
 
+# Of a larger DataFrame, only the needed columns are turned into text.
 _LARGE_CELLS = 10**6
 
 

@@ -13,9 +13,11 @@ from typing import Any
 from seirjax.data.words import listing
 from seirjax.errors import InputError
 
+# A file is held in memory whole, so a small archive must not unpack without bound.
 SIZE_LIMIT = 2 * 10**9
 _CHUNK = 2**24
 _HELD_WHILE_MEASURING = 16 * _CHUNK
+# Deflate cannot compress further, so a gzip file that declares more is damaged.
 _DEFLATE_BEST_RATIO = 1032
 _GZIP = b"\x1f\x8b"
 _STREAMS: dict[bytes, Callable[..., Any]] = {
