@@ -202,8 +202,8 @@ def _free(parameter: Parameter, bounds: Any, prior: str | None, wide: bool) -> F
         least, most = distribution.support
         # Just inside, since a density may be zero or infinite at the edge of its support.
         inner = (
-            max(low, least + 1e-9 * abs(least or high)),
-            min(high, most * (1 - 1e-9 * np.sign(most))),
+            low if low > least else least + 1e-9 * abs(least or high),
+            high if high < most else most * (1 - 1e-9 * np.sign(most)),
         )
         if inner[0] >= inner[1]:
             raise InputError(
