@@ -133,7 +133,9 @@ def write_example():
         "seeded": (1, 0.01, 100, "log10"),
         "dispersion": (0.1, 0.001, 10, "log10"),
     }
-    observable = "E / latent", "sqrt(cases + dispersion * cases^2)", {"observableName": "New cases"}
+    # In PEtab 1, a noise formula may not name an observable.
+    noise = "sqrt(E / latent + dispersion * (E / latent)^2)"
+    observable = "E / latent", noise, {"observableName": "New cases"}
     rows = {"observableId": "cases", "time": cases["day"], "measurement": cases["new_cases"]}
     write_problem(data / "petab-sars", document, parameters, {"cases": observable}, rows)
 

@@ -46,7 +46,7 @@ def _power(base: Array, exponent: Array) -> Array:
 
 
 def _piecewise(*parts: Array) -> Array:
-    """Pairs of a value and its condition, and then what holds otherwise."""
+    """Choose among pairs of a value and its condition, or else the last argument."""
     value = parts[-1] if len(parts) % 2 else np.nan
     for index in reversed(range(0, len(parts) - 1, 2)):
         value = jnp.where(parts[index + 1] != 0, parts[index], value)
@@ -81,7 +81,7 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
 
 
 def evaluate(expression: Expression, known: Known) -> Array:
-    """Its value. Those of its parts are added to `known`, so that each is traced once."""
+    """Evaluate an expression. Its parts' values are added to `known`, so each is traced once."""
     if isinstance(expression, float):
         return np.float64(expression)
     if isinstance(expression, tuple) and expression not in known:
@@ -115,7 +115,7 @@ def applying(operations: Collection[str], *expressions: Expression) -> list[tupl
 
 
 def substitute(expression: Expression, meaning: Callable[[str], Expression]) -> Any:
-    """With each name replaced by its meaning."""
+    """Replace each name in an expression by its meaning."""
     if isinstance(expression, tuple):
         return (expression[0], *(substitute(each, meaning) for each in expression[1:]))
     return meaning(expression) if isinstance(expression, str) else expression
@@ -134,7 +134,7 @@ def steady_parts(
 
 
 def as_line(expression: Expression) -> tuple[Expression, Expression] | None:
-    """Its slope in time and its value at time 0, or None if it is not a straight line."""
+    """An expression's slope in time and value at time 0, or None if it is not a straight line."""
     if TIME not in names(expression):
         return 0.0, expression
     if not isinstance(expression, tuple):

@@ -24,10 +24,10 @@ _PRIORS += tuple(_ON_SCALE + name for name in ("Uniform", "Normal", "Laplace")) 
 
 
 class Estimated(NamedTuple):
-    """`tilted` says that its prior is a density of its value, though it is fitted as a log."""
+    """An estimated parameter, whose prior may be on its value though it is fitted as a log."""
 
     free: FreeParameter
-    tilted: bool
+    prior_on_value: bool
     starts_from: Distribution | None
 
 
@@ -69,9 +69,9 @@ def _estimated(name: str, row: pd.Series, settings: Settings) -> Estimated:
     stated = row.get("lowerBound", -math.inf), row.get("upperBound", math.inf)
     low, high = _numbers(settings.bounds.get(name, stated), 2, f"The bounds of {name}")
     prior = _prior(name, row, "objective") if settings.default_priors else None
-    tilted = log and not row.get("objectivePriorType", "").startswith(_ON_SCALE)
+    prior_on_value = log and not row.get("objectivePriorType", "").startswith(_ON_SCALE)
     if name in settings.priors:
-        prior, tilted = Distribution.parse(settings.priors[name]), False
+        prior, prior_on_value = Distribution.parse(settings.priors[name]), False
     if prior:
         least, most = prior.support
         # A density may be zero or infinite at an edge of zero.
@@ -93,11 +93,11 @@ def _estimated(name: str, row: pd.Series, settings: Settings) -> Estimated:
     (nominal,) = _numbers(row.get("nominalValue", middle), 1, f"The nominalValue of {name}")
     guess = min(max(nominal, low), high)
     free = FreeParameter(name, guess, low, high, log, prior)
-    return Estimated(free, bool(prior and tilted), _prior(name, row, "initialization"))
+    return Estimated(free, bool(prior and prior_on_value), _prior(name, row, "initialization"))
 
 
 def _prior(name: str, row: pd.Series, purpose: str) -> Distribution | None:
-    """As the distribution of the parameter's value."""
+    """Read a row's objective or initialization prior, as a distribution of the value."""
     kind, given = row.get(f"{purpose}PriorType"), row.get(f"{purpose}PriorParameters")
     kind = kind or f"{_ON_SCALE}Uniform"
     if kind == f"{_ON_SCALE}Uniform" and given is None:
@@ -121,7 +121,7 @@ def _prior(name: str, row: pd.Series, purpose: str) -> Distribution | None:
 def choose_starts(
     estimated: Collection[Estimated], count: int, seed: int
 ) -> Float[Array, "starts free"]:
-    """The nominal values, and then a Latin hypercube over the bounds or initialization priors."""
+    """Take the nominal values, then a Latin hypercube over the bounds or initialization priors."""
     shares = qmc.LatinHypercube(len(estimated), rng=seed).random(count - 1)
     starts = np.empty((count, len(estimated)))
     for index, (free, _, prior) in enumerate(estimated):

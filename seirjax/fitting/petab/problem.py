@@ -27,7 +27,7 @@ _KINK = 1e-6
 
 
 class Observable(NamedTuple):
-    """The noise is normal or Laplace's, on the logarithm to `base` if there is one."""
+    """A measured formula. Its noise is normal or Laplace's, on the logarithm to any `base`."""
 
     formula: Expression
     noise: Expression
@@ -49,7 +49,7 @@ class Observable(NamedTuple):
 
 @dataclass(frozen=True)
 class PetabStructure:
-    """`parameters` are the rows of that table, and `columns` those of the condition table."""
+    """What is compiled. `parameters` are that table's rows, and `columns` the condition table's."""
 
     system: System
     observables: tuple[Observable, ...]
@@ -71,7 +71,7 @@ class Rows(NamedTuple):
 
 
 class Observables(NamedTuple):
-    """Of every row, on the scale of its noise."""
+    """The prediction of every row, on the scale of its noise."""
 
     mean: Column
     log_sigma: Column
@@ -80,7 +80,7 @@ class Observables(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PetabProblem:
-    """A pytree. Its rows are the measurements of one observable after another.
+    """A problem's numbers, as a pytree. Its rows are one observable's measurements after another's.
 
     Args:
         literals: The numbers in the tables' cells.
@@ -89,7 +89,7 @@ class PetabProblem:
             scale adds to the loss.
         spreads: For each parameter that is only the scale of some rows' noise, 1 in those rows.
             These are the last of `space`.
-        tilt: 1 for a parameter whose prior is to be a density of its value and not of its log.
+        on_values: 1 for a parameter whose prior is to be a density of its value and not of its log.
     """
 
     structure: PetabStructure = field(metadata={"static": True})
@@ -102,7 +102,7 @@ class PetabProblem:
     offset: Float[Array, ""]
     laplace: Bool[Array, " rows"]
     spreads: Float[Array, "spreads rows"]
-    tilt: Free
+    on_values: Free
     tolerance: Float[Array, ""]
 
 
@@ -166,7 +166,7 @@ def best_spreads(problem: PetabProblem, mean: Column) -> Float[Array, " spreads"
 
 
 def log_prior(problem: PetabProblem, w: Free) -> Float[Array, ""]:
-    return problem.space.log_prior(w) - problem.tilt @ w
+    return problem.space.log_prior(w) - problem.on_values @ w
 
 
 def quadratic_model(problem: PetabProblem, _: None, x: Float[Array, " solved"]) -> QuadraticModel:
@@ -193,9 +193,9 @@ def quadratic_model(problem: PetabProblem, _: None, x: Float[Array, " solved"]) 
         jnp.where(problem.laplace, (1 + size) / 2, 1 + size**2),
     )
     prior = own_prior_model(space, whole)
-    value += prior.value + problem.tilt @ whole
+    value += prior.value + problem.on_values @ whole
     gradient, curvature = (
-        (prior.gradient + problem.tilt)[:solved],
+        (prior.gradient + problem.on_values)[:solved],
         prior.curvature[:solved, :solved],
     )
     for jacobian, slope, weight in zip(jacobians, slopes, weights, strict=True):

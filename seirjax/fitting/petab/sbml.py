@@ -18,7 +18,7 @@ _SECONDS = {60: "minutes", 3600: "hours", 86400: "days", 604800: "weeks"}
 
 
 def read_equations(document: Any) -> Equations:
-    """A species stands for its concentration, or for its amount if it has only substance units."""
+    """Read the equations. A species is a concentration, unless it has only substance units."""
     _check(document)
     reader = _Reader(document.getModel())
     model, initial = reader.model, dict(reader.stated_values())
@@ -48,7 +48,7 @@ def read_equations(document: Any) -> Equations:
 
 
 def time_unit(model: Any) -> str:
-    """As a word, or nothing. Seconds are SBML's default, which many models leave in by mistake."""
+    """Name the unit of time, unless it is SBML's default of seconds, often left in by mistake."""
     definition = model.getUnitDefinition(model.getTimeUnits() or "time")
     if definition is None or definition.getNumUnits() != 1:
         return ""

@@ -21,7 +21,7 @@ from seirjax.problems.settings import Settings
 
 @dataclass(frozen=True)
 class PetabSetup:
-    """`spread_of` names each measurement's parameter, if its noise is only that one."""
+    """A study with what is estimated. `spread_of` names a parameter that is a row's noise."""
 
     study: Study
     estimated: list[Estimated]
@@ -46,11 +46,11 @@ class PetabSetup:
         return [each.free for each in self.estimated]
 
     def ordered(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """As a problem has them: one observable after another."""
+        """Sort rows as a problem has them: one observable after another."""
         return pd.concat([rows[rows[OBSERVABLE] == name] for name in self.study.observables])
 
     def problem(self, tolerance: float, rows: pd.DataFrame | None = None) -> PetabProblem:
-        """For the measurements, or for other rows like them."""
+        """Lay out the problem of the measurements, or of other rows like them."""
         study, parameters = self.study, tuple(self.study.parameters.index)
         rows = self.ordered(study.measurements if rows is None else rows)
         stops, stop_of = _stops(rows, list(study.conditions.index))
@@ -93,7 +93,7 @@ class PetabSetup:
             np.float64(offset),
             np.array(laplace),
             np.array(spreads, float).reshape(len(spreads), len(rows)),
-            np.array([each.tilted for each in self.estimated], float),
+            np.array([each.prior_on_value for each in self.estimated], float),
             np.float64(tolerance),
         )
 
@@ -122,7 +122,7 @@ def _spreads(study: Study) -> tuple[pd.Series, set[str]]:
 
 
 def _stops(rows: pd.DataFrame, conditions: list[str]) -> tuple[Stops, pd.Series]:
-    """And the place among them of each row."""
+    """List the times to solve for, and the place among them of each row."""
     stops: list[tuple[float, int, bool, bool]] = []
     stop_of = pd.Series(0, rows.index)
     for (before, condition), own in rows.groupby([BEFORE, CONDITION], sort=False):

@@ -58,7 +58,7 @@ def _failed_if(failed: Truth, point: Point) -> Point:
 
 
 class _Solver(NamedTuple):
-    """In one condition, whose numbers are `inputs`."""
+    """Solves a system in one condition, whose numbers are `inputs`."""
 
     system: System
     inputs: Known
@@ -118,7 +118,7 @@ class _Solver(NamedTuple):
         return times
 
     def stretch(self, point: Point, target: Scalar) -> tuple[Point, Truth]:
-        """On to the next switch, event or `target`, and whether it was the last of these."""
+        """Solve on to the next switch, event or `target`, and say whether it was `target`."""
         system, end, coming = self.system, target, self.coming(point)
         for time in coming:
             end = jnp.where(time <= end, time, end)
@@ -164,7 +164,7 @@ class _Solver(NamedTuple):
         return still & ~_any(map(jnp.isfinite, self.coming(point)))
 
     def reach(self, point: Point, time: Scalar, settles: bool) -> Point:
-        """At `time`, after any events there. It can be infinite if `settles`."""
+        """Solve until `time`, and make any events there. It can be infinite if `settles`."""
 
         def onward(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             point, target, before, count, _ = carry
@@ -193,7 +193,7 @@ def solve(
     tolerance: Scalar,
     settles: bool,
 ) -> dict[str, Float[Array, " stops"]]:
-    """Each variable at each stop, or NaN where the solve failed."""
+    """Solve for each variable at each stop, which is NaN where the solve failed."""
 
     def solver(condition: Int[Array, ""]) -> _Solver:
         cells = {name: column[condition] for name, column in conditions.items()}

@@ -19,7 +19,7 @@ from seirjax.fitting.petab.columns import BEFORE, CONDITION, OBSERVABLE, OVERRID
 from seirjax.fitting.petab.expressions import TIME, Expression, names, substitute
 from seirjax.fitting.petab.problem import Observable
 from seirjax.fitting.petab.sbml import read_equations, time_unit
-from seirjax.fitting.petab.system import Meanings, System, unsupported
+from seirjax.fitting.petab.system import Equations, Meanings, System, unsupported
 from seirjax.fitting.petab.translate import from_formula
 
 _BASES = {"lin": None, "log": math.e, "log10": 10.0}
@@ -69,6 +69,8 @@ def read_study(path: Path) -> Study:
     measurements = _completed(measurements)
     used = conditions.index.isin([*measurements[CONDITION], *measurements[BEFORE]])
     conditions = conditions[used].drop(columns="conditionName", errors="ignore").map(_cell)
+    of_model = {each.getId() for each in model.getListOfParameters()} - set(parameters.index)
+    conditions = _with_model_values(conditions, of_model, equations)
     conditions = conditions.dropna(axis="columns", how="all")
     meanings = Meanings(equations, set(parameters.index), conditions.isna().any().to_dict())
     if equations.events and measurements[BEFORE].any():
@@ -100,7 +102,7 @@ def read_study(path: Path) -> Study:
 
 @contextmanager
 def _reading(what: str) -> Iterator[None]:
-    """The `petab` package and its parsers raise errors of many kinds on a faulty file."""
+    """Turn whatever the `petab` package raises on a faulty file into an `InputError`."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -196,6 +198,29 @@ def _cell(value: Any) -> float | str:
         return float(value)
     except ValueError:
         return value.strip() or math.nan
+
+
+def _with_model_values(
+    conditions: pd.DataFrame, of_model: set[str], equations: Equations
+) -> pd.DataFrame:
+    """Replace each cell that names a parameter of the model by its value in that condition."""
+
+    def value(cell: Any, row: pd.Series, through: tuple[str, ...]) -> Any:
+        if cell not in of_model:
+            return cell
+        if cell not in through and pd.notna(row.get(cell)):
+            return value(row[cell], row, (*through, cell))
+        if cell in through[:-1]:
+            raise InputError(f"The condition {row.name} defines {cell} in terms of itself.")
+        if cell in equations.rules or not isinstance(equations.initial.get(cell), float):
+            what = f"a condition that names {cell}, which the model does not give as a number"
+            raise unsupported(what, "Give the number, or a parameter of the parameter table.")
+        return equations.initial[cell]
+
+    cells = [
+        [value(x, row, (name,)) for name, x in row.items()] for _, row in conditions.iterrows()
+    ]
+    return pd.DataFrame(cells, conditions.index, conditions.columns, object)
 
 
 def _completed(measurements: pd.DataFrame) -> pd.DataFrame:

@@ -33,7 +33,7 @@ def unsupported(what: str, remedy: str) -> InputError:
 
 
 class Event(NamedTuple):
-    """Its assignments are made when the trigger turns from false to true."""
+    """An event, whose assignments are made when the trigger turns from false to true."""
 
     trigger: Expression
     assignments: tuple[tuple[str, Expression], ...]
@@ -43,7 +43,7 @@ class Event(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """As the model's file has them. `stepwise` are the variables that have no rate."""
+    """The equations as the model's file has them. `stepwise` variables have no rate."""
 
     initial: Mapping[str, Expression]
     rules: Mapping[str, Expression]
@@ -63,7 +63,8 @@ class Switch(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    """
+    """The equations as the solver takes them, with every rule and default written out.
+
     Args:
         initial: Each variable's first value. Those with `rates` come first.
         gaps: For each comparison in a trigger that is no switch, the difference of its sides.
@@ -94,7 +95,7 @@ class Meanings:
     """What each name stands for. A condition comes before the parameter table, and that the model.
 
     Args:
-        columns: Those of the condition table, with whether each has an empty cell.
+        columns: The condition table's columns, with whether each has an empty cell.
     """
 
     equations: Equations
@@ -181,7 +182,7 @@ class Meanings:
         )
 
     def _switches(self, expression: Expression, where: str) -> list[Switch]:
-        """A solver could step over any other jump in time unawares, so those are refused."""
+        """Find the comparisons with the time, and refuse jumps that a solver could step over."""
         found, remedy = [], "Write each change as a comparison like time >= 30."
         for jump in applying([*RELATIONS, *ROUNDINGS], expression):
             name, used = jump[0], names(jump)

@@ -41,7 +41,7 @@ _OF_SYMPY = {
 
 
 def _applied(name: str, *arguments: Expression) -> Expression:
-    """In terms of `OPERATIONS`. A root's degree and a logarithm's base come first, as in MathML."""
+    """Write a function with `OPERATIONS`. A degree or a base comes first, as in MathML."""
     if name in RELATIONS and len(arguments) != 2:
         return ("and", *((name, *pair) for pair in pairwise(arguments)))
     if name == "root":
@@ -58,7 +58,7 @@ def _applied(name: str, *arguments: Expression) -> Expression:
 
 
 def from_mathml(node: Any, functions: Mapping[str, Any], where: str) -> Expression:
-    """`functions` are the model's own, which are written out. `where` is for messages."""
+    """Translate libSBML's tree, with the model's `functions` written out. Messages say `where`."""
     if node is None or not node.hasCorrectNumberArguments():
         raise InputError(
             f"The mathematics of {where} is missing or incomplete. Mend the SBML file."
@@ -92,7 +92,7 @@ def from_mathml(node: Any, functions: Mapping[str, Any], where: str) -> Expressi
 
 
 def from_formula(formula: Any, where: str) -> Expression:
-    """A formula of a PEtab table, which that package's grammar parses."""
+    """Translate a formula of a PEtab table, by that package's grammar."""
     try:
         return _from_sympy(sympify_petab(formula), where)
     except (ValueError, TypeError, AssertionError) as error:

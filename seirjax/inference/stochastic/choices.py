@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from seirjax.errors import InputError
-from seirjax.inference.stochastic.particle_filter import NEARLY_EXACT, led_rows
+from seirjax.inference.stochastic.particle_filter import NEARLY_EXACT, guided_rows
 from seirjax.model.model import Model
 from seirjax.model.varying.drift import drifts
 from seirjax.observation.expected import has_weekdays
@@ -17,11 +17,11 @@ from seirjax.solvers.stochastic import TRANSMISSION_NOISE
 from seirjax.solvers.stochastic_runs import checked_noise
 
 # Counts are probably near exact, and its long tail lets the data say otherwise.
-_PRIOR, _MOST_DISPERSION = "invgamma(1, 0.005)", 1e3
+_PRIOR, _MAX_DISPERSION = "invgamma(1, 0.005)", 1e3
 # Larger reports are seldom exact, and their errors grow with them as a negative binomial's do.
-_LARGEST_EXACT = 200
+_MAX_EXACT_COUNT = 200
 # The most that the variances of the particles' weights may add up to over all reports.
-_MOST_VARIANCE = 120.0
+_MAX_VARIANCE = 120.0
 # A whole number stands for a range that has about this variance.
 _OF_ROUNDING = 0.1
 # So many first cases tell the initial value, up to this sd of its logarithm.
@@ -74,7 +74,8 @@ def with_own_defaults(setup: Setup, settings: Settings) -> Settings:
     return _with_first_cases(setup, _with_nearly_exact_counts(setup, settings))
 
 
-def _sees_everybody(setup: Setup, each: Observation) -> bool:
+def _is_complete(setup: Setup, each: Observation) -> bool:
+    """Whether a series reports every event, on the day that it happens."""
     space = setup.problem.space
     names = {*space.names, *space.fixed}
     share = each.find("reporting", names)
@@ -84,7 +85,7 @@ def _sees_everybody(setup: Setup, each: Observation) -> bool:
 
 
 def _with_nearly_exact_counts(setup: Setup, settings: Settings) -> Settings:
-    """Small counts get a noise that can be nearly nothing.
+    """Give small counts a noise that can be nearly nothing.
 
     A deterministic model needs a Poisson's scatter to stand in for chance. A stochastic one has
     that chance already, and to count it twice would widen every interval.
@@ -99,8 +100,8 @@ def _with_nearly_exact_counts(setup: Setup, settings: Settings) -> Settings:
             each.series.is_count
             and each.counts != "total"
             and not (chosen or each.find("dispersion", {*settings.fix, *settings.asked}))
-            and _sees_everybody(setup, each)
-            and bool(((counts % 1 == 0) & (counts <= _LARGEST_EXACT)).all())
+            and _is_complete(setup, each)
+            and bool(((counts % 1 == 0) & (counts <= _MAX_EXACT_COUNT)).all())
         )
 
     others = {each.series.name for row, each in rows if not may_be_exact(row, each)}
@@ -108,27 +109,29 @@ def _with_nearly_exact_counts(setup: Setup, settings: Settings) -> Settings:
     if settings.likelihood != "auto" or not exact:
         return settings
     after = [replace(o, likelihood=NEARLY_EXACT) if o.series.name in exact else o for _, o in rows]
-    # To lead the particles helps only where a report covers a single step.
-    led = led_rows(after) if setup.cases.interval <= 1 else []
-    least = _least_dispersion(setup, [o.series.name in exact and row not in led for row, o in rows])
+    # To guide the particles helps only where a report covers a single step.
+    guided = guided_rows(after) if setup.cases.interval <= 1 else []
+    least = _min_dispersion(
+        setup, [o.series.name in exact and row not in guided for row, o in rows]
+    )
     names = [f"dispersion.{name}" for name in exact]
     return replace(
         settings,
         noise={**settings.noise, **dict.fromkeys(exact, NEARLY_EXACT)},
-        bounds={**settings.bounds, **dict.fromkeys(names, (least, _MOST_DISPERSION))},
+        bounds={**settings.bounds, **dict.fromkeys(names, (least, _MAX_DISPERSION))},
         priors={**settings.priors, **dict.fromkeys(names * settings.default_priors, _PRIOR)},
     )
 
 
 def _with_first_cases(setup: Setup, settings: Settings) -> Settings:
-    """Where the record starts with a few cases, about so many were ill on its first day.
+    """Where the record starts with a few cases, put a prior of about so many ill on its first day.
 
     In a small population, a wide prior on them would blur how many were never infected.
     """
     earlier, count = setup.problem.structure.earlier_cases, float(setup.problem.earlier_cases)
     if not (earlier and settings.default_priors and count <= _FEW_FIRST_CASES):
         return settings
-    if not _sees_everybody(setup, setup.observations[earlier.row]):
+    if not _is_complete(setup, setup.observations[earlier.row]):
         return settings
     open_ = set(setup.problem.space.names) - {*settings.bounds, *settings.priors}
     names = [name for other in earlier.others if (name := f"initial.{other}") in open_]
@@ -136,11 +139,11 @@ def _with_first_cases(setup: Setup, settings: Settings) -> Settings:
     return replace(settings, priors={**settings.priors, **dict.fromkeys(names[:1], prior)})
 
 
-def _least_dispersion(setup: Setup, rows: list[bool]) -> float:
-    """The least at which enough particles come near each report, where chance is a Poisson's."""
+def _min_dispersion(setup: Setup, rows: list[bool]) -> float:
+    """The least dispersion at which enough Poisson particles come near each report."""
     counts = (setup.reports.observed * setup.reports.used)[rows]
     for least in (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0):
         squares = np.sqrt(1 + counts / (least * counts + _OF_ROUNDING)).prod(axis=0)
-        if (squares - 1).sum() < _MOST_VARIANCE:
+        if (squares - 1).sum() < _MAX_VARIANCE:
             break
     return least

@@ -22,13 +22,13 @@ _KERNELS = 96
 # Kernels move this far from the mean to their draws, and have this share of the covariance.
 _SHRINKAGE, _BANDWIDTH = 0.9, 0.35
 # Student's t takes this share of the draws, so that no weight in the tails is too large.
-_DEFENCE, _FREEDOM = 0.15, 4.0
-_MOST_TRIES = 200
+_DEFENSIVE_SHARE, _FREEDOM = 0.15, 4.0
+_MAX_TRIES = 200
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """Normal kernels of one covariance, and a wide Student's t. Roots are Cholesky factors."""
+    """A mixture of normal kernels and a wide Student's t. Roots are Cholesky factors."""
 
     kernels: Float[Array, "kernels free"]
     root: Float[Array, "free free"]
@@ -45,10 +45,10 @@ class Proposal:
     def draw(
         self, count: int, low: Array, high: Array, random: np.random.Generator
     ) -> tuple[Points, Weights]:
-        """Draws within the bounds, and the logarithm of their density there."""
+        """Draw within the bounds, and give the logarithm of each draw's density."""
         found, tried = np.zeros((0, len(low))), 0
         while len(found) < count:
-            if tried > _MOST_TRIES * count:
+            if tried > _MAX_TRIES * count:
                 raise NoResultError(
                     "Too many parameters lie at their bounds to draw a stochastic fit. Fix some "
                     "of them with --fix."
@@ -57,7 +57,7 @@ class Proposal:
             near = self.kernels[random.integers(len(self.kernels), size=count)] + z @ self.root.T
             stretch = np.sqrt(_FREEDOM / random.chisquare(_FREEDOM, (count, 1)))
             far = self.centre + stretch * z @ self.wide_root.T
-            w = np.where(random.random((count, 1)) < _DEFENCE, far, near)
+            w = np.where(random.random((count, 1)) < _DEFENSIVE_SHARE, far, near)
             found, tried = (
                 np.vstack([found, w[((low < w) & (w < high)).all(axis=1)]]),
                 tried + count,
@@ -75,10 +75,10 @@ class Proposal:
         far = -(_FREEDOM + size) / 2 * np.log1p((z**2).sum(axis=0) / _FREEDOM)
         far += gammaln((_FREEDOM + size) / 2) - gammaln(_FREEDOM / 2)
         far -= np.log(np.diag(self.wide_root)).sum() + size / 2 * np.log(_FREEDOM * np.pi)
-        return np.logaddexp(np.log1p(-_DEFENCE) + near, np.log(_DEFENCE) + far)
+        return np.logaddexp(np.log1p(-_DEFENSIVE_SHARE) + near, np.log(_DEFENSIVE_SHARE) + far)
 
     def distance(self, other: "Proposal") -> float:
-        """The Kullback-Leibler divergence of their wide parts as normals, for each parameter."""
+        """The Kullback-Leibler divergence between two wide parts as normals, per parameter."""
         parts = np.column_stack([self.wide_root, other.centre - self.centre])
         scaled = solve_triangular(other.wide_root, parts, lower=True)
         size = len(scaled)
@@ -104,12 +104,12 @@ def normalized(logs: Weights) -> Weights:
 
 
 def truncated(logs: Weights) -> Weights:
-    """No weight is over √n times their mean, which bounds the variance (Ionides 2008)."""
+    """Cap the weights at √n times their mean, which bounds the variance (Ionides 2008)."""
     return normalized(np.minimum(logs, logsumexp(logs) - np.log(len(logs)) / 2))
 
 
 def tempered(logs: Weights, least: float) -> Weights:
-    """The weights to the highest power, up to 1, that leaves `least` effective draws."""
+    """Raise the weights to the highest power, up to 1, that leaves `least` effective draws."""
     for power in np.geomspace(1, 1e-9, 200):
         if effective_size(weights := normalized(power * logs)) >= least:
             break
@@ -117,6 +117,6 @@ def tempered(logs: Weights, least: float) -> Weights:
 
 
 def resample(weights: Weights, count: int, random: np.random.Generator) -> Int[Array, " count"]:
-    """Systematically, so the places come in order."""
+    """Resample systematically, so that the places come in order."""
     marks = (np.arange(count) + random.random()) / count
     return np.searchsorted(np.cumsum(weights)[:-1], marks, "right")

@@ -4,8 +4,9 @@ Each particle is a stochastic run. At each step of the grid the particles advanc
 the likelihood of the reports that they would have given, and are resampled systematically. The
 product of the mean weights is an unbiased estimate of the likelihood (Del Moral 2004).
 
-Few runs would hit a nearly exact count of new events by themselves. For such a series each
-particle draws a count near the report, is held to it as a quota, and is weighed for both.
+Few runs would hit a nearly exact count of new events by themselves. For such a series the
+proposal is guided: each particle draws a count near the report, is held to it as a quota, and is
+weighed for both.
 """
 
 from collections.abc import Sequence
@@ -37,9 +38,9 @@ from seirjax.solvers.variates import Stream, stream_of, uniform
 KEPT = 4
 NEARLY_EXACT = "rounded"
 # With a larger dispersion, a run's own counts come near enough to the reports.
-_WIDEST_LED = 0.4
+_MAX_GUIDED_DISPERSION = 0.4
 # Each quota adds to the cost of every event.
-_MOST_LED = 3
+_MAX_GUIDED_ROWS = 3
 # Filters in one call, on a CPU and on a GPU.
 _FEW, _MANY = 4, 64
 
@@ -65,8 +66,8 @@ class Filtered(NamedTuple):
         return self.log_likelihoods.sum(axis=-1)
 
 
-class _Swarm(NamedTuple):
-    """Resampling moves the people and their pending reports. Each place keeps its own stream."""
+class _Particles(NamedTuple):
+    """The particles' people and pending reports, and the random stream that each place keeps."""
 
     people: State
     pending: Pending
@@ -76,61 +77,63 @@ class _Swarm(NamedTuple):
 def particle_filter(
     problem: Problem, particles: int, count: Index, w: Free, seed: UInt32[Array, "2"]
 ) -> Filtered:
-    """Over the first `count` steps of a problem with no drift. `seed` is the data of a key."""
+    """Filter the first `count` steps of a problem with no drift. `seed` is the data of a key."""
     problem, key = counting_outputs(problem), jax.random.wrap_key_data(seed)
     first, whole, values = problem.init(w), problem.segment(0), problem.model_values(w)
     everyone, room = jnp.arange(particles, dtype=jnp.int32), len(whole.days) - 1
     gains = _gains(problem, first)
 
     def step(at: Index, carry: tuple) -> tuple:
-        swarm, stream, ancestry, records = carry
+        cloud, stream, ancestry, records = carry
         rest = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, at, 1, -1), whole[1:])
         segment = Segment(jax.lax.dynamic_slice_in_dim(whole.days, at, 2), *rest)
-        stream, kept = _some(stream, particles)
+        stream, kept = _evenly_spaced(stream, particles)
 
-        def move(particle: _Swarm, index: Index) -> tuple:
+        def move(particle: _Particles, index: Index) -> tuple:
             # The kept particles are left free, to predict the reports, and then have no weight.
-            led = (index != kept).all()
-            particle, means, log = _moved(problem, first, gains, segment, particle, led)
+            guided = (index != kept).all()
+            particle, means, log = _moved(problem, first, gains, segment, particle, guided)
             if gains:
-                log = jnp.where(led, log - np.log1p(-KEPT / particles), -jnp.inf)
+                log = jnp.where(guided, log - np.log1p(-KEPT / particles), -jnp.inf)
             return particle, means, log
 
-        swarm, means, logs = side_by_side(move, problem.structure.on_cpu)(swarm, everyone)
+        cloud, means, logs = side_by_side(move, problem.structure.on_cpu)(cloud, everyone)
         top = logs.max()
         weights = jnp.exp(jnp.where(top > -jnp.inf, logs - top, 0))
         stream, offset = uniform(stream, w.dtype)
         parents, total = _resampled(weights, offset), weights.sum()
-        ancestry = _put(ancestry, (swarm.people, parents), at + 1)
-        swarm = _Swarm(_take(swarm.people, parents), _take(swarm.pending, parents), swarm.streams)
+        ancestry = _put(ancestry, (cloud.people, parents), at + 1)
+        cloud = _Particles(
+            _take(cloud.people, parents), _take(cloud.pending, parents), cloud.streams
+        )
 
         log = top + jnp.log(total / particles)
         perfect = Prediction(jnp.maximum(segment.reports.observed, 1e-9), problem.log_noise(w))
         surprise = problem.log_likelihood(perfect, segment.reports)[0].sum() - log
-        record = log, total**2 / (weights**2).sum(), surprise, *_take((means, swarm.people), kept)
-        return swarm, stream, ancestry, _put(records, record, at)
+        record = log, total**2 / (weights**2).sum(), surprise, *_take((means, cloud.people), kept)
+        return cloud, stream, ancestry, _put(records, record, at)
 
-    def begin(index: Index) -> _Swarm:
+    def begin(index: Index) -> _Particles:
         run = start(problem.model, values, stream_of(key, index), problem.structure.counted)
-        return _Swarm(run.people, first.pending, run.stream)
+        return _Particles(run.people, first.pending, run.stream)
 
-    swarm, zero = jax.vmap(begin)(everyone), jnp.zeros((), w.dtype)
-    stream, last = _some(stream_of(key, particles), particles)
+    cloud, zero = jax.vmap(begin)(everyone), jnp.zeros((), w.dtype)
+    stream, last = _evenly_spaced(stream_of(key, particles), particles)
     blank = zero, zero, zero, *_copies((first.pending.gathered, first.people), KEPT)
-    carry = swarm, stream, _copies((swarm.people, everyone), room + 1), _copies(blank, room)
+    carry = cloud, stream, _copies((cloud.people, everyone), room + 1), _copies(blank, room)
     _, _, (history, parents), records = jax.lax.fori_loop(0, count, step, carry)
     log_prior = problem.log_prior(w) - (violations(problem, w) ** 2).sum() / 2
     return Filtered._make([log_prior, *records, _paths(history, parents, last, count)])
 
 
 def _gains(problem: Problem, first: ProblemState) -> list[State]:
-    """For each row that particles are led to, what one more in each slot adds to its curve."""
+    """For each row that particles are guided to, what one more in each slot adds to its curve."""
     values, one = problem.model_values(first.w), jax.tree.map(lambda x: x[None], first.people)
 
     def curve(states: State, row: int) -> Float[Array, ""]:
         return curves_of(problem.model, problem.observations, jnp.zeros(1), states, values)[row, 0]
 
-    rows = led_rows(problem.observations)
+    rows = guided_rows(problem.observations)
     return [jax.tree.map(lambda x: x[0], jax.grad(curve)(one, row)) for row in rows]
 
 
@@ -139,15 +142,15 @@ def _moved(
     first: ProblemState,
     gains: Sequence[State],
     segment: Segment,
-    particle: _Swarm,
-    led: Bool[Array, ""],
-) -> tuple[_Swarm, Float[Array, " rows"], Float[Array, ""]]:
-    """One particle after a segment of one step, the reports that it expects, and its log weight."""
+    particle: _Particles,
+    guided: Bool[Array, ""],
+) -> tuple[_Particles, Float[Array, " rows"], Float[Array, ""]]:
+    """Advance one particle by one step, and give the reports it expects and its log weight."""
     w, reports = first.w, segment.reports
     log_noise, noise = problem.log_noise(w), problem.space.named(w).get(TRANSMISSION_NOISE.name)
     run, drawn = Run(particle.people, particle.streams, jnp.int32(0)), []
-    for row in led_rows(problem.observations):
-        run, log = _with_quota(run, led, reports, particle.pending, log_noise, row)
+    for row in guided_rows(problem.observations):
+        run, log = _with_quota(run, guided, reports, particle.pending, log_noise, row)
         drawn.append(log)
     since, until = problem.times(w, segment.days)
     run = advance(problem.model, problem.model_values(w), run, since, until, noise, gains)
@@ -159,7 +162,7 @@ def _moved(
     for quota, log in zip(run.quotas, drawn, strict=True):
         weight += jnp.where(quota.binds, quota.log_weight - log, 0)
     weight = jnp.where((run.fault == 0) & (weight < jnp.inf), weight, -jnp.inf)
-    return _Swarm(run.people, solved.state.pending, run.stream), solved.means[:, 0], weight
+    return _Particles(run.people, solved.state.pending, run.stream), solved.means[:, 0], weight
 
 
 def _paths(
@@ -179,27 +182,29 @@ def _paths(
     return jax.lax.scan(back, last, jnp.arange(len(parents)), reverse=True)[1]
 
 
-def _some(stream: Stream, particles: int) -> tuple[Stream, Int[Array, " kept"]]:
-    """Evenly spaced places, among which every particle is as likely as any other."""
+def _evenly_spaced(stream: Stream, particles: int) -> tuple[Stream, Int[Array, " kept"]]:
+    """Draw evenly spaced places, among which every particle is as likely as any other."""
     stream, offset = uniform(stream, float)
     return stream, ((jnp.arange(KEPT) + offset) * (particles / KEPT)).astype(jnp.int32)
 
 
-def led_rows(observations: Sequence[Observation]) -> list[int]:
+def guided_rows(observations: Sequence[Observation]) -> list[int]:
     """The first few rows of new counts whose noise can be nearly nothing."""
     rows = enumerate(observations)
-    return [r for r, o in rows if (o.counts, o.likelihood) == ("new", NEARLY_EXACT)][:_MOST_LED]
+    return [r for r, o in rows if (o.counts, o.likelihood) == ("new", NEARLY_EXACT)][
+        :_MAX_GUIDED_ROWS
+    ]
 
 
 def _with_quota(
-    run: Run, led: Array, reports: Reports, pending: Pending, log_noise: Array, row: int
+    run: Run, guided: Array, reports: Reports, pending: Pending, log_noise: Array, row: int
 ) -> tuple[Run, Float[Array, ""]]:
-    """Due is what the report lacks, with its own noise added. Also that draw's log probability."""
+    """Draw a run's quota, which is what the report lacks plus noise, with its log probability."""
     observed, dispersion = reports.observed[row, 0], jnp.exp(log_noise[row, 0])
     lacking, square = observed - pending.gathered[row], squared_scale(observed, dispersion)
     stream, u = uniform(run.stream, observed.dtype)
     due = jnp.maximum(jnp.floor(lacking + jnp.sqrt(square) * jnp.log(u / (1 - u)) + 0.5), 0)
-    binds = led & reports.used[row, 0] & (dispersion < _WIDEST_LED)
+    binds = guided & reports.used[row, 0] & (dispersion < _MAX_GUIDED_DISPERSION)
     quotas = *run.quotas, Quota(binds, due, ways=1 + 0 * due, hazard=0 * due)
     return run._replace(stream=stream, quotas=quotas), -rounded_loss(due, lacking, square)
 
@@ -238,7 +243,7 @@ def _filters(problem: Problem, particles: int, count: Index, *draws: Array) -> F
 def run_filters(
     setup: Setup, particles: int, w: Float[Array, "filters free"], random: np.random.Generator
 ) -> Filtered:
-    """An independent filter at each row of `w`."""
+    """Run an independent filter at each row of `w`."""
     points, on_cpu = len(setup.grid.days), setup.problem.structure.on_cpu
     size = _FEW if on_cpu else _MANY
     seeds = random.integers(2**32, size=(len(w), 2), dtype=np.uint32)

@@ -19,7 +19,7 @@ from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
 from seirjax.inference.stochastic import importance
 from seirjax.inference.stochastic.importance import Points, Proposal, Weights
-from seirjax.inference.stochastic.particle_filter import KEPT, Filtered, led_rows, run_filters
+from seirjax.inference.stochastic.particle_filter import KEPT, Filtered, guided_rows, run_filters
 from seirjax.model.arrays import Array
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import Setup
@@ -27,16 +27,16 @@ from seirjax.problems.setup import Setup
 # Each size is a program of its own, so they are few.
 _PARTICLES, _BLOCK = (64, 256, 1024, 4096), 16
 # The variance of the log-likelihood past which four times the particles cost less than they gain.
-_UNSTEADY = 1.85
-_ROUND, _MOST_PILOTS, _PAIRS, _REPEATS = 192, 25, 24, 24
+_MAX_LOG_VARIANCE = 1.85
+_ROUND, _MAX_PILOTS, _PAIRS, _REPEATS = 192, 25, 24, 24
 # The variance of the deterministic fit is taken to be so many times too small.
 _WIDENING = 16.0
 # A proposal that moves less than this in a round has arrived.
 _SETTLED = 0.08
 # For each draw that is asked for: the effective draws that are sought, and the most filters.
-_EFFECTIVE, _MOST_FILTERS = 0.25, 4
+_EFFECTIVE, _MAX_FILTERS = 0.25, 4
 # Whole particles' histories, in numbers.
-_MOST_HISTORY = 2**24
+_MAX_HISTORY = 2**24
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ def sample(
     settings: Settings,
     stages: Callable[[str], AbstractContextManager[Progress | None]],
 ) -> Sample:
+    """Draw the parameters and runs of a stochastic model, starting from its deterministic fit."""
     setup, random = mode.setup, np.random.default_rng(settings.seed)
     space, proposal = setup.problem.space, _first_proposal(mode, normal)
     size = max(_ROUND, 32 * len(mode.w))
@@ -86,7 +87,7 @@ def sample(
         return w, logs, found
 
     with stages("Finding the stochastic fit"):
-        for _ in range(_MOST_PILOTS):
+        for _ in range(_MAX_PILOTS):
             w, logs, _ = drawn(sizes[0])
             before = proposal
             proposal = Proposal.fitted(w, importance.tempered(logs, size / 5), random)
@@ -95,7 +96,8 @@ def sample(
                 break
         places = proposal.kernels[:: len(proposal.kernels) // _PAIRS]
         particles = next(
-            (n for n in sizes[:-1] if _variance(setup, n, places, random) < _UNSTEADY), sizes[-1]
+            (n for n in sizes[:-1] if _variance(setup, n, places, random) < _MAX_LOG_VARIANCE),
+            sizes[-1],
         )
 
     wanted, rounds = round(_EFFECTIVE * settings.draws), []
@@ -105,7 +107,7 @@ def sample(
             w, logs = (np.concatenate([each[part] for each in rounds]) for part in (0, 1))
             weights = importance.truncated(logs)
             effective = importance.effective_size(weights)
-            done = max(effective / wanted, len(w) / (_MOST_FILTERS * settings.draws))
+            done = max(effective / wanted, len(w) / (_MAX_FILTERS * settings.draws))
             if progress:
                 progress(min(int(done * wanted), wanted), wanted)
             if done >= 1:
@@ -125,7 +127,7 @@ def sample(
 
 
 def _first_proposal(mode: Mode, normal: Laplace) -> Proposal:
-    """Its wide part is the prior, in case the deterministic fit is far off."""
+    """Widen the deterministic fit, and mix in the prior in case that fit is far off."""
     # That fit's noise also stood in for chance, so it says nothing of the reports' own.
     told = np.array([not each.of_noise for each in mode.setup.free])
     gained = (np.linalg.inv(normal.covariance) - normal.before) * np.outer(told, told)
@@ -138,14 +140,16 @@ def _first_proposal(mode: Mode, normal: Laplace) -> Proposal:
 def _affordable(setup: Setup) -> list[int]:
     model = setup.model
     slots = len(model.columns) * max(model.stages.values(), default=1)
-    most = max(_MOST_HISTORY // (slots * setup.grid.shape[1]), _PARTICLES[1])
-    # The smallest serves only particles that are led to every report.
-    led = len(led_rows(setup.observations)) == len(setup.observations)
-    return [size for size in _PARTICLES[not (led and setup.cases.interval <= 1) :] if size <= most]
+    most = max(_MAX_HISTORY // (slots * setup.grid.shape[1]), _PARTICLES[1])
+    # The smallest serves only particles that are guided to every report.
+    guided = len(guided_rows(setup.observations)) == len(setup.observations)
+    return [
+        size for size in _PARTICLES[not (guided and setup.cases.interval <= 1) :] if size <= most
+    ]
 
 
 def _variance(setup: Setup, particles: int, places: Points, random: np.random.Generator) -> float:
-    """That of the log-likelihood, from two filters at each place."""
+    """Estimate the log-likelihood's variance from two filters at each place."""
     pairs = run_filters(setup, particles, np.repeat(places, 2, axis=0), random).log_likelihood
     with np.errstate(invalid="ignore"):
         gaps = np.nan_to_num(np.abs(pairs[::2] - pairs[1::2]), nan=np.inf)

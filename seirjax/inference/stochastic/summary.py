@@ -27,13 +27,13 @@ def outcomes_of(mode: Mode, sample: Sample) -> Outcome:
 
 
 def log_likelihood(sample: Sample) -> float:
-    """At the estimate, from the mean of the repeated filters' likelihoods."""
+    """The log-likelihood at the estimate, from the mean of the repeated filters' likelihoods."""
     logs = np.nan_to_num(sample.repeats.log_likelihood, neginf=-1e9)
     return float(logsumexp(logs) - np.log(len(logs)))
 
 
 def centre_of(mode: Mode, sample: Sample, stacked: Outcome) -> Mode:
-    """The draws' middle in the place of a mode, with their regression on `w` as its derivatives."""
+    """Put the draws' middle in a mode's place, with their regression on `w` as its derivatives."""
     slopes = np.linalg.pinv(sample.w - sample.w.mean(axis=0))
 
     def regression(draws: Float[Array, "draws ..."], middle: Array) -> Float[Array, "... free"]:
@@ -57,7 +57,7 @@ def centre_of(mode: Mode, sample: Sample, stacked: Outcome) -> Mode:
 
 
 def normal_of(deterministic: Laplace, sample: Sample) -> Laplace:
-    """With the draws' covariance. The filter's likelihood needs no allowance for runs of errors."""
+    """A normal with the draws' covariance. A filter's likelihood allows for correlated errors."""
     rows, free = len(deterministic.scatter), len(sample.estimate)
     return replace(
         deterministic,

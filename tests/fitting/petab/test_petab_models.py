@@ -1,5 +1,7 @@
 """What SBML and PEtab mean, against closed forms."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ def rows(name, times, **more):
 
 
 def test_switches_and_events_are_landed_on_and_their_times_have_derivatives(files, tmp_path):
-    from seirjax.fitting.petab.estimate import Solver
+    from seirjax.fitting.petab.estimate import TightSolve
     from seirjax.fitting.petab.setup import PetabSetup
     from seirjax.fitting.petab.study import read_study
     from seirjax.problems.settings import Settings
@@ -51,7 +53,7 @@ def test_switches_and_events_are_landed_on_and_their_times_have_derivatives(file
     )
     w = np.array(list(values.values()))
     with jax.enable_x64(True):
-        found = Solver(PetabSetup.of(read_study(path), Settings())).at(w)
+        found = TightSolve(PetabSetup.of(read_study(path), Settings())).at(w)
     np.testing.assert_allclose(found.prediction.mean, expected(*w), 1e-8)
     slopes = [(expected(*w + step) - expected(*w - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(found.derivatives.mean.T, slopes, atol=1e-6)
@@ -111,3 +113,33 @@ def test_mathml(files, formula, value):
     with jax.enable_x64(True):
         found = evaluate(from_mathml(libsbml.parseL3Formula(formula), {"less": less}, ""), {})
     assert float(found) == pytest.approx(value)
+
+
+def test_a_condition_may_name_a_parameter_of_the_model(files, tmp_path):
+    def fitted(conditions):
+        path = files.write_problem(
+            tmp_path,
+            files.sbml(
+                {"A": 1}, {"k": 1, "slow": 0.2, "twice": "2 * slow"}, [("A", None, "k * A")]
+            ),
+            {"sd": 1},
+            {"seen": ("A", "sd")},
+            [rows("seen", [2], simulationConditionId=name)[0] for name in conditions],
+            conditions,
+        )
+        return sj.fit(path).fitted["simulation"]
+
+    named = {"a": {"k": "slow"}, "b": {"k": "slow", "slow": 0.7}, "c": {"k": "k"}, "d": {"k": 0.5}}
+    np.testing.assert_allclose(fitted(named), np.exp(-2 * np.array([0.2, 0.7, 1, 0.5])), 1e-7)
+    with pytest.raises(sj.InputError, match="in terms of itself"):
+        fitted({"a": {"k": "slow", "slow": "k"}})
+    with pytest.raises(sj.InputError, match="twice, which the model does not give as a number"):
+        fitted({"a": {"k": "twice"}})
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_example_is_valid_by_petabs_own_linter(files):
+    import petab.v1 as petab
+
+    path = Path(__file__).parents[3] / "data" / "petab-sars" / "problem.yaml"
+    assert not petab.lint_problem(petab.Problem.from_yaml(path))
