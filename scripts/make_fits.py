@@ -6,14 +6,14 @@ import tempfile
 from pathlib import Path
 
 import seirjax as sj
-from seirjax.fitting.plan import plan_for
+from seirjax.fitting.specify import specify
 
 FITS = Path(__file__).resolve().parents[1] / "fits"
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or sorted(path.parent.name for path in FITS.glob("*/fit.toml")):
         file = FITS / name / "fit.toml"
-        joint = plan_for(file, {}).settings.joint
+        joint = specify(file, {}).settings.joint
         fit = (sj.fit_regions if joint else sj.fit)(file)
         print(fit, end="\n\n")
         with tempfile.TemporaryDirectory() as scratch:

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from seirjax.fitting.regions import fit_regions as fit_regions
     from seirjax.fitting.regions import load_joint_fit as load_joint_fit
     from seirjax.fitting.result import Fit as Fit
-    from seirjax.fitting.result import load_fit as load_fit
     from seirjax.fitting.rt import rt as rt
+    from seirjax.fitting.storage.load import load_fit as load_fit
     from seirjax.forecasting.backtest import backtest as backtest
     from seirjax.forecasting.forecast import forecast as forecast
     from seirjax.model.analysis.reproduction import growth_rate as growth_rate
@@ -84,7 +84,7 @@ _HOMES = {
     "fit": "fitting.fit",
     "rt": "fitting.rt",
     "Fit": "fitting.result",
-    "load_fit": "fitting.result",
+    "load_fit": "fitting.storage.load",
     "forecast": "forecasting.forecast",
     "backtest": "forecasting.backtest",
     "fit_regions": "fitting.regions",

@@ -24,7 +24,7 @@ RENAMED = {
 # The flags that take no value. One that starts with no- stands for False.
 SWITCHES = {
     *("absent-zero", "all-regions", "complete-rows", "diagnostics", "line-list", "sum-rows"),
-    *("stochastic", "trajectories", "no-line-list", "no-priors"),
+    *("stochastic", "trajectories", "no-line-list", "no-priors", "no-retries"),
 }
 # Their values are text in Python too, though they look like NAME=VALUE.
 _TEXTS = {"scale"}

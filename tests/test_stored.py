@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 import seirjax as sj
 from seirjax.batch import outputs
-from seirjax.fitting.plan import plan_for
+from seirjax.fitting.specify import specify
 from seirjax.fitting.storage.saved import write_record
 
 FIRST = Path(__file__).parent / "stored" / "1"
@@ -46,7 +46,9 @@ def test_a_fit_of_version_1_loses_nothing_when_saved_again(name, tmp_path):
     assert fit.final_state is None
     write_record(fit, tmp_path)
     old, new = (json.loads((each / "fit.json").read_text()) for each in (FIRST / name, tmp_path))
-    assert holds(new, old | {"format_version": 2})
+    # A drift has no AIC, though the first release saved one.
+    aic = None if name == "drifting-fit" else old["aic"]
+    assert holds(new, old | {"format_version": 3, "aic": aic})
 
 
 def test_what_version_2_adds_is_kept(tmp_path):
@@ -79,9 +81,9 @@ def test_a_scenario_and_fit_file_means_the_same():
     assert sj.simulate(FIRST / "fit-file.toml").summary["final.I"] == pytest.approx(
         infectious, 1e-5
     )
-    plan = plan_for(FIRST / "fit-file.toml", {})
-    assert plan.settings == sj.load_fit(FIRST / "profiled-fit").settings
-    assert plan.reading["data"] == "simulated-seiqrdp"
+    spec = specify(FIRST / "fit-file.toml", {})
+    assert spec.settings == sj.load_fit(FIRST / "profiled-fit").settings
+    assert spec.reading["data"] == "simulated-seiqrdp"
 
 
 def test_a_checkpoint_resumes(tmp_path):

@@ -15,7 +15,7 @@ import pandas as pd
 from seirjax import models
 from seirjax.batch.outputs import Summary
 from seirjax.batch.runs import Work, run_chunk
-from seirjax.fitting.storage.record import versions
+from seirjax.fitting.result import versions
 from seirjax.model.arrays import Scalar, Values
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from seirjax.cli.console import show_notes, show_warnings
 from seirjax.cli.data_options import add_data_arguments, data_keywords
 from seirjax.errors import InputError
+from seirjax.findings import shared
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,9 +94,7 @@ def _stacked(regions: "dict[str, Cases | InputError]", quiet: bool) -> "pd.DataF
     refusals = [f"{name} is left out. {regions[name]}" for name in regions if name not in read]
     if not read:
         raise InputError(f"No region can be read. {refusals[0]}")
-    first, *others = read.values()
-    common = [note for note in first.notes if all(note in cases.notes for cases in others)]
-    show_notes(common, quiet)
+    show_notes(shared({name: cases.notes for name, cases in read.items()}), quiet)
     show_warnings(refusals)
     table = pd.concat({name: _with_tested(cases) for name, cases in read.items()}, names=["region"])
     return _whole(table[sorted(table, key=rank)].reset_index())

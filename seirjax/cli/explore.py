@@ -28,8 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     from seirjax.explorer.server import listen, serve
     from seirjax.explorer.session import Explorer
-    from seirjax.fitting.result import load_fit
-    from seirjax.fitting.storage.report import fit_folder
+    from seirjax.fitting.storage.additions import fit_folder
+    from seirjax.fitting.storage.load import load_fit
 
     def ready(address: str) -> None:
         print(address, flush=True)

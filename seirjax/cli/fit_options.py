@@ -39,6 +39,9 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> Any:
         "--particles", type=int, metavar="N", help="in each filter (default: as many as it needs)"
     )
     group.add_argument("--no-priors", action="store_true", help="drop the default priors")
+    group.add_argument(
+        "--no-retries", action="store_true", help="search once, and never change the problem"
+    )
     group.add_argument("--origin", metavar="DATE", help="the model's day 0, if before the data")
     group.add_argument(
         "--complete-rows", action="store_true", help="use only rows that report every fitted series"
@@ -101,6 +104,7 @@ def fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         "particles": getattr(arguments, "particles", None),
         "complete_rows": arguments.complete_rows or None,
         "default_priors": False if arguments.no_priors else None,
+        "retries": False if arguments.no_retries else None,
     }
     given = choices | data_keywords(arguments)
     return {name: value for name, value in given.items() if value not in (None, {})}

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from seirjax.fitting.storage.report import add_to_report
+    from seirjax.fitting.storage.additions import add_to_report
     from seirjax.io.files import check_folder
     from seirjax.sensitivities.sensitivity import sensitivity
 

@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError
-from seirjax.fitting.defaults.attempts import set_up
-from seirjax.fitting.defaults.natural_history import natural_history
+from seirjax.fitting.defaults.passes import set_up, with_data_defaults, with_model_defaults
+from seirjax.fitting.defaults.retries import best_mode
 from seirjax.fitting.diagnostics.misfit import describes_data, missed_series
-from seirjax.fitting.fit import as_fitted, computing_on
+from seirjax.fitting.fit import computing_on
 from seirjax.fitting.held_out import held_out_scores
-from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
-from seirjax.inference.search.search import search
+from seirjax.fitting.specification import Specification
+from seirjax.fitting.specify import cases_for, data_notes, specify
 from seirjax.model.model import Model
 from seirjax.model.varying.drift import drifts
 from seirjax.observation.observation import choose_observations
-from seirjax.problems.settings import Settings
 from seirjax.problems.setup import Setup
 from seirjax.runtime.progress import Progress, announce, stage
 
@@ -37,8 +37,9 @@ def compare_models(
 ) -> pd.DataFrame:
     """Fit each model to the series that all of them explain, and rank them by AIC.
 
-    Each is also fitted without the last `holdout` days (a fifth, and 14 at most) and scored on
-    those: `holdout_score` is a report's mean log probability, where higher is better, and
+    A row is the fit that `fit` gives of those series, and `retries` names any that it kept.
+    Each model is also fitted without the last `holdout` days (a fifth, and 14 at most) and scored
+    on those: `holdout_score` is a report's mean log probability, where higher is better, and
     `holdout_error` the misses as a share of what was reported.
 
     Args:
@@ -49,23 +50,23 @@ def compare_models(
     if isinstance(sources, str) or not isinstance(sources, Sequence | Mapping):
         raise InputError(f"Give the models to compare as a list, not {sources!r}.")
     given = list(sources.values() if isinstance(sources, Mapping) else sources)
-    plans = [plan_for(source, settings, cases) for source in given]
+    specs = [specify(source, settings, cases) for source in given]
     names = list(sources) if isinstance(sources, Mapping) else None
-    if len(plans) < 2:
+    if len(specs) < 2:
         raise InputError("A comparison needs two models or more.")
-    if any(plan.settings.stochastic for plan in plans):
+    if any(spec.settings.stochastic for spec in specs):
         raise InputError(
             "Models are compared without chance here. Leave out --stochastic, or fit each with it "
             "and compare their log-likelihoods."
         )
-    if any(drifts(plan.scenario.model) for plan in plans):
+    if any(drifts(spec.scenario.model) for spec in specs):
         raise InputError(
             "A rate that drifts has no fixed number of parameters, so its model has no AIC. Judge "
             "it with `seirjax backtest`."
         )
-    cases = as_fitted(cases_for(plans[0]), plans[0].scenario, plans[0].settings)
+    cases = with_data_defaults(specs[0], cases_for(specs[0])).cases
     announce(progress, data_notes(cases))
-    names = names or [plan.scenario.name or plan.scenario.model.name for plan in plans]
+    names = names or [spec.scenario.name or spec.scenario.model.name for spec in specs]
     names = [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]
     if holdout is None:
         holdout = max(min(int(_HELD_OUT_SHARE * cases.days[-1]), _MOST_HELD_OUT), cases.interval)
@@ -73,16 +74,12 @@ def compare_models(
         raise InputError(f"holdout must be a whole number of days, 1 or more, not {holdout!r}.")
     rows = {}
     with computing_on(device) as on_cpu:
-        equal = _on_equal_terms(plans, cases)
-        setups = [
-            set_up(p.scenario, cases, s, natural_history(p.scenario, cases, s), on_cpu)
-            for p, s in zip(plans, equal, strict=True)
-        ]
-        _check_same_reports(names, setups)
-        for name, setup, own in zip(names, setups, equal, strict=True):
-            with stage(progress, f"Fitting {name}") as report:
-                score, error = held_out_scores(setup, own, holdout)
-                mode = search(setup, own, report)
+        specs = list(map(with_model_defaults, _on_equal_terms(specs, cases)))
+        _check_same_reports(names, [set_up(spec, on_cpu) for spec in specs])
+        for name, spec in zip(names, specs, strict=True):
+            searched, mode = best_mode(spec, on_cpu, partial(_stage, progress, name))
+            setup = mode.setup
+            score, error = held_out_scores(setup, spec.settings, holdout)
             loss, count = float(mode.outcome.loss), len(setup.free)
             rows[name] = {
                 "series": " ".join(observation.name for observation in setup.observations),
@@ -94,18 +91,23 @@ def compare_models(
                 "holdout_error": error,
                 "converged": mode.converged,
                 "describes_data": describes_data(mode, missed_series(mode)),
+                "retries": " ".join(each.code for each in searched.retries if each.kept),
             }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("aic")
     table.insert(4, "delta_aic", table["aic"] - table["aic"].min())
     return table
 
 
-def _on_equal_terms(plans: list[Plan], cases: Cases) -> list[Settings]:
-    """Each plan's settings, cut to the series that all explain and to its own parameters."""
-    models = [plan.scenario.model for plan in plans]
+def _stage(progress: Progress, model: str, label: str) -> Any:
+    return stage(progress, f"{model}: {label}")
+
+
+def _on_equal_terms(specs: list[Specification], cases: Cases) -> list[Specification]:
+    """Give each model these cases, the series that all explain, and its own parameters."""
+    models = [spec.scenario.model for spec in specs]
     observations = [
         choose_observations(p.scenario.model, cases, p.settings.observe, p.settings.likelihood)
-        for p in plans
+        for p in specs
     ]
     if any(not observation.noise.is_likelihood for own in observations for observation in own):
         raise InputError("sqrt is a loss and no likelihood, so it has no AIC. Choose another.")
@@ -122,15 +124,15 @@ def _on_equal_terms(plans: list[Plan], cases: Cases) -> list[Settings]:
         return not owners or model in owners
 
     equal = []
-    for plan, model in zip(plans, models, strict=True):
-        own = plan.settings
+    for spec, model in zip(specs, models, strict=True):
+        own = spec.settings
         tables: Any = {
             key: {name: value for name, value in getattr(own, key).items() if applies(name, model)}
             for key in ("fix", "bounds", "priors")
         }
         free = [name for name in own.free if applies(name, model)]
         observe = {series: own.observe.get(series, {}) for series in shared}
-        equal.append(replace(own, observe=observe, free=free, **tables))
+        equal.append(replace(spec, cases=cases).with_settings(observe=observe, free=free, **tables))
     return equal
 
 

@@ -2,42 +2,30 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import numpy as np
 
-from seirjax.data.cases import Cases, in_days, refuse_mistyped_years, without_weekends
-from seirjax.data.groups import sum_groups, without_unknown_groups
-from seirjax.data.timeline import spoken
+from seirjax.data.cases import Cases
 from seirjax.errors import InputError, import_extra
-from seirjax.fitting.defaults.attempts import Found
-from seirjax.fitting.defaults.imports import with_imports
-from seirjax.fitting.defaults.suited import suited
-from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for
+from seirjax.fitting.defaults.passes import resolve, windowed
+from seirjax.fitting.defaults.retries import best_mode
 from seirjax.fitting.result import Fit
-from seirjax.fitting.storage.record import versions
-from seirjax.fitting.summary.estimate import estimate, find_mode
-from seirjax.inference.posterior import METHODS, Posterior, by_particles
+from seirjax.fitting.specification import Specification
+from seirjax.fitting.specify import cases_for, data_notes, specify
+from seirjax.fitting.summary.summarize import summarize
+from seirjax.inference import nuts
+from seirjax.inference.posterior import METHODS, by_particles
 from seirjax.io.readable import listed
 from seirjax.io.scenario_file import names_petab
-from seirjax.keywords import either, for_caller
-from seirjax.model.model import Model, days_per_unit
-from seirjax.model.scenarios.scenario import Scenario
-from seirjax.model.varying.drift import drifts
-from seirjax.observation.late_reports import with_report_delay
-from seirjax.problems.covariates import covariate_remarks, with_what_it_reads
-from seirjax.problems.problem import LEAD
+from seirjax.keywords import either
 from seirjax.problems.settings import Settings
 from seirjax.runtime.blas import one_blas_thread
 from seirjax.runtime.devices import select_one
 from seirjax.runtime.progress import Progress, announce, stage
-
-# Days of zeros before the first case that an outbreak can be growing unseen.
-_LONGEST_WAIT = 14
+from seirjax.solvers.methods import diffrax_solver
 
 
 def fit(
@@ -65,6 +53,7 @@ def fit(
     report_delay: Any = None,
     stochastic: bool | None = None,
     particles: int | None = None,
+    retries: bool | None = None,
     model: Any = None,
     drift: Any = None,
     device: str = "auto",
@@ -111,6 +100,8 @@ def fit(
         stochastic: Fit the model with chance in every flow, by a particle filter. It is for small
             outbreaks. To allow noise in transmission too, free or fix `transmission_noise`.
         particles: In each filter. Left out, as many as the likelihood needs, up to 4,096.
+        retries: False searches once, and never again with a changed problem. `Fit.retries` lists
+            the retries that were run.
         model: Takes the place of the model of a fit file or a saved fit.
         drift: The rates that vary freely: `"beta"`, a list of names, or `{"beta": 0.2}` to say by
             about how much of its log each changes in a week.
@@ -122,14 +113,14 @@ def fit(
     choices = {name: given.get(name) for name in (*Settings.names(), "model", "drift")}
     if names_petab(source):
         return _fit_petab(source, choices | reading | {"cases": cases}, device, progress)
-    plan = plan_for(source, choices | reading, cases)
-    refuse_joint(plan.settings)
-    cases = windowed(cases_for(plan), plan.scenario)
+    spec = specify(source, choices | reading, cases)
+    refuse_joint(spec.settings)
+    cases = windowed(cases_for(spec), spec.scenario)
     announce(progress, data_notes(cases))
-    return fit_cases(plan, cases, device, progress)
+    return fit_cases(spec, cases, device, progress)
 
 
-def _fit_petab(path: Any, choices: Mapping[str, Any], device: str, progress: Progress) -> Any:
+def _fit_petab(path: Any, choices: Mapping[str, Any], device: str, progress: Progress) -> Fit:
     import_extra("petab", "petab", "A PEtab problem")
     from seirjax.fitting.petab.estimate import fit_petab, petab_settings
 
@@ -146,58 +137,8 @@ def computing_on(device: str) -> Iterator[bool]:
         yield chosen.platform == "cpu"
 
 
-def windowed(cases: Cases, scenario: Scenario | None = None) -> Cases:
-    """Unless a window was asked for: the first wave, or all of it if the model's rates drift."""
-    whole = cases.windowed or (scenario and drifts(scenario.model))
-    return cases if whole else replace(cases.first_wave(), windowed=True)
-
-
-def as_fitted(cases: Cases, scenario: Scenario, settings: Settings) -> Cases:
-    """The data as the model can explain them.
-
-    A week's count on one day is one report, except to the loss on totals.
-    """
-    model = scenario.model
-    cases = windowed(in_days(cases, days_per_unit(model)), scenario)
-    refuse_mistyped_years(cases)
-    cases = _in_its_groups(cases, model, settings)
-    # Day 0 must stay where it is if anything counts from it.
-    counts_days = (
-        model.variations or LEAD in {*settings.fix, *settings.asked} or settings.origin is not None
-    )
-    cases = cases if counts_days else from_first_case(cases)
-    if settings.report_delay:
-        cases = with_report_delay(cases, *settings.report_delay)
-    if settings.likelihood == "sqrt":
-        return cases
-    # A drift pools a week's reports, or has a factor for each weekday.
-    return (cases if drifts(model) else without_weekends(cases)).with_weekly_gaps()
-
-
-def _in_its_groups(cases: Cases, model: Model, settings: Settings) -> Cases:
-    if model.strata:
-        return without_unknown_groups(cases, model.strata.names)
-    for series in {each.name: each for each in cases.series.values() if each.group}.values():
-        if f"{settings.curve_of(series.name)}_{series.group}" not in model.outputs:
-            note = f"The groups of {series.name} are added up, since {model.name} has no strata."
-            cases = sum_groups(replace(cases, notes=(*cases.notes, note)), series.name)
-    return cases
-
-
-def from_first_case(cases: Cases) -> Cases:
-    """Without a long run of zeros at the start, through which no epidemic was growing."""
-    first = int(np.argmax((cases.table > 0).any(axis="columns")))
-    if first < 2 or cases.days[first - 1] < _LONGEST_WAIT:
-        return cases
-    cut = cases.window(start=cases.table.index[first - 1])
-    note = (
-        f"Nothing is reported before {spoken(cases.table.index[first])}, so this uses {cut.span}."
-    )
-    return replace(cut, notes=(*cut.notes, note))
-
-
 def refuse_joint(settings: Settings) -> None:
-    """For a job that fits each region alone."""
+    """Refuse shared or pooled parameters in a job that fits each region alone."""
     if settings.joint:
         how = either("`seirjax fit --all-regions`", "fit_regions")
         raise InputError(
@@ -207,55 +148,16 @@ def refuse_joint(settings: Settings) -> None:
         )
 
 
-class Searched(NamedTuple):
-    """One region's fit as far as its mode, and what there is to say of its data."""
-
-    found: Found
-    cases: Cases
-    settings: Settings
-    first_notes: Sequence[str]
-    last_notes: Sequence[str]
-    warnings: Sequence[str]
-
-
-def fit_cases(plan: Plan, cases: Cases, device: str, progress: Progress = None) -> Fit:
-    """One region's fit, which every job that fits goes through."""
-    settings = plan.settings
+def fit_cases(spec: Specification, cases: Cases, device: str, progress: Progress = None) -> Fit:
+    """Fit one region. Every job that fits goes through here."""
+    settings, stages = spec.settings, partial(stage, progress)
     refuse_joint(settings)
-    searched = search_cases(plan, cases, device, progress)
-    with computing_on(device):
-        method = by_particles if settings.stochastic else METHODS[settings.intervals]
-        return as_fit(searched, method(searched.found.mode, settings, partial(stage, progress)))
-
-
-def search_cases(plan: Plan, cases: Cases, device: str, progress: Progress = None) -> Searched:
-    scenario, settings = plan.scenario, plan.settings
-    cases, told = (
-        as_fitted(cases, scenario, settings),
-        cases.notes if cases.windowed or drifts(scenario.model) else None,
-    )
-    scenario, settings = suited(scenario, cases, settings)
-    scenario, cases = with_what_it_reads(scenario, cases, settings)
-    on_gaps, on_ends = covariate_remarks(scenario, cases, settings)
+    # What is missing or misspelt should fail before the search.
+    if settings.intervals == "nuts":
+        nuts.numpyro()
+    if settings.solver is not None:
+        diffrax_solver(settings.solver)
     with computing_on(device) as on_cpu:
-        scenario, settings, on_imports = with_imports(scenario, cases, settings)
-        found = find_mode(scenario, cases, settings, on_cpu, partial(stage, progress))
-    untold = () if told is None else cases.notes[len(told) :]
-    return Searched(found, cases, settings, untold, [*on_gaps, *on_imports], on_ends)
-
-
-def as_fit(searched: Searched, posterior: Posterior) -> Fit:
-    """Call it while `computing_on` a device."""
-    cases, scenario = searched.cases, posterior.mode.setup.scenario
-    found = estimate(searched.found, posterior, cases, searched.settings)
-    found.notes[:] = [*searched.first_notes, *found.notes, *searched.last_notes]
-    found.warnings.extend(searched.warnings)
-    people = found.parameters["estimate"]["N"]
-    if "N" in scenario.parameters and cases.population not in (None, people):
-        found.notes.append(
-            f"N is {people:,.0f}, as the scenario says, though the data's population is "
-            f"{cases.population:,.0f}."
-        )
-    for messages in (found.notes, found.warnings):
-        messages[:] = map(for_caller, messages)
-    return Fit(**vars(found), versions=versions())
+        spec, mode = best_mode(resolve(spec, cases), on_cpu, stages)
+        method = by_particles if settings.stochastic else METHODS[settings.intervals]
+        return summarize(spec, method(mode, spec.settings, stages))

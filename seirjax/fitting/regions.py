@@ -1,7 +1,7 @@
 """`fit_regions`: every region of a file, each alone or all in one joint fit."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,13 +10,14 @@ from typing import Any
 import pandas as pd
 
 from seirjax.data.timeline import plain
-from seirjax.errors import InputError
+from seirjax.errors import InputError, unknown
+from seirjax.findings import code_of, warning
 from seirjax.fitting.fit import fit_cases
 from seirjax.fitting.joint.fit import fit_jointly
 from seirjax.fitting.joint.saved import FILE as JOINT_FILE
 from seirjax.fitting.joint.saved import Joint, read_joint, write_joint
-from seirjax.fitting.plan import joint_plan, plan_for, regions_for
-from seirjax.fitting.result import Fit, write_fit
+from seirjax.fitting.result import Fit
+from seirjax.fitting.specify import regions_for, specify, specify_joint
 from seirjax.io.files import folder_name, staged, write_csv
 from seirjax.model.model import Model
 from seirjax.report.index_page import write_index
@@ -26,8 +27,42 @@ from seirjax.runtime.regions import for_each_region
 _FIGURE = "regions.png"
 
 
+class PerRegion:
+    """A job's `results` by region, and the `reasons` why any other region has none."""
+
+    results: Mapping[str, Any]
+    reasons: dict[str, str]
+
+    def __getitem__(self, region: str) -> Any:
+        if region not in self.results:
+            reason = self.reasons.get(region)
+            raise InputError(reason) if reason else unknown("region", region, self.results)
+        return self.results[region]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each region's warnings after its name, and then the regions that have no result."""
+        own = [
+            warning(code_of(line), f"{name}: {line}")
+            for name, result in self.results.items()
+            for line in result.warnings
+        ]
+        failed = (f"No result for {name}: {reason}" for name, reason in self.reasons.items())
+        return [*own, *(warning("no-result", line) for line in failed)]
+
+    def _subfolders(self, folder: Path) -> Iterator[tuple[str, Path]]:
+        """Make a subfolder for each region, distinct also where letter case is ignored."""
+        taken = set()
+        for region in self.results:
+            name = folder_name(region)
+            name = folder_name(f"{region}?") if name.casefold() in taken else name
+            taken.add(name.casefold())
+            (folder / name).mkdir()
+            yield region, folder / name
+
+
 @dataclass(frozen=True, repr=False)
-class RegionFits:
+class RegionFits(PerRegion):
     """`fits` holds each region's `Fit`, and `reasons` says why any other region has none.
 
     After a joint fit, `joint.parameters` has the shared parameters, and the means and spreads.
@@ -36,6 +71,10 @@ class RegionFits:
     fits: dict[str, Fit]
     reasons: dict[str, str]
     joint: Joint | None = None
+
+    @property
+    def results(self) -> dict[str, Fit]:  # type: ignore[override]
+        return self.fits
 
     @property
     def regions(self) -> pd.DataFrame:
@@ -63,14 +102,13 @@ class RegionFits:
         return pd.concat({n: getattr(fit, table) for n, fit in self.fits.items()}, names=["region"])
 
     def save(self, folder: str | Path, progress: Progress = None) -> None:
-        """A subfolder for each region, and tables of all of them with a `region` column."""
+        """Write a subfolder for each region, and tables of all with a `region` column."""
         with staged(folder) as scratch, stage(progress, "Writing the results") as report:
-            subfolders = subfolders_of(list(self.fits))
-            for done, (name, fit) in enumerate(self.fits.items(), 1):
-                own = subfolders[name]
-                (scratch / own).mkdir()
-                write_fit(fit, scratch / own, Path(folder, own), brief=True)
-                report(done, len(self.fits))
+            subfolders: dict[str, str] = {}
+            for name, own in self._subfolders(scratch):
+                self.fits[name]._write(own, Path(folder, own.name), diagnostics=False, brief=True)
+                subfolders[name] = own.name
+                report(len(subfolders), len(self.fits))
             write_index(self.fits, self.reasons, subfolders, scratch, self.joint)
             regions = self.regions.assign(folder=pd.Series(subfolders))
             write_csv(regions.reset_index(), scratch / "regions.csv")
@@ -99,19 +137,6 @@ class RegionFits:
 def load_joint_fit(folder: str | Path, model: Model | None = None) -> RegionFits:
     """Open a saved joint fit. `model` is as in `load_fit`."""
     return RegionFits(*read_joint(folder, model))
-
-
-def subfolders_of(regions: list[str]) -> dict[str, str]:
-    """Distinct also on a file system that ignores letter case."""
-    taken: dict[str, str] = {}
-    for region in regions:
-        name = folder_name(region)
-        taken[region] = (
-            folder_name(f"{region}?")
-            if name.casefold() in map(str.casefold, taken.values())
-            else name
-        )
-    return taken
 
 
 def _overview(fit: Fit) -> dict[str, Any]:
@@ -157,15 +182,15 @@ def fit_regions(
         settings: The other keywords of `fit`.
     """
     if isinstance(source, RegionFits) and source.joint:
-        source = joint_plan(source.fits, source.reasons, source.joint)
-    plan = plan_for(source, settings | {"share": share, "pool": pool}, regions)
-    if plan.settings.joint:
+        source = specify_joint(source.fits, source.reasons, source.joint)
+    spec = specify(source, settings | {"share": share, "pool": pool}, regions)
+    if spec.settings.joint:
         if cluster is not None:
             raise InputError("A joint fit runs on one machine. Leave out --cluster.")
-        return RegionFits(*fit_jointly(plan, device, progress))
+        return RegionFits(*fit_jointly(spec, device, progress))
     fits, reasons = for_each_region(
-        partial(fit_cases, plan, device=device),
-        regions_for(plan, progress),
+        partial(fit_cases, spec, device=device),
+        regions_for(spec, progress),
         "Fitting",
         cluster=cluster,
         device=device,

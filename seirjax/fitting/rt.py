@@ -15,11 +15,14 @@ from seirjax.data.groups import sum_groups
 from seirjax.data.roles import IMPORTED
 from seirjax.data.timeline import spoken, usual_step
 from seirjax.errors import InputError, check_choice
+from seirjax.findings import Finding, note, warning, worded
 from seirjax.fitting.defaults.natural_history import known_generation
-from seirjax.fitting.fit import fit_cases, from_first_case
-from seirjax.fitting.plan import Plan, cases_for, data_notes, plan_for, regions_for
+from seirjax.fitting.defaults.passes import from_first_case
+from seirjax.fitting.fit import fit_cases
 from seirjax.fitting.regions import RegionFits
 from seirjax.fitting.result import Fit
+from seirjax.fitting.specification import Specification
+from seirjax.fitting.specify import cases_for, data_notes, regions_for, specify
 from seirjax.model.entries import numbers
 from seirjax.model.parameter import Parameter
 from seirjax.model.scenarios.scenario import Scenario
@@ -73,22 +76,20 @@ def rt(
         cluster: A Dask scheduler's address, or a Client, to share the regions out to.
         settings: The other keywords of `fit`, and those of `read_cases`.
     """
-    for name in {"model", "drift", "observe", "origin"} & {
-        n for n, x in settings.items() if x is not None
-    }:
-        raise InputError(f"rt makes its own model, so it takes no {name}. Use fit for that.")
+    if own := [n for n in ("model", "drift", "observe", "origin") if settings.get(n) is not None]:
+        raise InputError(f"rt makes its own model, so it takes no {own[0]}. Use fit for that.")
     if delay is not None:
         delay = Parameter("The delay", 0.0, "day").checked(numbers(delay, "the delay"))
     choices = settings | {"disease": disease, "generation": generation}
-    plan = plan_for(None, choices, cases)
-    job = partial(_of_region, plan.settings, delay, series, device=device)
-    if all_regions or plan.regions is not None:
+    spec = specify(None, choices, cases)
+    job = partial(_of_region, spec.settings, delay, series, device=device)
+    if all_regions or spec.regions is not None:
         running: Any = {"cluster": cluster, "device": device, "progress": progress}
         return RegionFits(
-            *for_each_region(job, regions_for(plan, progress), "Estimating R for", **running)
+            *for_each_region(job, regions_for(spec, progress), "Estimating R for", **running)
         )
     refuse_cluster(cluster)
-    cases = cases_for(plan)
+    cases = cases_for(spec)
     announce(progress, data_notes(cases))
     return job(cases, progress=progress)
 
@@ -150,31 +151,37 @@ def _of_region(
         {n: model.parameter(n).default for n in ("latent_days", "infectious_days")},
         name=model.name,
     )
-    fit = fit_cases(Plan(scenario, own.overridden(said)), cases, device, progress)
-    fit.notes.append(
-        f"R is dated by infection, {delay:g} days before a report on average, so its last "
-        "days rest on few reports."
+    dating = (
+        f"R is dated by infection, {delay:g} days before a report on average, so its last days "
+        "rest on few reports."
         if delay
         else "R is dated by the reports, and lags infection by their delay. Give that with "
         "--delay DAYS."
     )
+    spec = Specification(scenario, own.overridden(said)).with_findings(note("rt-dating", dating))
     if weekdays:
-        fit.notes.append(
-            "The counts have a weekly rhythm, so each weekday has a factor of its own."
-        )
-    fit.warnings.extend(_doubts(fit, cases, name))
-    return fit
+        rhythm = "The counts have a weekly rhythm, so each weekday has a factor of its own."
+        spec = spec.with_findings(note("weekly-rhythm", rhythm))
+    fit = fit_cases(spec, cases, device, progress)
+    return replace(fit, warnings=[*fit.warnings, *worded(_doubts(fit, cases, name), "warning")])
 
 
-def _doubts(fit: Fit, cases: Cases, name: str) -> Iterator[str]:
-    """Counts that give a curve of R, but no ground to believe it."""
+def _doubts(fit: Fit, cases: Cases, name: str) -> Iterator[Finding]:
+    """Warn of counts that give a curve of R, but no ground to believe it."""
     total = cases.table[name].max() - cases.before.get(name, cases.table[name].iloc[0])
     if total < _FEWEST_COUNTED:
-        yield f"The {name} number only {total:,.0f}, so R rests on its prior more than on them."
+        yield warning(
+            "few-cases",
+            f"The {name} number only {total:,.0f}, so R rests on its prior more than on them.",
+        )
     if (highest := fit.fitted["Rt"].max()) > _HIGHEST_R:
         yield (
-            f"R reaches {highest:,.0f} on {spoken(fit.fitted['Rt'].idxmax())}. Such a jump is "
-            "likelier to come from late reports, imported cases or one large event than to last."
+            warning(
+                "rt-jump",
+                f"R reaches {highest:,.0f} on {spoken(fit.fitted['Rt'].idxmax())}. Such a jump is "
+                "likelier to come from late reports, imported cases or one large event than to "
+                "last.",
+            )
         )
 
 
@@ -192,9 +199,9 @@ def _counted(cases: Cases, series: str | None) -> str:
 
 
 def _counts_alone(cases: Cases, name: str) -> Cases:
-    """One series from its first case, without a first total that could be of any age."""
+    """Keep one series from its first case, less a first total that could be of any age."""
     cases = sum_groups(sum_groups(cases, name), IMPORTED)
-    imported = [IMPORTED] * (name == case_counts.CASES and IMPORTED in cases.table)
+    imported = [IMPORTED] if name == case_counts.CASES and IMPORTED in cases.table else []
     table = cases.table[[name, *imported]].dropna(subset=name)
     cases = from_first_case(replace(cases, table=table, population=None, windowed=True))
     if len(cases.table) <= _FEWEST_KNOTS:
@@ -205,7 +212,7 @@ def _counts_alone(cases: Cases, name: str) -> Cases:
 
 
 def _days_between_knots(known: Generation, days: np.ndarray) -> int:
-    """A few to a generation, but no more than there are reports or than a long series can bear."""
+    """Space the knots a few to a generation, as far as the reports and their length allow."""
     every = min(known.mean / 2.5, _MOST_DAYS_APART, days[-1] / _USUAL_KNOTS)
     every = max(round(every), math.ceil(days[-1] / _MOST_KNOTS), round(usual_step(days)), 1)
     # Whole weeks cancel a weekly rhythm.
@@ -213,7 +220,7 @@ def _days_between_knots(known: Generation, days: np.ndarray) -> int:
 
 
 def _has_rhythm(totals: pd.Series, days: np.ndarray) -> bool:
-    """By an analysis of variance, over weekdays, of each day's root against that of its week."""
+    """Test for a weekly rhythm, by an analysis of variance of each day's root over its week's."""
     daily = pd.Series(np.diff(totals), days[1:])[np.diff(days) == 1].clip(lower=0)
     around = daily.rolling(WEEK, center=True).mean()
     ratios = np.sqrt(daily / around)[around >= 1]

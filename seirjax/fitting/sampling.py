@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from seirjax.errors import InputError
 from seirjax.findings import Finding, note, warning
-from seirjax.fitting.storage.record import FitRecord
 from seirjax.fitting.storage.replay import mode_of
 from seirjax.inference.draws import Draws, draw
 from seirjax.inference.nuts import MOST_R_HAT
@@ -18,6 +17,9 @@ from seirjax.inference.search.mode import Mode
 from seirjax.io.readable import listed
 from seirjax.model.arrays import Array
 from seirjax.runtime.progress import Progress, stage
+
+if TYPE_CHECKING:
+    from seirjax.plots.fit_panels import FitLike
 
 _MOST_DRAWS = 10**6
 # Past these, the draws are not to be trusted.
@@ -42,7 +44,7 @@ def check_count(name: str, count: object, least: int = 1, most: int = _MOST_DRAW
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {count!r}.")
 
 
-def sample_of(fit: FitRecord, count: int, seed: int = 0, progress: Progress = None) -> Sample:
+def sample_of(fit: "FitLike", count: int, seed: int = 0, progress: Progress = None) -> Sample:
     """Take a sampled fit's own draws, or else draw around its mode. Call it in 64-bit mode."""
     check_count("The number of draws", count)
     check_count("seed", seed, 0, 2**32 - 1)
@@ -68,7 +70,7 @@ def sample_of(fit: FitRecord, count: int, seed: int = 0, progress: Progress = No
     return Sample(table, list(_checks(fit, table, found)))
 
 
-def _resampled(fit: FitRecord, count: int, random: np.random.Generator) -> Sample:
+def _resampled(fit: "FitLike", count: int, random: np.random.Generator) -> Sample:
     assert fit.draws is not None
     rows = np.resize(random.permutation(len(fit.draws)), count)
     table = fit.draws.iloc[rows].reset_index(drop=True).rename_axis("draw")
@@ -83,7 +85,7 @@ def _resampled(fit: FitRecord, count: int, random: np.random.Generator) -> Sampl
     return Sample(table, findings)
 
 
-def _joint_draws(fit: FitRecord, mode: Mode, count: int, seed: int) -> Float[Array, "draws free"]:
+def _joint_draws(fit: "FitLike", mode: Mode, count: int, seed: int) -> Float[Array, "draws free"]:
     """Normal draws of what a joint fit shares or pools, with NaN for the region's own constants.
 
     Shared parameters come first and take the seed alone, so all regions draw them alike.
@@ -111,7 +113,7 @@ def _joint_draws(fit: FitRecord, mode: Mode, count: int, seed: int) -> Float[Arr
     return given
 
 
-def _checks(fit: FitRecord, table: pd.DataFrame, draws: Draws) -> Iterator[Finding]:
+def _checks(fit: "FitLike", table: pd.DataFrame, draws: Draws) -> Iterator[Finding]:
     reasons = []
     if not fit.converged:
         reasons.append("the fit did not converge")

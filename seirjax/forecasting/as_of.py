@@ -17,7 +17,7 @@ from seirjax.data.reading.read import read_cases, read_regions
 from seirjax.data.series import Series
 from seirjax.data.timeline import Label, to_days, to_index
 from seirjax.errors import InputError
-from seirjax.fitting.plan import Plan
+from seirjax.fitting.specification import Specification
 from seirjax.model.varying.drift import WEEK
 
 _DATE = re.compile(r"(?<!\d)(\d{4})-?(\d\d)-?(\d\d)(?!\d)")
@@ -100,7 +100,7 @@ class Snapshots:
         return cls(dict(sorted(files.items())))
 
     def read(
-        self, plan: Plan, regions: Mapping[str, Cases], several: bool
+        self, plan: Specification, regions: Mapping[str, Cases], several: bool
     ) -> dict[str, list[Snapshot]]:
         """Each region's snapshots, read as the plan's own data are."""
         latest = next(iter(regions.values()), None)
@@ -133,7 +133,7 @@ def _one(data: list[str], latest: Cases, reading: Mapping[str, Any]) -> Cases | 
         return error
 
 
-def _with_roles(paths: list[Path], plan: Plan, latest: Cases) -> list[str]:
+def _with_roles(paths: list[Path], plan: Specification, latest: Cases) -> list[str]:
     """Each file in the role of the data's file whose name is most like its own."""
     if "data" in plan.reading:
         sources = [s for s in find_sources(plan.reading["data"]) if s.role != "population"]

@@ -11,8 +11,8 @@ import pandas as pd
 from seirjax.data.cases import Cases
 from seirjax.data.timeline import Label, parse_moment, spoken, to_days
 from seirjax.errors import InputError, NoResultError, SeirjaxError
-from seirjax.fitting.plan import regions_for
 from seirjax.fitting.result import Fit
+from seirjax.fitting.specify import regions_for
 from seirjax.forecasting.as_of import Snapshot, Snapshots, as_of, standing_on
 from seirjax.forecasting.forecast import (
     check_weeks,

@@ -14,11 +14,14 @@ from seirjax import models
 from seirjax.data.cases import Cases
 from seirjax.data.timeline import spoken
 from seirjax.errors import InputError
-from seirjax.fitting.defaults.suited import suited
+from seirjax.findings import Finding, warning
+from seirjax.fitting.defaults.passes import from_the_catalogue
 from seirjax.fitting.fit import fit_cases
-from seirjax.fitting.plan import Plan, are_regions, cases_for, data_notes, plan_for, regions_for
 from seirjax.fitting.regions import RegionFits
-from seirjax.fitting.result import Fit, load_fit
+from seirjax.fitting.result import Fit
+from seirjax.fitting.specification import Specification
+from seirjax.fitting.specify import are_regions, cases_for, data_notes, regions_for, specify
+from seirjax.fitting.storage.load import load_fit
 from seirjax.fitting.storage.saved import holds_petab
 from seirjax.forecasting.covariates import assumptions, with_future
 from seirjax.forecasting.hub import Request, submission
@@ -29,7 +32,6 @@ from seirjax.forecasting.reversion import Consensus, consensus
 from seirjax.forecasting.scores import LEVELS
 from seirjax.forecasting.stochastic import stochastic_forecast
 from seirjax.io.scenario_file import names_saved_fit
-from seirjax.keywords import for_caller
 from seirjax.model.frozen import Frozen
 from seirjax.model.model import Variation, days_per_unit
 from seirjax.model.scenarios.changes import with_scalings
@@ -128,15 +130,15 @@ def _submitted(result: Any, forecasts: list[Forecast], request: Request | None) 
 
 def forecast_plan(
     source: Any, choices: Mapping[str, Any], cases: Any
-) -> tuple[Plan, Callable[..., Fit]]:
+) -> tuple[Specification, Callable[..., Fit]]:
     """The plan, and its `fit(cases, device, progress)`."""
-    plan = plan_for(source, choices, cases, models.DEFAULT_FOR_FORECASTS)
+    plan = specify(source, choices, cases, models.DEFAULT_FOR_FORECASTS)
     # `none` keeps a model as it is written, but one that nobody chose must not be a disease's.
     plain = source is None and choices.get("model") is None and plan.settings.disease == NONE
     return plan, partial(_fit, plan, plain)
 
 
-def one_region(plan: Plan, cluster: Any, progress: Progress) -> Cases:
+def one_region(plan: Specification, cluster: Any, progress: Progress) -> Cases:
     refuse_cluster(cluster)
     cases = cases_for(plan)
     announce(progress, data_notes(cases))
@@ -175,21 +177,20 @@ def _saved_fits(source: Any) -> Fit | Mapping[str, Any] | None:
     return load_fit(path)
 
 
-def _fit(plan: Plan, plain: bool, cases: Cases, device: str, progress: Progress = None) -> Fit:
-    warnings: list[str] = []
+def _fit(
+    plan: Specification, plain: bool, cases: Cases, device: str, progress: Progress = None
+) -> Fit:
+    warnings: list[Finding] = []
     # The publishers whose disease is known date a count by its report, so none of it is to come.
     if not (plan.settings.report_delay or cases.disease):
         cases, warnings = _without_late_days(cases)
     if plain:
-        scenario, settings = suited(plan.scenario, cases, plan.settings, always=True)
-        plan = replace(plan, scenario=scenario, settings=settings)
+        plan = from_the_catalogue(replace(plan, cases=cases))
     # A forecast needs the latest reports, where a fit would choose the first wave.
-    fit = fit_cases(plan, replace(cases, windowed=True), device, progress)
-    fit.warnings.extend(map(for_caller, warnings))
-    return fit
+    return fit_cases(plan.with_findings(*warnings), replace(cases, windowed=True), device, progress)
 
 
-def _without_late_days(cases: Cases) -> tuple[Cases, list[str]]:
+def _without_late_days(cases: Cases) -> tuple[Cases, list[Finding]]:
     """Last days that fall away from the trend would be forecast as the end of the epidemic."""
     table, warnings = cases.table.astype(float), []
     for column, series in cases.series.items():
@@ -201,10 +202,13 @@ def _without_late_days(cases: Cases) -> tuple[Cases, list[str]]:
                 continue
             table.loc[table.index[-WEEK:], column] = np.nan
             warnings.append(
-                f"The last days of {column} hold {share:.0%} of what the weeks before lead to "
-                "expect, as when reports are still to come, so this forecast leaves out the last "
-                f"{WEEK}. To use them, give --report-delay MEAN,SD, or --report-delay 0.01 if "
-                "they are complete."
+                warning(
+                    "late-days-left-out",
+                    f"The last days of {column} hold {share:.0%} of what the weeks before lead to "
+                    "expect, as when reports are still to come, so this forecast leaves out the "
+                    f"last {WEEK}. To use them, give --report-delay MEAN,SD, or --report-delay "
+                    "0.01 if they are complete.",
+                )
             )
     return (replace(cases, table=table) if warnings else cases), warnings
 

@@ -3,23 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from seirjax.data.words import listing
-from seirjax.errors import InputError, unknown
-from seirjax.fitting.regions import subfolders_of
+from seirjax.findings import shared
+from seirjax.fitting.regions import PerRegion
 from seirjax.forecasting.hub import Submission
 from seirjax.forecasting.result import Tabled
 from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
 
-_MOST_NOTES, _MOST_NAMED = 6, 3
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ByRegion(Shown):
+class ByRegion(PerRegion, Shown):
     """`result["Italy"]` is one region's. `reasons` says why any other region has none."""
 
     results: Mapping[str, Tabled]
@@ -27,20 +23,9 @@ class ByRegion(Shown):
     notes: tuple[str, ...] = ()
     submission: Submission | None = None
 
-    def __getitem__(self, region: str) -> Any:
-        if region not in self.results:
-            reason = self.reasons.get(region)
-            raise InputError(reason) if reason else unknown("region", region, self.results)
-        return self.results[region]
-
     @property
     def title(self) -> str:
         return f"{len(self.results)} regions, and {len(self.reasons)} without a result"
-
-    @property
-    def warnings(self) -> list[str]:
-        own = [f"{n}: {line}" for n, result in self.results.items() for line in result.warnings]
-        return own + [f"No result for {name}: {reason}" for name, reason in self.reasons.items()]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -61,9 +46,8 @@ class ByRegion(Shown):
         return pd.concat(last, names=["region"])
 
     def write(self, folder: Path) -> None:
-        for region, name in subfolders_of(list(self.results)).items():
-            (folder / name).mkdir()
-            self.results[region].write(folder / name)
+        for region, own in self._subfolders(folder):
+            self.results[region].write(own)
         for name, table in self.tables().items():
             write_csv(table, folder / f"{name}.csv")
         if self.submission:
@@ -71,17 +55,4 @@ class ByRegion(Shown):
 
 
 def common_notes(results: Mapping[str, Tabled]) -> tuple[str, ...]:
-    """The regions' notes, each once, and with whose it is unless that is all."""
-    owners: dict[str, list[str]] = {}
-    for region, result in results.items():
-        for note in dict.fromkeys(result.notes):
-            owners.setdefault(note, []).append(region)
-    notes = [
-        note if len(own) == len(results) else f"In {listing(own, _MOST_NAMED)}: {note}"
-        for note, own in sorted(owners.items(), key=lambda pair: -len(pair[1]))
-    ]
-    if (more := len(notes) - _MOST_NOTES) > 1:
-        notes[_MOST_NOTES:] = [
-            f"{more} more notes are of few regions. Run one alone to see its own."
-        ]
-    return tuple(notes)
+    return tuple(shared({region: result.notes for region, result in results.items()}))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from seirjax.fitting.storage.record import FitRecord
+from seirjax.fitting.result import Fit
 from seirjax.inference.laplace import TAILS
 from seirjax.model.varying.drift import Drift, drifts
 
@@ -24,7 +24,7 @@ class Consensus(NamedTuple):
     regions: int
 
 
-def goal(fit: FitRecord, prefix: str, drift: Drift) -> float:
+def goal(fit: Fit, prefix: str, drift: Drift) -> float:
     """The log R on the last report that this drift's pull leads to."""
     if drift.towards == "one" or not drift.days or "Rt" not in fit.fitted:
         return 0.0
@@ -43,7 +43,7 @@ def goal(fit: FitRecord, prefix: str, drift: Drift) -> float:
     return float(log_r[-1] - levels[-1] + levels[knots > knots[-1] - _MEMORY].mean())
 
 
-def _sd_of_log_r(fit: FitRecord) -> float:
+def _sd_of_log_r(fit: Fit) -> float:
     with np.errstate(all="ignore"):
         low, high = np.log(fit.fitted[["Rt_lower", "Rt_upper"]].to_numpy()[-1])
         return float((high - low) / 2 / ndtri(TAILS[1]))
@@ -59,7 +59,7 @@ class _Excess(NamedTuple):
     variance: float
 
 
-def _excess(fit: FitRecord) -> _Excess | None:
+def _excess(fit: Fit) -> _Excess | None:
     for name, prefix, drift in drifts(fit.stated.model) if "Rt" in fit.fitted else ():
         if drift.pool:
             now, variance = np.log(max(fit.fitted["Rt"].iloc[-1], 1e-3)), _sd_of_log_r(fit) ** 2
@@ -68,7 +68,7 @@ def _excess(fit: FitRecord) -> _Excess | None:
     return None
 
 
-def consensus(fits: Iterable[FitRecord]) -> dict[object, Consensus]:
+def consensus(fits: Iterable[Fit]) -> dict[object, Consensus]:
     """For each last day of reports that enough regions share.
 
     This is a random-effects mean, whose variance between regions is estimated by moments
@@ -91,7 +91,7 @@ def consensus(fits: Iterable[FitRecord]) -> dict[object, Consensus]:
     return found
 
 
-def pooled(state: pd.DataFrame, fit: FitRecord, others: Consensus | None) -> pd.DataFrame:
+def pooled(state: pd.DataFrame, fit: Fit, others: Consensus | None) -> pd.DataFrame:
     """The final state, given also that its log R is a draw from the regions' distribution.
 
     It is a Kalman update, so the numbers infected move with R as their covariance says.

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from seirjax.data.cases import Cases
 from seirjax.data.series import Series
-from seirjax.fitting.storage.record import FitRecord
+from seirjax.fitting.result import Fit
 from seirjax.fitting.storage.replay import final_state_of
 from seirjax.forecasting.projection import Pull
 from seirjax.forecasting.reversion import Consensus, goal, pooled
@@ -56,7 +56,7 @@ def target_name(series: Series) -> str:
 
 
 def forecast_state(
-    fit: FitRecord, scalings: tuple[Variation, ...], others: Consensus | None, on_cpu: bool
+    fit: Fit, scalings: tuple[Variation, ...], others: Consensus | None, on_cpu: bool
 ) -> ForecastState:
     """`scalings` are further schedules, which apply after the last report."""
     scenario = without_drift_knots(fit.scenario)
@@ -128,7 +128,7 @@ def _as_numbers(scalings: tuple[Variation, ...]) -> tuple[tuple[Variation, ...],
     return tuple(blank), numbers
 
 
-def _targets(fit: FitRecord) -> tuple[Observation, ...]:
+def _targets(fit: Fit) -> tuple[Observation, ...]:
     observe = dict(fit.observed)
     # A fit of active cases, recoveries and deaths also speaks to their sum.
     if f"{case_counts.CASES}_fitted" in fit.fitted and case_counts.CASES not in observe:

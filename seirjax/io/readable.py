@@ -21,5 +21,10 @@ def rounded(value: float) -> str:
     return readable(float(f"{value:.3g}"))
 
 
+def some_of(names: Sequence[str], most: int = 4) -> str:
+    """List the names in at most so many items, of which the last may count the rest."""
+    return listed([*names[: most - 1], f"{len(names) - most + 1} more"] if names[most:] else names)
+
+
 def listed(names: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from seirjax.findings import reworded
 from seirjax.io.files import staged
 from seirjax.io.readable import readable
-from seirjax.keywords import for_caller
 
 
 class Shown(ABC):
@@ -19,7 +19,7 @@ class Shown(ABC):
     def __post_init__(self) -> None:
         for name in {"notes", "warnings"} & vars(self).keys():
             lines = vars(self)[name]
-            object.__setattr__(self, name, type(lines)(map(for_caller, lines)))
+            object.__setattr__(self, name, type(lines)(map(reworded, lines)))
 
     @property
     @abstractmethod

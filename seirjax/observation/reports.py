@@ -12,6 +12,7 @@ from seirjax.data.cleaning.oddities import Inspector
 from seirjax.data.tables.periods import weekday
 from seirjax.data.timeline import to_days, usual_step
 from seirjax.errors import InputError
+from seirjax.findings import Finding, note
 from seirjax.model.arrays import Array
 from seirjax.observation import case_counts
 from seirjax.observation.expected import Gathering
@@ -61,7 +62,7 @@ def intervals_of(
     chosen_by_user: bool,
     pooled: bool = False,
     robust: bool = False,
-) -> tuple[list[Intervals], list[str]]:
+) -> tuple[list[Intervals], list[Finding]]:
     """Turn each column's reports into intervals, with notes on those that are left out.
 
     If `pooled` or `robust`, zeros among counts that are too high for them are taken as no report.
@@ -71,7 +72,12 @@ def intervals_of(
     if complete_rows:
         table = table.where(table[columns].notna().all(axis=1), axis=0)
     if case_counts.RECOVERED not in columns and case_counts.recoveries_stand_still(cases):
-        notes.append("Recoveries never rise in this window, so they are taken as not reported.")
+        notes.append(
+            note(
+                "no-recoveries",
+                "Recoveries never rise in this window, so they are taken as not reported.",
+            )
+        )
     both = {case_counts.ACTIVE, case_counts.RECOVERED} <= set(columns) and not chosen_by_user
     for each in observations:
         column = table[each.column].to_numpy(float)
@@ -87,8 +93,11 @@ def intervals_of(
             own = own._replace(fair=own.fair & (own.value >= 0))
         if not own.fair.all():
             notes.append(
-                f"The fit leaves out {np.sum(~own.fair)} of the reports of {each.words} "
-                "(revisions, backlogs or negative values)."
+                note(
+                    "reports-left-out",
+                    f"The fit leaves out {np.sum(~own.fair)} of the reports of {each.words} "
+                    "(revisions, backlogs or negative values).",
+                )
             )
         if each.noise.positive:
             own = own._replace(fair=own.fair & _over_zero(each, own, notes))
@@ -105,7 +114,7 @@ def _trials(cases: Cases, column: str) -> Float[Array, " rows"]:
 
 
 def _over_zero(
-    observation: Observation, own: Intervals, notes: list[str]
+    observation: Observation, own: Intervals, notes: list[Finding]
 ) -> Bool[Array, " reports"]:
     zeros = np.sum(own.fair & (own.value <= 0))
     problem = f"{zeros} of the reports of {observation.words} are not over zero"
@@ -115,7 +124,12 @@ def _over_zero(
             f"--noise {observation.series.name}=student-t."
         )
     if zeros:
-        notes.append(f"{problem}. They are left out, as if below the limit of detection.")
+        notes.append(
+            note(
+                "below-detection",
+                f"{problem}. They are left out, as if below the limit of detection.",
+            )
+        )
     return own.value > 0
 
 

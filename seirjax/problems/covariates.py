@@ -12,6 +12,7 @@ from seirjax.data.reading.covariates import unknown_column
 from seirjax.data.timeline import spoken, to_days, to_label, usual_step
 from seirjax.data.words import columns_named
 from seirjax.errors import InputError
+from seirjax.findings import Finding, note, warning
 from seirjax.io.covariate_files import columns_for
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model, days_per_unit, unknown_names
@@ -24,7 +25,7 @@ _MOST_HELD = 0.1
 
 
 def not_a_column(model: Model, name: str, error: InputError) -> InputError:
-    """The error for a covariate that the data lack, which may be a misspelt parameter."""
+    """Make the error for a covariate that the data lack, which may be a misspelt parameter."""
     remedy = "If it is in a file of its own, give --covariates FILE."
     try:
         replace(model, covariates=tuple(each for each in model.covariates if each != name))
@@ -37,7 +38,7 @@ def not_a_column(model: Model, name: str, error: InputError) -> InputError:
 def with_what_it_reads(
     scenario: Scenario, cases: Cases, settings: Settings
 ) -> tuple[Scenario, Cases]:
-    """The model with the columns that `observe` names, and the data with only those it reads."""
+    """Give the model the columns that `observe` names, and drop those that it does not read."""
     model, frame = scenario.model, cases.covariates
     if frame is not None:
         formulas = [Formula(settings.curve_of(series)) for series in settings.observe]
@@ -56,7 +57,7 @@ def with_what_it_reads(
 def _in_the_data(
     scenario: Scenario, cases: Cases, fixed: Mapping[str, Any]
 ) -> Iterator[tuple[str, pd.Series | pd.DataFrame]]:
-    """Each covariate that the data give. They outrank the scenario, and a fixed value them."""
+    """Yield the data's covariates. They outrank the scenario's, but not a fixed value."""
     model, frame = scenario.model, cases.covariates
     for name in (name for name in model.covariates if name not in fixed):
         found = None if frame is None else columns_for(model, name, frame)
@@ -78,7 +79,7 @@ def _in_the_data(
 def covariate_values(
     scenario: Scenario, cases: Cases, settings: Settings, lead: float = 0.0
 ) -> dict[str, Any]:
-    """The values of the data's covariates, in a model that starts `lead` days before the data."""
+    """Lay out the data's covariates for a model that starts `lead` days before the data."""
     model = scenario.model
     for name in settings.asked & set(model.covariates):
         raise InputError(
@@ -92,12 +93,8 @@ def covariate_values(
     return values
 
 
-def covariate_remarks(
-    scenario: Scenario, cases: Cases, settings: Settings
-) -> tuple[list[str], list[str]]:
-    """Notes and warnings on the days for which the data give a covariate no value."""
-    notes: list[str] = []
-    warnings: list[str] = []
+def covariate_findings(scenario: Scenario, cases: Cases, settings: Settings) -> Iterator[Finding]:
+    """Tell where each covariate comes from, and on which days it has no value."""
     first, last = to_days(cases.table.index)[[0, -1]]
 
     def said(day: float) -> str:
@@ -106,7 +103,8 @@ def covariate_remarks(
     measured = dict(_in_the_data(scenario, cases, settings.fix))
     for name in scenario.model.covariates:
         if name not in measured and name not in settings.fix:
-            notes.append(f"The covariate {name} has the scenario's values, and not the data's.")
+            text = f"The covariate {name} has the scenario's values, and not the data's."
+            yield note("covariate", text)
     for name, found in measured.items():
         days = to_days(found.index)
         if days[-1] < first or days[0] > last:
@@ -116,9 +114,9 @@ def covariate_remarks(
             )
         steps = np.diff(days)
         gaps = steps[(days[1:] > first) & (days[:-1] < last) & (steps > 1.2 * usual_step(days))]
-        note = f"The covariate {name} is from the data."
+        text = f"The covariate {name} is from the data."
         if gaps.size:
-            note += (
+            text += (
                 f" It has {gaps.size} gap{'s' * (gaps.size > 1)}, filled by straight lines. Two "
                 f"values are at most {gaps.max():g} days apart."
             )
@@ -126,11 +124,11 @@ def covariate_remarks(
             f"before {said(days[0])}": days[0] - first,
             f"after {said(days[-1])}": last - days[-1],
         }
-        notes.append(note)
+        yield note("covariate", text)
         for when, length in ends.items():
             if length > 0:
-                (warnings if length > _MOST_HELD * (last - first) else notes).append(
+                yield (warning if length > _MOST_HELD * (last - first) else note)(
+                    "covariate-held",
                     f"The covariate {name} has no value {when}, so for {length:g} days of the fit "
-                    "it is held at the nearest."
+                    "it is held at the nearest.",
                 )
-    return notes, warnings

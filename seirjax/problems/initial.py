@@ -14,7 +14,8 @@ from seirjax.observation.observation import Observation
 from seirjax.problems.problem import EarlierCases
 
 # The infected are sought within this factor of the size that the first reports suggest.
-_REACH = 100.0
+SEARCH_FACTOR = 100.0
+# Roughly how many days of new cases are infected at once.
 _DAYS_INFECTED = 10
 # People infected for each one in a series of any other name.
 _USUALLY_INFECTED_PER = 10
@@ -23,7 +24,7 @@ _USUALLY_INFECTED_PER = 10
 def from_first_reports(
     model: Model, cases: Cases, observations: Sequence[Observation]
 ) -> dict[str, float]:
-    """The first row's count for each compartment or stratum that a series observes alone."""
+    """Take the first row's count for each compartment or stratum that a series observes alone."""
     cases = cases.with_active()
     first = cases.table.iloc[0].dropna()
     first = first[[cases.series[column].is_count for column in first.index]]
@@ -43,7 +44,7 @@ def from_first_reports(
 def earlier_cases(
     model: Model, cases: Cases, observations: Sequence[Observation], settled: Collection[str]
 ) -> tuple[EarlierCases | None, float]:
-    """Where those go who were cases before the window opened, and how many they are.
+    """Find the compartment and the number of those who were cases before the window opened.
 
     `settled` are the compartments whose initial values are decided in some other way. Where
     immunity wanes, nothing tells how many of them still have it.
@@ -65,7 +66,7 @@ def earlier_cases(
 
 
 def infected_size(model: Model, cases: Cases, known: dict[str, float]) -> float:
-    """Roughly how many are infected on the first day, and at least one."""
+    """Guess how many are infected on the first day, and at least one."""
     active = model.outputs.get(case_counts.ACTIVE)
     if active and active.text.strip() in known:
         return max(known[active.text.strip()], 1.0)
@@ -88,9 +89,9 @@ def infected_size(model: Model, cases: Cases, known: dict[str, float]) -> float:
 def sought_around(
     start: Parameter, size: float, model: Model, population: float, unknown_size: bool
 ) -> Parameter:
-    """An initial value, with a default of `size` people and bounds around that."""
+    """Give an initial value a default of `size` people, and bounds around that."""
     size = min(size, population / 10)
     default = tuple(model.strata.shares * size) if model.strata else size
-    most = population if unknown_size else min(size * _REACH, population)
-    least = size / _REACH * (model.strata.shares.min() if model.strata else 1)
+    most = population if unknown_size else min(size * SEARCH_FACTOR, population)
+    least = size / SEARCH_FACTOR * (model.strata.shares.min() if model.strata else 1)
     return replace(start, default=default, bounds=(least, most))

@@ -20,7 +20,7 @@ _MOST_STARTS = 100_000
 
 @dataclass(frozen=True)
 class Settings:
-    """`seirjax.fit` describes each."""
+    """The choices of a fit, each of which `seirjax.fit` describes."""
 
     likelihood: str = "auto"
     observe: Mapping[str, Any] = field(default_factory=dict)
@@ -45,6 +45,7 @@ class Settings:
     pool: Sequence[str] = ()
     stochastic: bool = False
     particles: int | None = None
+    retries: bool = True
 
     def __post_init__(self) -> None:
         for name in ("observe", "free", "share", "pool"):
@@ -63,7 +64,7 @@ class Settings:
             raise InputError(f"{name} is both shared and pooled. Choose one.")
         for name in set(self.joint) & set(self.fix):
             raise InputError(f"{name} is fixed, so it cannot also be shared or pooled.")
-        for name in ("default_priors", "complete_rows", "stochastic"):
+        for name in ("default_priors", "complete_rows", "stochastic", "retries"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} is true or false, not {getattr(self, name)!r}.")
         if self.stochastic and self.joint:
@@ -109,17 +110,23 @@ class Settings:
         return {*self.free, *self.bounds, *self.priors}
 
     @property
+    def named(self) -> set[str]:
+        """The parameters that the user has freed or fixed."""
+        return {*self.asked, *self.fix}
+
+    @property
     def joint(self) -> tuple[str, ...]:
         """The parameters that regions share or pool."""
         return (*self.share, *self.pool)
 
     def curve_of(self, series: str) -> str:
-        """What a series observes: the formula that the user gave, or else its own name."""
+        """Give the formula that a series observes: the user's, or else the series' own name."""
         given = self.observe.get(series) or {}
         return str(given if isinstance(given, str) else dict(given).get("of", series))
 
     def usual_starts(self, model: Model) -> int:
-        """A drift can follow the data from any start, and a step through `diffeqsolve` is slow."""
+        """Choose how many descents to run."""
+        # A drift can follow the data from any start, and a step through `diffeqsolve` is slow.
         return 1 if drifts(model) else 64 if self.solver is None else 8
 
     @classmethod
@@ -127,7 +134,7 @@ class Settings:
         return [setting.name for setting in fields(cls)]
 
     def overridden(self, choices: Mapping[str, Any]) -> "Settings":
-        """With `choices` on top, where None changes nothing.
+        """Put `choices` on top of these settings, where None changes nothing.
 
         What is said of parameters is merged, and replaces whatever it contradicts.
         """
@@ -161,7 +168,7 @@ def _named(observed: Any) -> Any:
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads `initial.E = 1` as a table within a table."""
+    """Flatten a table, since TOML reads `initial.E = 1` as a table within a table."""
     for key, value in table.items():
         if isinstance(value, Mapping):
             yield from _flat(value, f"{prefix}{key}.")

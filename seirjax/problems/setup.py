@@ -4,6 +4,7 @@ import datetime
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxtyping import Float, Int
 from seirjax.data.cases import Cases
 from seirjax.data.timeline import parse_moment, spoken, to_days
 from seirjax.errors import InputError
+from seirjax.findings import Finding, note
 from seirjax.io.readable import listed
 from seirjax.model.analysis.dependence import influences
 from seirjax.model.arrays import Array, Values
@@ -65,6 +67,16 @@ _POINTS_A_UNIT = 12
 _HELD = 3e-4
 
 
+class Role(StrEnum):
+    """What a parameter is to a fit, if it is not one of the model's constants."""
+
+    INITIAL = "initial"
+    KNOT = "knot"
+    DRIFT_SD = "drift-sd"
+    REPORTING = "reporting"
+    NOISE = "noise"
+
+
 class _Settled(Cases):
     """Cases that a fit asks the same of many times. Users' own may be edited, so do not cache."""
 
@@ -110,7 +122,8 @@ class Setup:
     grid: Grid
     reports: Reports
     pooled: bool
-    notes: tuple[str, ...]
+    roles: Mapping[str, Role]
+    notes: tuple[Finding, ...]
     unused: tuple[str, ...]
     held: tuple[str, ...] = ()
     cut: Mapping[str, float] = field(default_factory=dict)
@@ -150,7 +163,7 @@ class Setup:
         return slice(int(self.grid.at(0)), None)
 
     def values(self, w: Float[Array, " free"]) -> dict[str, Any]:
-        """Every fixed and free value, by name."""
+        """Give every fixed and free value, by name."""
         return {n: np.asarray(x).tolist() for n, x in self.problem.space.named(w).items()}
 
     def changed(self, **numbers: Any) -> "Setup":
@@ -161,7 +174,7 @@ class Setup:
         return replace(self.changed(space=space), free=tuple(free))
 
     def with_cut(self, name: str, width: float) -> "Setup":
-        """With the lognormal prior of a derived quantity narrowed to `width` for the search."""
+        """Narrow the lognormal prior of a derived quantity to `width` for the search."""
         median, sd = self.derived_priors[name].arguments
         priors = {**self.derived_priors, name: Distribution("lognormal", (median, width))}
         narrowed = self.changed(derived_arguments=padded_arguments(list(priors.values())))
@@ -179,7 +192,7 @@ def prepare(
     on_cpu: bool = True,
     defaults: Values | None = None,
 ) -> Setup:
-    """`defaults` take the place of the scenario's values."""
+    """Build the problem exactly as it is stated. `defaults` replace the scenario's values."""
     cases = _Settled(**{part.name: getattr(cases, part.name) for part in fields(Cases)})
     for name in settings.asked & set(settings.fix):
         raise InputError(f"{name} is fixed, so it cannot also be free or have bounds or a prior.")
@@ -188,12 +201,11 @@ def prepare(
     model, after_lead = _as_solved(scenario, LEAD in settings.asked)
     measured = covariate_values(scenario, cases, settings, settings.fix.get(LEAD, 0.0))
     if LEAD in settings.asked:
-        starts = [name for name in measured if name.endswith(".start") and name not in after_lead]
-        after_lead += tuple(starts)
+        after_lead += tuple(n for n in measured if n.endswith(".start") and n not in after_lead)
     settings = replace(settings, fix={n: x for n, x in settings.fix.items() if n not in measured})
     settings, derived = _derived_priors(settings, model)
     observations = _observations(model, cases, settings)
-    named = {*settings.asked, *settings.fix}
+    named = settings.named
     has_lead = bool(settings.fix.get(LEAD)) or LEAD in settings.asked
 
     days = {
@@ -222,7 +234,16 @@ def prepare(
     of_reports, of_noise = report_parameters(observations, cases, given["N"])
     parameters += [Parameter(LEAD, 14.0, "day", bounds=(0, _USUAL_LEAD), fit=False)]
     parameters += [TRANSMISSION_NOISE] * settings.stochastic
-    parameters += [*_drift_parameters(scenario.model, named), *of_reports]
+    of_drifts = _drift_parameters(scenario.model, named)
+    parameters += [*of_drifts, *of_reports]
+    starts = [model.parameter(f"initial.{name}") for name in model.compartments]
+    roles = {name: Role.INITIAL for each in starts for name in each.elements}
+    roles |= {each.name: Role.INITIAL for each in shared}
+    roles |= {each.name: Role.DRIFT_SD for each in of_drifts}
+    for each in of_reports:
+        roles |= dict.fromkeys(
+            each.elements, Role.NOISE if each.name in of_noise else Role.REPORTING
+        )
     # A default would say nothing of a measurement's units.
     unitless = [each.name for each in of_reports if each.name.startswith("scale.")]
     free, fixed = choose_free(parameters, settings, model.all_parameters, of_noise, unitless)
@@ -258,7 +279,9 @@ def prepare(
 
     if unused:
         keep = "they keep their defaults" if unused[1:] else "it keeps its default"
-        notes.append(f"No fitted series depends on {listed(unused)}, so {keep}.")
+        notes.append(
+            note("unused-parameters", f"No fitted series depends on {listed(unused)}, so {keep}.")
+        )
 
     settled = {
         model.parameter(n).name.removeprefix("initial.")
@@ -314,16 +337,17 @@ def prepare(
         grid,
         reports,
         pooled,
+        roles,
         tuple(notes),
         tuple(unused),
     )
 
 
 def with_origin(settings: Settings, cases: Cases) -> Settings:
-    """An origin is a fixed lead, given as a date."""
+    """Turn the date of an origin into a fixed lead."""
     if settings.origin is None:
         return settings
-    if LEAD in {*settings.fix, *settings.asked}:
+    if LEAD in settings.named:
         raise InputError(f"The origin sets {LEAD}. Give one or the other.")
     origin = parse_moment(settings.origin, cases.dated, "--origin")
     lead = to_days(cases.table.index)[0] - to_days(pd.Index([origin]))[0]
@@ -336,7 +360,7 @@ def with_origin(settings: Settings, cases: Cases) -> Settings:
 
 
 def _on_its_dates(scenario: Scenario, cases: Cases, settings: Settings) -> Scenario:
-    """Dates count from the model's day 0, or from the first report if that day is estimated."""
+    """Count dates from the model's day 0, or from the first report if that day is estimated."""
     if not scenario.dated:
         return scenario
     if not cases.dated:
@@ -348,7 +372,7 @@ def _on_its_dates(scenario: Scenario, cases: Cases, settings: Settings) -> Scena
 
 
 def _as_solved(scenario: Scenario, free_lead: bool) -> tuple[Model, tuple[str, ...]]:
-    """The model that the problem solves, and those of its parameters that move with a free lead."""
+    """Give the model that is solved, and its parameters that move with a free lead."""
     model = in_segments(scenario.model) if drifts(scenario.model) else scenario.model
     if not (free_lead and scenario.dated):
         return model, ()
@@ -362,10 +386,10 @@ def _as_solved(scenario: Scenario, free_lead: bool) -> tuple[Model, tuple[str, .
 
 
 def _derived_priors(settings: Settings, model: Model) -> tuple[Settings, dict[str, Distribution]]:
-    """The settings without what they say of R0 and the like, and that as priors."""
+    """Take what the settings say of R0 and the like out of them, and give it as priors."""
     names = [name for name in AT_START if name not in model.all_parameters]
     found = {}
-    for name in (name for name in names if name in {*settings.asked, *settings.fix}):
+    for name in (name for name in names if name in settings.named):
         if not infections(model):
             raise InputError(f"{model.name} has no flow of infection, and so no {name}.")
         if name in settings.fix:
@@ -423,7 +447,7 @@ def _population(model: Model, cases: Cases, given: Mapping[str, Any]) -> float:
 
 
 def _born(model: Model, flow: Any, given: Mapping[str, Any]) -> bool:
-    """Whether a flow from outside is switched on: none of its parameters is zero."""
+    """Tell whether a flow from outside is switched on: none of its parameters is zero."""
     names = set(getattr(flow.rate, "names", ())) & set(model.all_parameters)
     return all(np.any(given.get(name, model.parameter(name).default)) for name in names)
 
@@ -437,7 +461,7 @@ def _largest_counts(cases: Cases, totals: bool = True) -> pd.Series:
 def _model_parameters(
     model: Model, cases: Cases, given: Values, known: Mapping[str, float], size: float | None
 ) -> list[Parameter]:
-    """The model's parameters, with defaults and bounds that suit these data."""
+    """List the model's parameters, with defaults and bounds that suit these data."""
     values = checked(model, given)
     replaced = {target for target, _, schedule in model.variations if schedule.replaces}
     parameters, largest = [], _largest_counts(cases)
@@ -466,7 +490,7 @@ def _model_parameters(
 def _recurring(
     free: FreeParameter, model: Model, given: Values, settings: Settings
 ) -> FreeParameter:
-    """A season's peak is sought over two periods, so that no peak lies on a bound alone."""
+    """Seek a season's peak over two periods, so that no peak lies on a bound alone."""
     for _, prefix, schedule in model.variations:
         name = f"{prefix}.period"
         if (
@@ -484,7 +508,7 @@ def _recurring(
 def report_parameters(
     observations: Sequence[Observation], cases: Cases, population: float
 ) -> tuple[list[Parameter], set[str]]:
-    """Those of the reporting and the noise, and the names of the latter."""
+    """List the parameters of the reporting and the noise, and name the latter."""
     found: dict[str, Parameter] = {}
     of_noise = set()
     table = cases.with_active().table
@@ -505,7 +529,7 @@ def report_parameters(
 def _with_weekly_prior(
     free: FreeParameter, observations: Sequence[Observation], names: set[str]
 ) -> FreeParameter:
-    """A knot for every report leaves the data little to say of their noise."""
+    """Give a noise its weekly prior, since a knot for every report leaves little to go on."""
     for each in observations:
         if free.prior is None and each.noise.weekly_prior and each.spread_name(names) == free.name:
             prior = Distribution.parse(each.noise.weekly_prior)
@@ -548,7 +572,7 @@ def _check_knots(grid: Grid, reports: Reports, model: Model, cases: Cases) -> No
 
 
 def _longest(name: str, free: Sequence[FreeParameter], fixed: Values, most: int) -> float:
-    """The most days that a parameter can take, if that can be handled."""
+    """Give the most days that a parameter can take, and refuse too many."""
     ends = [(each.low, each.high) for each in free if each.name == name]
     low, high = ends[0] if ends else (fixed.get(name, 0),) * 2
     if low < 0 or high > most:

@@ -29,7 +29,7 @@ class SharedInitial(NamedTuple):
 
 
 def _alike(model: Model, observations: Sequence[Observation]) -> list[tuple[int, ...]]:
-    """The sets of strata that every observation either takes in whole or leaves out."""
+    """Group the strata into sets that every observation either takes in whole or leaves out."""
     assert model.strata
     found = defaultdict(list)
     for place, label in enumerate(model.strata.names):
@@ -48,11 +48,11 @@ def with_shared_initial(
     observations: Sequence[Observation],
     settings: Settings,
 ) -> tuple[list[Parameter], Settings, tuple[SharedInitial, ...]]:
-    """With totals in the place of initial values by stratum, unless the user has named those."""
+    """Put totals in the place of initial values by stratum, unless the user has named those."""
     if not model.strata:
         return list(parameters), settings, ()
     labels, sets = model.strata.names, _alike(model, observations)
-    named, found, shared, alone = {*settings.asked, *settings.fix}, [], [], []
+    named, found, shared, alone = settings.named, [], [], []
     for each in parameters:
         totals = [
             SharedInitial(
@@ -79,7 +79,7 @@ def with_shared_initial(
 def spread(
     model: Model, shared: Sequence[SharedInitial], own: Values, named: Values, dtype: DTypeLike
 ) -> dict[str, Value]:
-    """`own`, with each total split as the model's values are, or by size where those are zero."""
+    """Split each total into `own`, as the model's values are split, or else by size."""
     assert model.strata
     values, xp = resolve(model, own, dtype), namespace(*named.values())
     for name, of, strata in shared:
@@ -89,15 +89,3 @@ def spread(
         values[of] = xp.where(inside, named[name] * weights / weights.sum(), values[of])
     wholes = {each.of: values[each.of] for each in shared}
     return {n: x for n, x in own.items() if model.parameter(n).name not in wholes} | wholes
-
-
-def freed_by_stratum(model: Model, estimated: Sequence[str], settings: Settings) -> Settings:
-    """The settings of an earlier fit, such that it again estimates what it did by stratum."""
-    named = {*settings.asked, *settings.fix}
-    starts = [model.parameter(f"initial.{name}") for name in model.compartments if model.strata]
-    wholes = [
-        each.name
-        for each in starts
-        if set(each.elements) <= set(estimated) and not named & {each.name, *each.elements}
-    ]
-    return replace(settings, free=(*settings.free, *wholes)) if wholes else settings

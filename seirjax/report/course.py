@@ -138,7 +138,7 @@ def _now(fit: "FitLike") -> Iterator[str]:
 
 def _averages(fit: "FitLike") -> str:
     """Where R drifts and has one phase on each side of 1, its geometric mean in each."""
-    if not fit.parameters.index.str.contains(".drift.", regex=False).any():
+    if "knot" not in fit.search["roles"].values():
         return ""
     logs = np.log(fit.fitted["Rt"].clip(lower=1e-9).to_numpy())
     day = fit.derived["estimate"]["crossing_day.Rt"] - fit.parameters["estimate"].get("lead", 0.0)

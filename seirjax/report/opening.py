@@ -5,14 +5,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from seirjax.io.readable import listed
+from seirjax.io.readable import listed, some_of
 from seirjax.plots.fit_panels import FitLike, fitted_columns, heading
 from seirjax.report.course import course
 
 # More elements than this of one vector, such as a table's knots, are spoken of as a whole.
 MOST_ELEMENTS = 12
-_MOST_NAMED = 8
-_NOISE = ("dispersion.", "sd.", "freedom.")
 # Well short of the 95% that a prediction band should hold.
 _POOR_COVERAGE = 0.8
 
@@ -51,7 +49,8 @@ def _agreement(fit: FitLike) -> str:
 def _estimated(fit: FitLike) -> Any:
     """The statuses of the estimated parameters, less those of the noise."""
     status = fit.parameters["status"]
-    return status[(status != "fixed") & ~status.index.str.startswith(_NOISE)]
+    of_noise = status.index.map(fit.search["roles"].get) == "noise"
+    return status[(status != "fixed") & ~of_noise]
 
 
 def _left_open(fit: FitLike) -> Iterator[str]:
@@ -92,9 +91,7 @@ def _named(names: Iterable[str], vectors: list[str]) -> str:
         f"{count} value{'s' * (count > 1)} of {name}" if name in vectors else name
         for name, count in counts.items()
     ]
-    if len(words) > _MOST_NAMED + 1:
-        words[_MOST_NAMED:] = [f"{len(words) - _MOST_NAMED} more"]
-    return listed(words)
+    return some_of(words, 9)
 
 
 def shortened(text: str, vectors: list[str]) -> str:

@@ -31,9 +31,9 @@ def as_scenario(
     """
     if names_saved_fit(source):
         # Imported here, since a plain run needs none of the fitting code.
-        from seirjax.fitting.storage.saved import read_record
+        from seirjax.fitting.storage.load import load_fit
 
-        source = read_record(source)
+        source = load_fit(source)
     region = getattr(getattr(source, "cases", None), "region", None)
     source = getattr(source, "scenario", source)
     scenario, own_r0 = open_scenario(source, None if start is None else as_date(start))

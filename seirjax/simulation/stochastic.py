@@ -122,9 +122,9 @@ def simulate_stochastic(
 def _noise_of(source: Any) -> float | None:
     if names_saved_fit(source):
         # Imported here, since a plain run needs none of the fitting code.
-        from seirjax.fitting.storage.saved import read_record
+        from seirjax.fitting.storage.load import load_fit
 
-        source = read_record(source)
+        source = load_fit(source)
     if not getattr(getattr(source, "settings", None), "stochastic", False):
         return None
     return source.parameters["estimate"].get(TRANSMISSION_NOISE.name)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
-from seirjax.fitting.plan import plan_for
+from seirjax.fitting.specify import specify
 
 SIR = ("fit", "--model", "sir", "--population", "1000000", "--starts", "8")
 
@@ -81,7 +81,7 @@ def test_bad_input_gets_one_clear_message(command, data, tmp_path, flags, messag
 
 
 def test_a_model_does_not_take_the_population_of_the_scenario_with_its_name():
-    assert "N" not in plan_for("clinical", {}).scenario.parameters
+    assert "N" not in specify("clinical", {}).scenario.parameters
 
 
 def test_counts_that_are_all_zero_are_refused(command, table, tmp_path):

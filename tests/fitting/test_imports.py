@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import seirjax as sj
 from seirjax.fitting.defaults.imports import with_imports
-from seirjax.fitting.plan import cases_for, plan_for
+from seirjax.fitting.specify import cases_for, specify
 
 pytestmark = pytest.mark.slow
 
@@ -47,8 +47,8 @@ def test_cases_that_are_counted_in_quarantine_were_infectious_before():
 
 
 def prepared(model, table, **choices):
-    plan = plan_for(model, choices, table)
-    return with_imports(plan.scenario, cases_for(plan), plan.settings)[0]
+    spec = specify(model, choices, table)
+    return with_imports(replace(spec, cases=cases_for(spec))).scenario
 
 
 def test_a_fit_of_other_data_does_not_see_the_earlier_imports():

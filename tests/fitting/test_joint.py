@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import seirjax as sj
-from seirjax.fitting.plan import plan_for
+from seirjax.fitting.specify import specify
 from seirjax.inference.joint.hierarchy import Hierarchy
 from seirjax.inference.joint.mixed_model import MixedModel
 from seirjax.model.distributions import Distribution
@@ -124,7 +124,7 @@ def test_a_stored_joint_fit_opens_whole():
     stored, opened = json.loads((folder / "joint.json").read_text()), sj.load_joint_fit(folder)
     assert opened.joint.parameters.reset_index().to_dict("list") == stored["parameters"]
     assert (list(opened.fits), opened.reasons) == (list(stored["folders"]), stored["reasons"])
-    settings = plan_for(folder, {}).settings
+    settings = specify(folder, {}).settings
     assert (settings.share, settings.pool) == (("gamma",), ("beta",))
 
 
@@ -153,7 +153,7 @@ def test_a_file_says_what_is_joint_and_flags_override_it(tmp_path):
     path = tmp_path / "fit.toml"
     text = 'format_version = 1\nmodel = "seir"\n[fit]\nshare = ["gamma", "sigma"]\npool = "beta"'
     path.write_text(text)
-    settings = plan_for(path, {"fix": {"sigma": 0.3}, "pool": ["gamma"]}).settings
+    settings = specify(path, {"fix": {"sigma": 0.3}, "pool": ["gamma"]}).settings
     assert (settings.share, settings.pool) == ((), ("beta", "gamma"))
 
 

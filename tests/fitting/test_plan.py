@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
-from seirjax.fitting.plan import cases_for, plan_for, regions_for
+from seirjax.fitting.specify import cases_for, regions_for, specify
 from seirjax.model.varying.drift import drifts
 
 SAVED = Path(__file__).parents[1] / "stored" / "1" / "profiled-fit"
@@ -16,29 +16,29 @@ READING = {"columns": {"cases": "ill"}, "population": 5000}
 
 
 def test_a_frame_is_read_with_the_keywords_of_read_cases():
-    cases = cases_for(plan_for("seir", READING | {"end": "2020-03-04"}, FRAME))
+    cases = cases_for(specify("seir", READING | {"end": "2020-03-04"}, FRAME))
     assert (cases.population, cases.table["cases"].tolist()) == (5000, [1, 2, 3, 4])
 
 
 def test_data_that_are_already_read_can_still_be_cut():
     whole, choices = sj.read_cases(FRAME, **READING), {"start": "2020-03-07", "population": 70}
-    plan = plan_for("pullman", choices, whole)
-    assert (plan.cases.population, plan.cases.table["cases"].tolist()) == (70, [7, 8, 9])
-    assert "N" not in plan.scenario.parameters
+    spec = specify("pullman", choices, whole)
+    assert (spec.cases.population, spec.cases.table["cases"].tolist()) == (70, [7, 8, 9])
+    assert "N" not in spec.scenario.parameters
     early = whole.window(None, "2020-03-03")
-    regions = regions_for(plan_for("sir", choices, {"a": whole, "b": early}), None)
+    regions = regions_for(specify("sir", choices, {"a": whole, "b": early}), None)
     assert len(regions["a"].table) == 3
     assert "is empty" in str(regions["b"])
 
 
 @pytest.mark.parametrize("drift", [["beta=1/5", "gamma"], {"beta": 0.2, "gamma": None}])
 def test_drifts_and_another_model_go_on_top_of_a_saved_fit(drift):
-    plan, saved = plan_for(SAVED, {"model": "seird", "drift": drift}), sj.load_fit(SAVED)
-    model = plan.scenario.model
+    spec, saved = specify(SAVED, {"model": "seird", "drift": drift}), sj.load_fit(SAVED)
+    model = spec.scenario.model
     assert [(name, how.sd) for name, _, how in drifts(model)] == [("beta", 0.2), ("gamma", 0.1)]
     # A fit of format 1 assumed nothing of the disease, and still does.
-    assert (model.name, plan.settings) == ("seird", replace(saved.settings, disease="none"))
-    assert plan.cases.table.equals(saved.cases.table)
+    assert (model.name, spec.settings) == ("seird", replace(saved.settings, disease="none"))
+    assert spec.cases.table.equals(saved.cases.table)
 
 
 @pytest.mark.parametrize(

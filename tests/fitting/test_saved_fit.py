@@ -68,7 +68,7 @@ def test_damage_is_named_or_harmless(folder, tmp_path, data, junk):
     [
         (lambda text: text[: len(text) // 2], "is damaged"),
         (lambda text: "", "is damaged"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 99', 1), "Upgrade"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 99', 1), "Upgrade"),
     ],
 )
 def test_a_cut_or_newer_file_is_refused(folder, tmp_path, change, message):

@@ -15,7 +15,7 @@ _STILL = 0.01
 
 
 def confounded(setup: Setup, settings: Settings) -> dict[str, float]:
-    """The constants that set the pace of growth, with their defaults, if a drift sets it too.
+    """Find the constants that set the pace of growth as a drift does, with their defaults.
 
     The drift can give any growth whatever they are. Left free, they would run to the fastest
     epidemic, since that needs the least drift, and R would come out far too close to 1.

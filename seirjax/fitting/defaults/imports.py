@@ -17,6 +17,8 @@ from seirjax.data.cases import Cases
 from seirjax.data.groups import sum_groups
 from seirjax.data.roles import CASES, IMPORTED
 from seirjax.errors import InputError
+from seirjax.findings import note
+from seirjax.fitting.specification import Specification
 from seirjax.model import dynamics
 from seirjax.model.arrays import Array
 from seirjax.model.flow import Flow
@@ -37,27 +39,28 @@ from seirjax.problems.setup import with_origin
 
 _FLOW, _RATE, _SHARE = "importation", "imports", "imports_share"
 _COUNTED = f" + cumulative({_FLOW})"
+# The rate has at most so many pieces, and goes on at its mean over so many last days.
 _MOST_PIECES, _RECENT_DAYS = 60, 14
 # A day of which less than this is reported so far says too little of its imports.
 _LEAST_COMPLETE = 0.5
 
 
-def with_imports(
-    scenario: Scenario, cases: Cases, settings: Settings
-) -> tuple[Scenario, Settings, list[str]]:
-    """The model and what it observes with the data's imported cases, and a note on them."""
-    scenario, settings = _without_imports(scenario, settings)
+def with_imports(spec: Specification) -> Specification:
+    """Add the data's imported cases to the model, and to what it observes."""
+    cases, (scenario, settings) = spec.cases, _without_imports(spec.scenario, spec.settings)
+    spec = replace(spec, scenario=scenario, settings=settings)
     model, whole = scenario.model, sum_groups(cases, IMPORTED)
     modelled = {*model.outputs, *settings.observe, *(flow.name for flow in model.flows)}
     if IMPORTED not in whole.table or {IMPORTED, _FLOW} & modelled:
-        return scenario, settings, []
+        return spec
     totals = whole.table[IMPORTED].dropna()
     if len(totals) < 2 or totals.iloc[-1] == whole.before.get(IMPORTED, 0):
-        return scenario, settings, []
+        return spec
     curve = settings.curve_of(CASES)
     if CASES not in (settings.observe or [CASES] * bool(named_curve(model, curve))):
-        return scenario, settings, ["The imported cases are not used, since no cases are fitted."]
-    for name in {*settings.fix, *settings.asked}:
+        unused = "The imported cases are not used, since no cases are fitted."
+        return spec.with_findings(note("imports", unused))
+    for name in settings.named:
         if name.startswith(f"reporting.{CASES}_"):
             raise _refusal(f"{name} gives one group its own share reported")
 
@@ -78,11 +81,11 @@ def with_imports(
             raise _refusal(f"the data have no dates to hold them on while {LEAD} is estimated")
         scenario = starting_on(scenario, cases.table.index[0])
         scenario = replace(scenario, dated=(*scenario.dated, f"{_RATE}.{Table.kind}"))
-    note = (
+    said = (
         f"Imported cases enter {entry} and infect others, but do not add to R. After the data "
         f"they go on at {rates[-1]:.3g} a day, their recent mean."
     )
-    return scenario, settings, [note]
+    return replace(spec, scenario=scenario, settings=settings).with_findings(note("imports", said))
 
 
 def _refusal(reason: str) -> InputError:
@@ -94,7 +97,7 @@ def _refusal(reason: str) -> InputError:
 
 
 def _entry(model: Model, terms: list[str]) -> tuple[str, bool]:
-    """Where they enter, and whether that is at the moment when a case is counted."""
+    """Find where imports enter, and whether that is at the moment when a case is counted."""
     if not model.flows:
         raise _refusal(f"{model.name} has no flows")
     totals = {f"cumulative({flow.name})": flow for flow in model.flows}
@@ -115,7 +118,7 @@ def _entry(model: Model, terms: list[str]) -> tuple[str, bool]:
 
 
 def _spreading(model: Model) -> set[str]:
-    """The infected compartments whose people are infectious, or will be."""
+    """Find the infected compartments whose people are infectious, or will be."""
     infectious: set[str] = set()
     rates = [flow.rate for flow in infections(model)]
     while rates:
@@ -130,7 +133,7 @@ def _spreading(model: Model) -> set[str]:
 
 
 def _mean_stay(scenario: Scenario, settings: Settings, compartment: str) -> float:
-    """In days, at the values that the fit starts from."""
+    """Work out the days in a compartment, at the values that the fit starts from."""
     model = scenario.model
     fixed = {name: x for name, x in settings.fix.items() if name in model.elements}
     values = resolve(model, {**scenario.parameters, **fixed})
@@ -143,7 +146,7 @@ def _mean_stay(scenario: Scenario, settings: Settings, compartment: str) -> floa
 
 
 def _arrivals(cases: Cases, lead: float) -> tuple[Float[Array, " pieces"], Float[Array, " pieces"]]:
-    """Days since the first row, and the imported cases a day from each of them on."""
+    """Give days since the first row, and the imported cases a day from each of them on."""
     reported = cases.table[IMPORTED].notna()
     days, totals = cases.days[reported], cases.table[IMPORTED][reported].to_numpy(float)
     before = cases.before.get(IMPORTED)
@@ -178,7 +181,7 @@ def _with_flow(scenario: Scenario, entry: str, table: Table, cases: Cases) -> Sc
 
 
 def _shares(model: Any, cases: Cases) -> Float[Array, " strata"]:
-    """By the groups of the imported cases, and within a group by the strata's sizes."""
+    """Share the imports among strata by their groups, and within a group by size."""
     counts = np.zeros(len(model.strata.names))
     for column, series in cases.series.items():
         if series.name == IMPORTED:
@@ -190,7 +193,7 @@ def _shares(model: Any, cases: Cases) -> Float[Array, " strata"]:
 
 
 def _counting(scenario: Scenario, settings: Settings, text: str) -> tuple[Scenario, Settings]:
-    """With `text` as the curve of the cases: in the model if it is an output there."""
+    """Make `text` the curve of the cases, in the model if it is an output there."""
     model, curve = scenario.model, settings.curve_of(CASES)
     if curve in model.outputs:
         model = replace(model, outputs={**model.outputs, curve: text})
@@ -201,7 +204,7 @@ def _counting(scenario: Scenario, settings: Settings, text: str) -> tuple[Scenar
 
 
 def _without_imports(scenario: Scenario, settings: Settings) -> tuple[Scenario, Settings]:
-    """A saved fit has those of its own data, which a fit of other data must not see."""
+    """Remove a saved fit's imports, which a fit of other data must not see."""
     if IMPORTS_PER_REPORT not in scenario.model.all_parameters:
         return scenario, settings
     if (curve := settings.curve_of(CASES)).endswith(_COUNTED):

@@ -5,6 +5,7 @@ generation, which they cannot tell. So the rates that set it start from values t
 disease's, and its mean and sd get priors.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxtyping import Float
 
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError
+from seirjax.findings import Finding, warning
 from seirjax.fitting.diagnostics.identifiability import PRIOR
 from seirjax.model.analysis.generation import generation_of
 from seirjax.model.arrays import Array, Values
@@ -29,6 +31,7 @@ from seirjax.problems.settings import Settings
 from seirjax.runtime.programs import program
 from seirjax.solvers.derivatives import with_jacobian
 
+GENERATION = "generation_mean"
 # Standard deviations of logarithms: of the mean with no disease known, and of the interval's sd.
 _UNKNOWN, _OF_THE_SD = 0.5, 0.15
 # A parameter sets the generation if a change in it moves that by this share of the change.
@@ -53,7 +56,7 @@ class NaturalHistory:
 
 
 def known_generation(cases: Cases, settings: Settings) -> Generation | None:
-    """The one that was given, or else that of the disease that is named or the data are of."""
+    """Give the stated generation interval, or else that of the named or published disease."""
     if settings.generation is not None:
         return diseases.as_given(settings.generation)
     if settings.disease is not None:
@@ -97,6 +100,7 @@ def natural_history(scenario: Scenario, cases: Cases, settings: Settings) -> Nat
     found = start
     if known:
         low, high = _limits(model, names, start, setting)
+        # The mean is to be met within 1%. A model of few stages can only come near the sd.
         target, weights = np.log([known.mean, known.sd]), np.array([100.0, 5.0])
         for _ in range(30):
             # Gauss-Newton, with a pull to the defaults to settle what the targets leave open.
@@ -117,7 +121,7 @@ def natural_history(scenario: Scenario, cases: Cases, settings: Settings) -> Nat
     defaults = {
         name: float(np.exp(x)) for name, x, sets in zip(names, found, setting, strict=True) if sets
     }
-    stated = {*settings.asked, *settings.fix}
+    stated = settings.named
     is_free = any(
         model.parameter(name).fit or {name, model.parameter(name).name} & stated
         for name in defaults
@@ -127,7 +131,7 @@ def natural_history(scenario: Scenario, cases: Cases, settings: Settings) -> Nat
 
 
 def _is_open(name: str, scenario: Scenario, settings: Settings, asked_for: bool) -> bool:
-    """Whether the disease may set this parameter. What the user or the model says of it wins."""
+    """Tell whether the disease may set this parameter. What the user or the model says wins."""
     model, parameter = scenario.model, scenario.model.parameter(name)
     own = {name, parameter.name}
     if parameter.kind not in ("rate", "duration") or parameter.name in model.transmission:
@@ -162,19 +166,22 @@ def _log_generation(
     return with_jacobian(at)(logs)
 
 
-def owed_to_the_disease(history: NaturalHistory, derived: pd.DataFrame) -> pd.DataFrame:
-    """A generation interval that is hardly narrower than its prior is not one that data gave."""
-    derived = derived.copy()
-    if "generation_mean" in history.priors and "generation_mean" in derived.index:
-        lower, upper = derived.loc["generation_mean", ["lower", "upper"]]
-        sd = history.known.uncertainty if history.known else _UNKNOWN
-        if upper > lower * np.exp(2 * sd):
-            derived.loc[derived.index.str.startswith("generation_"), "status"] = PRIOR
-    return derived
+def owed_to_the_disease(
+    history: NaturalHistory, derived: pd.DataFrame, held: Collection[str]
+) -> pd.DataFrame:
+    """Mark the generation interval as `prior` if it was held, or if data hardly narrowed it."""
+    if GENERATION not in history.priors or GENERATION not in derived.index:
+        return derived
+    lower, upper = derived.loc[GENERATION, ["lower", "upper"]]
+    sd = history.known.uncertainty if history.known else _UNKNOWN
+    if GENERATION not in held and not upper > lower * np.exp(2 * sd):
+        return derived
+    of_generation = derived.index.isin([GENERATION, "generation_sd"])
+    return derived.assign(status=derived["status"].mask(of_generation, PRIOR))
 
 
-def generation_warnings(history: NaturalHistory, derived: Any, model: Model) -> list[str]:
-    """Where the fit's own generation interval is not the disease's, and R is the worse for it."""
+def generation_warnings(history: NaturalHistory, derived: Any, model: Model) -> list[Finding]:
+    """Warn where the fit's generation interval is not the disease's, and R is the worse for it."""
     known = history.known
     if not known or not {"generation_mean", "generation_sd", "R0"} <= set(derived.index):
         return []
@@ -192,16 +199,22 @@ def generation_warnings(history: NaturalHistory, derived: Any, model: Model) -> 
             )
         )
         return [
-            f"This fit's generation interval is {mean:.3g} days, and {whose} is {known.mean:.3g}. "
-            f"R depends on it. {cause}."
+            warning(
+                "generation-mean",
+                f"This fit's generation interval is {mean:.3g} days, and {whose} is "
+                f"{known.mean:.3g}. R depends on it. {cause}.",
+            )
         ]
     # By Euler and Lotka's equation for a gamma distribution (Wallinga and Lipsitch 2007).
     shape = (mean / (known.sd * mean / known.mean)) ** 2
     implied = max(1 + growth * mean / shape, 0) ** shape
     if implied and abs(np.log(implied / r0)) > 2.5 * _CLOSE_ENOUGH:
         return [
-            f"The generation interval of {model.name} has an sd of {sd:.2g} days, and {whose} of "
-            f"{known.sd:.2g}. With the latter, the same growth means an R0 of {implied:.3g}. Give "
-            "the model stages, or use `seirjax rt`, which matches both."
+            warning(
+                "generation-sd",
+                f"The generation interval of {model.name} has an sd of {sd:.2g} days, and {whose} "
+                f"of {known.sd:.2g}. With the latter, the same growth means an R0 of "
+                f"{implied:.3g}. Give the model stages, or use `seirjax rt`, which matches both.",
+            )
         ]
     return []

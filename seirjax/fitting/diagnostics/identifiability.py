@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from seirjax.findings import Finding, warning
 from seirjax.inference.laplace import Laplace
 from seirjax.inference.outcome import curve_names
 from seirjax.inference.search.mode import Mode
@@ -12,6 +13,7 @@ from seirjax.io.readable import listed
 from seirjax.model.varying.drift import drifts
 from seirjax.observation.case_counts import REPORTED
 from seirjax.problems.parameter_space import FreeParameter, ParameterSpace
+from seirjax.problems.setup import Role
 
 DETERMINED, PRIOR, UNDETERMINED, BOUND, FIXED = (
     "determined",
@@ -29,19 +31,19 @@ _WIDEST, _WIDEST_OF_R = 10.0, 3.0
 _REPRODUCTION = ("R0", "final.Rt", "generation_mean", "generation_sd")
 # Below this share of the prior's standard deviation, it hardly matters where the rest comes from.
 _SHARP = 0.1
-# Correlations.
+# The correlations past which two parameters trade off, and move in step.
 _TRADING = 0.4
 _IN_STEP = 0.9
 _MOST_PAIRS = 3
 
 
 def is_loose(owed_to_priors: np.ndarray, narrowing: np.ndarray, log_sd: np.ndarray) -> np.ndarray:
-    """`narrowing` is the standard deviation after the data over that before."""
+    """Tell what the data leave open. `narrowing` is the sd after them over that before."""
     return ((owed_to_priors > 0.5) & (narrowing > _SHARP)) | (log_sd > _VAGUE)
 
 
 def loose_status(mode: Mode) -> str:
-    """That of a derived quantity which the data leave open."""
+    """Give the status of a derived quantity that the data leave open."""
     return PRIOR if any(free.prior for free in mode.setup.free) else UNDETERMINED
 
 
@@ -57,7 +59,7 @@ def _on_bound(space: ParameterSpace, w: np.ndarray, normal: Laplace) -> np.ndarr
 
 
 def _dragged(on_bound: np.ndarray, normal: Laplace) -> np.ndarray:
-    """Those that move in step with one on a bound, so that its limit sets their values too."""
+    """Find the parameters that move in step with one on a bound, whose limit sets them too."""
     in_step = np.abs(normal.of_constants) > _IN_STEP * np.outer(normal.sd, normal.sd)
     return in_step[on_bound].any(axis=0) & ~on_bound
 
@@ -76,7 +78,7 @@ def statuses_at(
 
 
 def judged(table: pd.DataFrame, logs: Collection[str], loose: str) -> pd.DataFrame:
-    """Whatever its variance says, one of `logs` with a wide interval is not determined."""
+    """Mark as `loose` each of `logs` whose interval is wide, whatever its variance says."""
     columns = (table[name].tolist() for name in ("lower", "upper", "status"))
     wide = [
         name in logs
@@ -87,19 +89,19 @@ def judged(table: pd.DataFrame, logs: Collection[str], loose: str) -> pd.DataFra
     return table.assign(status=np.where(wide, loose, table["status"])) if any(wide) else table
 
 
-def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list[str]:
-    """What the data cannot tell, a sentence or two for each group of parameters.
+def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list[Finding]:
+    """Say what the data cannot tell, in a sentence or two for each group of parameters.
 
     That they cannot tell the `assumed` is known, and nobody asks them for initial values alone.
     """
     status = statuses(mode, normal)
     names = np.array([free.name for free in mode.setup.free])
     # A spread near zero only says that there is little noise, which needs no remedy.
-    of_interest = np.array([not free.of_noise for free in mode.setup.free])
-    of_interest &= ~np.isin(names, [f"{prefix}.sd" for _, prefix, _ in drifts(mode.setup.model)])
+    roles = np.array([mode.setup.roles.get(name, "") for name in names])
+    of_interest = ~np.isin(roles, [Role.NOISE, Role.DRIFT_SD])
     loose = _loose(mode.setup.free, normal) & of_interest
     correlation = normal.of_constants / np.outer(normal.sd, normal.sd)
-    initial = np.char.startswith(names, "initial.")
+    initial = roles == Role.INITIAL
     linked = np.abs(correlation) > _TRADING
     expected = np.isin(names, list(assumed))
     if expected.any():
@@ -115,7 +117,12 @@ def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list
     for group, little in ((unseen, "nothing"), ([i for i in alone if i not in unseen], "little")):
         if group:
             remedy = _remedy(mode, normal, names, group)
-            said.append(f"The data say {little} about {listed(list(names[group]))}. {remedy}")
+            said.append(
+                warning(
+                    "undetermined",
+                    f"The data say {little} about {listed(list(names[group]))}. {remedy}",
+                )
+            )
     if bounded := list(names[(np.array(status) == BOUND) & of_interest]):
         said.append(
             bound_warning(bounded, list(names[_dragged(np.array(status) == BOUND, normal)]))
@@ -123,17 +130,18 @@ def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list
     return said
 
 
-def bound_warning(bounded: Sequence[str], dragged: Sequence[str] = ()) -> str:
+def bound_warning(bounded: Sequence[str], dragged: Sequence[str] = ()) -> Finding:
     also = f"It sets {listed(dragged)} too. " if dragged else ""
-    return (
+    return warning(
+        "on-bound",
         f"{listed(bounded)} ended on a bound, so the limit set the value and the data did not. "
         f"{also}"
-        "Widen the limit with --bounds if values beyond it are plausible, or fix the value."
+        "Widen the limit with --bounds if values beyond it are plausible, or fix the value.",
     )
 
 
 def _groups(linked: np.ndarray, among: np.ndarray) -> Iterator[np.ndarray]:
-    """The connected sets."""
+    """Yield the connected sets of a graph."""
     left = among.copy()
     while left.any():
         group = np.arange(len(left)) == np.argmax(left)
@@ -145,7 +153,7 @@ def _groups(linked: np.ndarray, among: np.ndarray) -> Iterator[np.ndarray]:
 
 def _trade_off(
     names: np.ndarray, group: np.ndarray, normal: Laplace, correlation: np.ndarray
-) -> str:
+) -> Finding:
     pairs = sorted(
         ((correlation[a, b], a, b) for a in group for b in group if a < b), key=lambda p: -abs(p[0])
     )
@@ -155,15 +163,16 @@ def _trade_off(
         if abs(link) > _TRADING
     ]
     to_fix = list(names[_most_telling(normal, group)])
-    return (
+    return warning(
+        "trade-off",
         f"{listed(list(names[group]))} trade off: the data tell only a combination of them, and "
         f"fit about as well for {', or '.join(moves)}. To resolve this, measure {listed(to_fix)} "
-        f"in some other way, and fix {'them' if to_fix[1:] else 'it'} (--fix {to_fix[0]}=X)."
+        f"in some other way, and fix {'them' if to_fix[1:] else 'it'} (--fix {to_fix[0]}=X).",
     )
 
 
 def _most_telling(normal: Laplace, group: np.ndarray) -> list[int]:
-    """A few of the group that, once known, leave the rest determined."""
+    """Choose a few of the group that, once known, leave the rest determined."""
     left = normal.of_constants / np.outer(normal.prior_sd, normal.prior_sd)
     chosen: list[int] = []
     while len(chosen) < len(group) - 1:
@@ -177,7 +186,7 @@ def _most_telling(normal: Laplace, group: np.ndarray) -> list[int]:
 
 
 def _remedy(mode: Mode, normal: Laplace, names: np.ndarray, alone: list[int]) -> str:
-    """For parameters that are loose on their own. It names the series that would tell them."""
+    """Advise on parameters that are loose on their own, naming series that would tell them."""
     observed = {each.series.name for each in mode.setup.observations}
     helpful = []
     for row, series in enumerate(curve_names(mode.setup.model)):

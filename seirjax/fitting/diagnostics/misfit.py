@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from seirjax.findings import Finding, warning
 from seirjax.inference.residuals import run_length
 from seirjax.inference.search.mode import Mode
-from seirjax.io.readable import listed
+from seirjax.io.readable import some_of
 from seirjax.model.arrays import Array
 from seirjax.model.varying.drift import WEEK
 from seirjax.observation import case_counts
@@ -18,13 +19,12 @@ from seirjax.observation.observation import Observation
 _MISSED = 0.25
 # Past this share, a run counts at these standard errors. Fifteen reports could never reach three.
 _GROSSLY_MISSED, _SUGGESTIVE = 0.5, 1.65
-_FEW_REPORTS = 30
-_FEWEST_PEOPLE = 20
-_MOST_NAMED = 4
+# Fewer reports can seldom prove a miss, and a series of fewer people is not judged.
+_FEW_REPORTS, _FEWEST_PEOPLE = 30, 20
 
 
 def fitted_totals(mode: Mode) -> dict[str, Float[Array, " rows"]]:
-    """For each column of the data that the fit speaks to, its curve on the data's rows.
+    """Give each fitted column its curve on the data's rows.
 
     A running total starts from its first report, unless the model started before the data.
     """
@@ -45,7 +45,7 @@ def fitted_totals(mode: Mode) -> dict[str, Float[Array, " rows"]]:
 
 
 def straying(mode: Mode) -> dict[str, float]:
-    """Each count's worst error as a share of its peak, with revisions and backlogs set aside."""
+    """Measure each count's worst error as a share of its peak, less revisions and backlogs."""
     setup, cases = mode.setup, mode.setup.cases.with_active()
     errors = {
         column: curve - cases.table[column].to_numpy()
@@ -79,7 +79,7 @@ class _Miss(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Noise alone can put weeks far off, but not in runs."""
+        """Whether it is off in runs. Noise alone can put single weeks far off."""
         if self.share > _GROSSLY_MISSED:
             return self.is_suggestive
         return self.share > _MISSED and run_length(self.roots) > 1
@@ -106,12 +106,12 @@ def _misses(mode: Mode) -> Iterator[_Miss]:
 
 
 def missed_series(mode: Mode) -> dict[Observation, float]:
-    """The series that the model is plainly and persistently off, with by what share of each."""
+    """Find the series that the model plainly and persistently misses, and by what share."""
     return {miss.series: miss.share for miss in _misses(mode) if miss.is_plain}
 
 
 def may_miss(mode: Mode) -> bool:
-    """Whether a series seems off in runs, and is too short to make that plain."""
+    """Tell whether a series seems off in runs, and is too short to make that plain."""
     return any(len(miss.roots) < _FEW_REPORTS and miss.is_suggestive for miss in _misses(mode))
 
 
@@ -120,31 +120,37 @@ def describes_data(mode: Mode, missed: dict[Observation, float]) -> bool:
     return not any(each.series.name in deciding for each in missed)
 
 
-def misfit_warning(mode: Mode, missed: dict[Observation, float], cure: str) -> str:
+def misfit_warnings(mode: Mode, missed: dict[Observation, float], remedy: str) -> Iterator[Finding]:
+    if not missed:
+        return
     name = mode.setup.model.name
     parts = [f"{each.words.removeprefix('new ')} by {share:.0%}" for each, share in missed.items()]
-    if len(parts) > _MOST_NAMED:
-        parts[_MOST_NAMED - 1 :] = [f"{len(parts) - _MOST_NAMED + 1} more by over {_MISSED:.0%}"]
     misses = (
-        f"week by week it misses {listed(parts)} of what was reported, and for longer "
+        f"week by week it misses {some_of(parts)} of what was reported, and for longer "
         "stretches than noise explains"
     )
     if describes_data(mode, missed):
-        return (
+        yield warning(
+            "partial-misfit",
             f"The model {name} follows these data only in part: {misses}. Do not rely on the "
-            "parameters that rest on those reports."
+            "parameters that rest on those reports.",
         )
-    verdict = f"The model {name} does not describe these data"
-    return f"{verdict}: {misses}. Do not rely on its parameters. {cure}"
+    else:
+        yield warning(
+            "misfit",
+            f"The model {name} does not describe these data: {misses}. Do not rely on its "
+            f"parameters. {remedy}",
+        )
 
 
-def falling_totals(mode: Mode) -> list[str]:
-    """A warning for each running total whose formula falls, as a compartment that empties does."""
+def falling_totals(mode: Mode) -> list[Finding]:
+    """Warn of each running total whose formula falls, as a compartment that empties does."""
     said = {}
     for each, rises in zip(mode.setup.observations, mode.outcome.amounts, strict=True):
         if each.counts != "level" and -rises[rises < 0].sum() > 0.05 * np.abs(rises).sum():
-            said[each.series.name] = (
+            said[each.series.name] = warning(
+                "total-falls",
                 f"{each.series.name} counts new events, so it must observe a running total, but "
-                f"{each.formula} rises and falls. Observe the total of a flow: cumulative(FLOW)."
+                f"{each.formula} rises and falls. Observe the total of a flow: cumulative(FLOW).",
             )
     return list(said.values())

@@ -10,14 +10,10 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from seirjax.fitting.defaults.attempts import (
-    GENERATION,
-    NARROW,
-    REFUTED,
-    Found,
-    pulls_the_generation,
-)
+from seirjax.findings import Finding, note, warning
 from seirjax.fitting.defaults.confounding import confounded
+from seirjax.fitting.defaults.natural_history import GENERATION, NaturalHistory
+from seirjax.fitting.defaults.retries import THRESHOLDS, pulls_the_generation
 from seirjax.fitting.diagnostics.identifiability import (
     BOUND,
     DETERMINED,
@@ -28,6 +24,7 @@ from seirjax.fitting.diagnostics.identifiability import (
     is_loose,
 )
 from seirjax.fitting.diagnostics.misfit import straying
+from seirjax.fitting.specification import Retry
 from seirjax.fitting.summary.tables import COLUMNS
 from seirjax.inference.joint.hierarchy import MEAN, SPREAD, Hierarchy, hierarchy_of, on_other_days
 from seirjax.inference.joint.mixed_model import Marginals, MixedModel, disagreement
@@ -44,7 +41,7 @@ from seirjax.problems.parameter_space import FreeParameter
 from seirjax.problems.settings import Settings
 from seirjax.runtime.threads import map_on_cores
 
-_REACH = float(ndtri(TAILS[1]))
+_NORMAL_QUANTILE = float(ndtri(TAILS[1]))
 # A parameter sets a derived quantity if it moves it this much, against the one that does most.
 _SETS_IT = 0.1
 # Fewer regions say little of a spread.
@@ -56,31 +53,34 @@ _MIMICKED = 4.0
 
 
 class JointEstimate(NamedTuple):
-    """`table` has the shared parameters, and the means and spreads of the pooled ones."""
+    """Each region's posterior, and a table of the shared values, means and spreads."""
 
     posteriors: dict[str, Posterior]
     table: pd.DataFrame
     # For each pooled parameter, the distribution that is its prior in every region.
     priors: dict[str, str]
     converged: bool
-    iterations: int
-    notes: list[str]
-    warnings: list[str]
+    findings: list[Finding]
+    retries: list[Retry]
 
 
 def estimate_jointly(
-    separate: Mapping[str, Found], settings: Settings, progress: Progress | None
+    separate: Mapping[str, Mode],
+    history: NaturalHistory,
+    settings: Settings,
+    progress: Progress | None,
 ) -> JointEstimate:
-    modes = [each.mode for each in separate.values()]
+    """Go from each region's separate mode to the joint posterior."""
+    modes, retries = list(separate.values()), []
     hierarchy = hierarchy_of(modes, settings)
-    notes = on_other_days(hierarchy, {name: each.mode.setup for name, each in separate.items()})
+    notes = on_other_days(hierarchy, {name: each.setup for name, each in separate.items()})
     regions = map_on_cores(lambda mode: Region.of(mode, hierarchy, settings), modes)
     split, warnings = _counted_once(regions)
     regions = [_without_cuts(each, split).with_weights(split, len(regions)) for each in regions]
     found = joint_search(JointMode.among(regions), progress)
     mimicked = _mimicked_by_drifts(found)
-    if GENERATION in split:
-        found = _with_generation_held(found, list(separate.values()), bool(mimicked), progress)
+    if GENERATION in split and settings.retries:
+        found, retries = _with_generation_held(found, history, bool(mimicked), progress)
     marginals, disputed = _marginals(found, mimicked, settings.seed)
     disputed = disputed or _worse_together(list(separate), regions, found)
     table = _table(found, marginals)
@@ -100,14 +100,19 @@ def estimate_jointly(
         table,
         priors,
         found.converged,
-        found.iterations,
-        [_description(hierarchy, len(regions)), *notes],
-        [*warnings, *disputed, *_cautions(found, table, list(mimicked))],
+        [
+            note("joint", _description(hierarchy, len(regions))),
+            *(note("different-origins", text) for text in notes),
+            *warnings,
+            *disputed,
+            *_cautions(found, table, list(mimicked)),
+        ],
+        retries,
     )
 
 
-def _counted_once(regions: Sequence[Region]) -> tuple[set[str], list[str]]:
-    """The derived quantities with priors that joint parameters alone set, and any warning.
+def _counted_once(regions: Sequence[Region]) -> tuple[set[str], list[Finding]]:
+    """Find the derived quantities with priors that joint parameters alone set.
 
     What is known of such a quantity is known once, and not once for each region.
     """
@@ -127,16 +132,19 @@ def _counted_once(regions: Sequence[Region]) -> tuple[set[str], list[str]]:
             split.add(derived)
         elif joint and derived == GENERATION:
             warnings.append(
-                f"The generation interval depends on {listed(joint)}, and also on {listed(own)}, "
-                "which each region estimates alone. So its prior counts once for every region, and "
-                f"the interval of {listed(joint)} may be too narrow. Share or fix "
-                f"{listed(own)} too."
+                warning(
+                    "prior-counted-often",
+                    f"The generation interval depends on {listed(joint)}, and also on "
+                    f"{listed(own)}, which each region estimates alone. So its prior counts once "
+                    f"for every region, and the interval of {listed(joint)} may be too narrow. "
+                    f"Share or fix {listed(own)} too.",
+                )
             )
     return split, warnings
 
 
 def _without_cuts(region: Region, names: set[str]) -> Region:
-    """Whether the data may move these is decided for all regions together."""
+    """Release what a region held alone, since that is decided for all regions together."""
     stated = region.stated
     for name in names & set(stated.cut):
         others = {other: sd for other, sd in stated.cut.items() if other != name}
@@ -145,7 +153,7 @@ def _without_cuts(region: Region, names: set[str]) -> Region:
 
 
 def _mimicked_by_drifts(found: JointMode) -> dict[str, float]:
-    """The joint parameters that mostly the drifts' prior tells, and their variances without it.
+    """Find the joint parameters that rest on the drifts' prior, and their variances without it.
 
     A drift can give any growth whatever the infectious period is. The prior then favours the one
     that needs just so much drift, and it does so again in every region.
@@ -163,30 +171,35 @@ def _mimicked_by_drifts(found: JointMode) -> dict[str, float]:
 
 
 def _with_generation_held(
-    found: JointMode, separate: Sequence[Found], mimicked: bool, progress: Progress | None
-) -> JointMode:
-    """As in one region's fit, a model that is off in runs may not move the generation interval.
+    found: JointMode, history: NaturalHistory, mimicked: bool, progress: Progress | None
+) -> tuple[JointMode, list[Retry]]:
+    """Search again with the generation interval held, if a misfit has moved it.
 
     Nor may a drift that mimics it move it from a disease's, or to what is not plausible.
     """
-    modes, history = [replace(r.mode, setup=r.stated) for r in found.regions], separate[0].history
+    modes = [replace(r.mode, setup=r.stated) for r in found.regions]
     if GENERATION not in history.priors:
-        return found
+        return found, []
     median, sd = modes[0].setup.derived_priors[GENERATION].arguments
     means = [mode.outcome.on_day_0(GENERATION) for mode in modes]
     drifted = mimicked and (history.known or abs(np.log(np.median(means) / median)) > 2 * sd)
     if not drifted and np.mean([pulls_the_generation(mode, history) for mode in modes]) < 0.5:
-        return found
-    cut = found.each(lambda each: replace(each, stated=each.stated.with_cut(GENERATION, NARROW)))
+        return found, []
+    cut = found.each(
+        lambda each: replace(each, stated=each.stated.with_cut(GENERATION, THRESHOLDS.held_sd))
+    )
     held = joint_search(cut, progress)
     errors = [sum(sum(straying(r.mode).values()) for r in each.regions) for each in (held, found)]
-    return held if drifted or history.known or errors[0] < REFUTED * errors[1] else found
+    kept = bool(drifted or history.known or errors[0] < THRESHOLDS.refuted * errors[1])
+    change = f"{GENERATION} held at {median} in all regions, whose losses are summed"
+    loss = sum(region.mode.outcome.loss for region in held.regions)
+    return held if kept else found, [Retry("generation-held", change, loss, kept)]
 
 
 def _marginals(
     found: JointMode, mimicked: Mapping[str, float], seed: int
-) -> tuple[Marginals, list[str]]:
-    """The mixed model's, widened for all that it is too sure of, and any warning on that."""
+) -> tuple[Marginals, list[Finding]]:
+    """Widen the mixed model's marginals for all that it is too sure of, and warn of that."""
     hierarchy, spreads = found.hierarchy, found.log_spreads
     sites = found.sites or map_on_cores(Region.site, found.regions)
     model = found.mixed_model(sites)
@@ -204,9 +217,12 @@ def _marginals(
         if not hierarchy.pooled[index] and ratio > _DISAGREE and is_significant(ratio, freedom):
             least[name] = max(least.get(name, 0.0), ratio * solution.covariance[index, index])
             said.append(
-                f"The regions disagree on {name}: their estimates scatter {ratio**0.5:.2g} times "
-                "as far as their errors explain. Its interval allows for that, but one value does "
-                f"not suit them all. Try --pool {name}."
+                warning(
+                    "regions-disagree",
+                    f"The regions disagree on {name}: their estimates scatter {ratio**0.5:.2g} "
+                    "times as far as their errors explain. Its interval allows for that, but one "
+                    f"value does not suit them all. Try --pool {name}.",
+                )
             )
     for name, variance in least.items():
         index = hierarchy.names.index(name)
@@ -217,8 +233,10 @@ def _marginals(
     return marginals, said
 
 
-def _worse_together(names: Sequence[str], alone: Sequence[Region], found: JointMode) -> list[str]:
-    """A likelihood ratio test, for a misfit so large that the regions' noise has taken it up."""
+def _worse_together(
+    names: Sequence[str], alone: Sequence[Region], found: JointMode
+) -> list[Finding]:
+    """Test by likelihood ratio for a misfit so large that the regions' noise took it up."""
     hierarchy = found.hierarchy
     shared = np.array(hierarchy.names)[~hierarchy.pooled].tolist()
     deviances = [
@@ -230,8 +248,12 @@ def _worse_together(names: Sequence[str], alone: Sequence[Region], found: JointM
     if not (shared and ratio > _DISAGREE**2 and is_significant(ratio, freedom)):
         return []
     return [
-        f"The regions disagree on {listed(shared, 'or')}: they fit far worse together than alone, "
-        f"and most of all {names[int(np.argmax(deviances))]}. Use --pool for what may differ."
+        warning(
+            "regions-disagree",
+            f"The regions disagree on {listed(shared, 'or')}: they fit far worse together than "
+            f"alone, and most of all {names[int(np.argmax(deviances))]}. Use --pool for what may "
+            "differ.",
+        )
     ]
 
 
@@ -260,7 +282,7 @@ def _with_cuts(
 def _posterior(
     found: JointMode, region: Region, joint: Float[Array, "joint joint"], seed: int
 ) -> Posterior:
-    """The region's usual one, but for the joint parameters' covariance, which all regions give."""
+    """Give a region's posterior, with the covariance of joint parameters from all regions."""
     has = region.places >= 0
     places, marginal = region.places[has], joint[np.ix_(has, has)]
 
@@ -287,7 +309,9 @@ def _table(found: JointMode, marginals: Marginals) -> pd.DataFrame:
         w, sd = found.centres[index], sds[index]
         narrowing = sd * hierarchy.precision[index] ** 0.5
         loose = is_loose(narrowing**2, narrowing, sd * centre.log)
-        rows[centre.name] = _row(centre, w + sd * _REACH * np.array([0, -1, 1]), bool(loose))
+        rows[centre.name] = _row(
+            centre, w + sd * _NORMAL_QUANTILE * np.array([0, -1, 1]), bool(loose)
+        )
         if hierarchy.pooled[index]:
             spread, *points = next(spreads)
             # A spread that may be next to none is still well told if it cannot be large.
@@ -310,7 +334,7 @@ def _row(free: FreeParameter, points: Float[Array, "3"], loose: bool) -> tuple:
 
 
 def with_regions_verdict(table: pd.DataFrame, own: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """What most regions find loose is not determined, since only they see all of the priors."""
+    """Mark as loose what most regions find so, since only they see all of the priors."""
     table = table.copy()
     for name in table.index[table["status"] == DETERMINED]:
         subject = name.removesuffix(f".{MEAN}")
@@ -333,23 +357,33 @@ def _description(hierarchy: Hierarchy, count: int) -> str:
     )
 
 
-def _cautions(found: JointMode, table: pd.DataFrame, mimicked: list[str]) -> Iterator[str]:
+def _cautions(found: JointMode, table: pd.DataFrame, mimicked: list[str]) -> Iterator[Finding]:
     if mimicked:
         yield (
-            f"These data cannot tell {listed(mimicked)} from a drift in the epidemic's growth, "
-            "however many regions there are. So the estimate rests on priors, and R depends on it. "
-            f"Give your own, as in --fix {mimicked[0]}=X."
+            warning(
+                "confounded-with-drift",
+                f"These data cannot tell {listed(mimicked)} from a drift in the epidemic's growth, "
+                "however many regions there are. So the estimate rests on priors, and R depends on "
+                f"it. Give your own, as in --fix {mimicked[0]}=X.",
+            )
         )
     if not found.converged:
         yield (
-            "The joint search stopped before it converged, so the shared values and the means may "
-            "not be the best. Fix the parameters that trade off, or share fewer."
+            warning(
+                "joint-not-converged",
+                "The joint search stopped before it converged, so the shared values and the means "
+                "may not be the best. Fix the parameters that trade off, or share fewer.",
+            )
         )
     if bounded := list(table.index[table["status"] == BOUND]):
         yield bound_warning(bounded)
     spreads = [each.name for each in found.hierarchy.spreads if each.low < each.high]
     if spreads and len(found.regions) < _FEW:
         yield (
-            f"{len(found.regions)} regions say little about {listed(spreads)}. Add regions, or say "
-            f'what is plausible, as in --prior "{spreads[0]}=normal(0, 0.3)".'
+            warning(
+                "few-regions",
+                f"{len(found.regions)} regions say little about {listed(spreads)}. Add regions, or "
+                "say "
+                f'what is plausible, as in --prior "{spreads[0]}=normal(0, 0.3)".',
+            )
         )

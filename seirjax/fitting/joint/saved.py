@@ -9,25 +9,17 @@ from typing import Any
 import msgspec
 import pandas as pd
 
-from seirjax.fitting.result import Fit, load_fit
-from seirjax.fitting.storage.saved import (
-    Columns,
-    as_columns,
-    as_table,
-    opened_settings,
-    read_versioned,
-    stored_settings,
-)
+from seirjax.findings import Finding
+from seirjax.fitting.result import Fit
+from seirjax.fitting.storage import saved
+from seirjax.fitting.storage.load import load_fit
 from seirjax.fitting.summary.tables import COLUMNS
-from seirjax.io.files import write_json
 from seirjax.io.readable import readable
-from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
-from seirjax.model.entries import plain
 from seirjax.model.model import Model
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.problems.settings import Settings
 
-FORMAT_VERSION = 1
+_MIGRATIONS = (saved.with_no_codes,)
 FILE = "joint.json"
 
 
@@ -44,8 +36,8 @@ class Joint:
 
     parameters: pd.DataFrame
     converged: bool
-    notes: list[str]
-    warnings: list[str]
+    notes: list[Finding]
+    warnings: list[Finding]
     given: Scenario | None
     settings: Settings
 
@@ -58,13 +50,8 @@ class Joint:
         return "".join([self.parameters.map(readable).to_html(), *said])
 
 
-class JointFile(msgspec.Struct):
-    format_version: int
-    converged: bool
-    notes: list[str]
-    warnings: list[str]
-    parameters: Columns
-    settings: dict[str, Any]
+class JointFile(saved.CommonFile):
+    parameters: saved.Columns
     # Null if the model holds Python functions. Its values are then kept apart.
     scenario: dict[str, Any] | None
     scenario_parameters: dict[str, Any]
@@ -77,18 +64,13 @@ def write_joint(
     joint: Joint, folders: Mapping[str, str], reasons: Mapping[str, str], folder: Path
 ) -> None:
     file = JointFile(
-        FORMAT_VERSION,
-        joint.converged,
-        joint.notes,
-        joint.warnings,
-        as_columns(joint.parameters, ["parameter"]),  # type: ignore[arg-type]
-        stored_settings(joint.settings),
-        scenario_to_table(joint.given) if joint.given else None,
-        plain(joint.given.parameters if joint.given else {}),
-        dict(folders),
-        dict(reasons),
+        **saved.stored_common(joint, _MIGRATIONS),
+        **saved.stored_scenario(joint.given),
+        parameters=saved.as_columns(joint.parameters, ["parameter"]),  # type: ignore[arg-type]
+        folders=dict(folders),
+        reasons=dict(reasons),
     )
-    write_json(msgspec.to_builtins(file, enc_hook=lambda x: x.tolist()), folder / FILE)
+    saved.write_file(file, folder / FILE)
 
 
 def holds_joint_fit(folder: str | Path) -> bool:
@@ -99,24 +81,18 @@ def holds_joint_fit(folder: str | Path) -> bool:
 def read_joint(
     folder: str | Path, model: Model | None = None
 ) -> tuple[dict[str, Fit], dict[str, str], Joint]:
-    """Each region's fit, the reason why any other has none, and what they have in common."""
+    """Open each region's fit, the reason why any other has none, and what they share."""
     folder = Path(folder).expanduser()
 
     def opened(content: dict[str, Any]) -> tuple[JointFile, Joint]:
         file = msgspec.convert(content, JointFile)
         if not file.folders or any(Path(x).name != x or x == ".." for x in file.folders.values()):
             raise ValueError("it does not name a subfolder for each region")
-        if file.scenario is not None:
-            given: Scenario | None = scenario_from_table(file.scenario)
-        else:
-            given = None if model is None else Scenario(model, file.scenario_parameters)
-        table: Any = as_table(file.parameters, ["parameter"])
-        settings = opened_settings(file.settings)
-        return file, Joint(
-            table[COLUMNS], file.converged, file.notes, file.warnings, given, settings
-        )
+        table = saved.as_table(file.parameters, ["parameter"])[COLUMNS]
+        given = saved.opened_scenario(file, model)
+        return file, Joint(parameters=table, given=given, **saved.opened_common(file))
 
     remedy = "Name the folder of a fit made with --share or --pool."
-    file, joint = read_versioned(folder / FILE, FORMAT_VERSION, {}, opened, remedy)
+    file, joint = saved.read_versioned(folder / FILE, _MIGRATIONS, opened, remedy)
     fits = {name: load_fit(folder / own, model) for name, own in file.folders.items()}
     return fits, file.reasons, joint

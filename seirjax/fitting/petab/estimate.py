@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError
+from seirjax.findings import Finding, note, warning, worded
 from seirjax.fitting.diagnostics.identifiability import (
     BOUND,
     FIXED,
@@ -20,6 +21,7 @@ from seirjax.fitting.diagnostics.identifiability import (
     judged,
     statuses_at,
 )
+from seirjax.fitting.diagnostics.remarks import on_the_search
 from seirjax.fitting.petab.columns import BEFORE, CONDITION, CURVE, OBSERVABLE
 from seirjax.fitting.petab.parameters import choose_starts
 from seirjax.fitting.petab.problem import (
@@ -34,15 +36,13 @@ from seirjax.fitting.petab.result import PetabFit
 from seirjax.fitting.petab.search import EXACT, PetabSolver, agreeing, unsolved
 from seirjax.fitting.petab.setup import PetabSetup
 from seirjax.fitting.petab.study import read_study
-from seirjax.fitting.storage.record import versions
-from seirjax.fitting.summary.estimate import search_warnings
 from seirjax.fitting.summary.tables import COLUMNS
 from seirjax.inference.laplace import LEVEL, Laplace, corrected, prior_precision
 from seirjax.inference.residuals import Scatter, is_significant, run_length
 from seirjax.inference.search.driver import minimize
 from seirjax.inference.search.optimizers import Minimum
-from seirjax.io.readable import listed, rounded
-from seirjax.keywords import RENAMED, for_caller
+from seirjax.io.readable import rounded, some_of
+from seirjax.keywords import RENAMED
 from seirjax.problems.parameter_space import ParameterSpace
 from seirjax.problems.problem import compile_ahead, evaluate
 from seirjax.problems.settings import Settings
@@ -71,7 +71,7 @@ def petab_settings(choices: Mapping[str, Any]) -> Settings:
     if given.get("intervals", "laplace") != "laplace":
         raise InputError(f"A PEtab problem has Laplace intervals only, not {given['intervals']}.")
     flags = {keyword: flag for flag, keyword in RENAMED.items()} | {"cases": "data"}
-    for name in given.keys() - {*_SETTINGS, "intervals"}:
+    for name in given.keys() - {*_SETTINGS, "intervals", "retries"}:
         raise InputError(
             f"--{flags.get(name, name.replace('_', '-'))} is not for a PEtab problem, whose files "
             "state its model, its data and its noise. Leave it out."
@@ -113,8 +113,10 @@ def fit_petab(path: Path, settings: Settings, on_cpu: bool, progress: Progress =
     objectives = np.append(
         minima.value[solver.winner], np.sort(np.delete(minima.value, solver.winner))
     )
-    warnings = [
-        *search_warnings(converged, agreed, len(minima.value)),
+    findings = [
+        *(note("petab", text) for text in study.notes),
+        *_notes(setup, normal),
+        *on_the_search(converged, agreed, len(minima.value)),
         *_findings(setup, parameters),
     ]
     return PetabFit(
@@ -146,9 +148,8 @@ def fit_petab(path: Path, settings: Settings, on_cpu: bool, progress: Progress =
             "on_log_scale": [each.name for each in free if each.log],
         },
         settings=settings,
-        notes=[*study.notes, *map(for_caller, _notes(setup, normal))],
-        warnings=list(map(for_caller, warnings)),
-        versions=versions(),
+        notes=worded(findings, "note"),
+        warnings=worded(findings, "warning"),
     )
 
 
@@ -260,42 +261,51 @@ def _fitted_table(
     return table.sort_index()
 
 
-def _some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED + 1
-    return listed(names if more < 2 else [*names[: _MOST_NAMED - 1], f"{more} more"])
-
-
-def _findings(setup: PetabSetup, parameters: pd.DataFrame) -> Iterator[str]:
+def _findings(setup: PetabSetup, parameters: pd.DataFrame) -> Iterator[Finding]:
     status = parameters["status"]
     if loose := list(status.index[status == UNDETERMINED]):
         yield (
-            f"The data do not determine {_some(loose)}: very different values fit about as well. "
-            f"Fix some from other knowledge (--fix {loose[0]}=X), or give them priors."
+            warning(
+                "undetermined",
+                f"The data do not determine {some_of(loose, _MOST_NAMED)}: very different values "
+                f"fit about as well. Fix some from other knowledge (--fix {loose[0]}=X), or give "
+                "them priors.",
+            )
         )
     if bounded := list(status.index[status == BOUND]):
-        yield bound_warning([_some(bounded)])
+        yield bound_warning([some_of(bounded, _MOST_NAMED)])
     if setup.study.system.jumps_with_state:
         yield (
-            "A rate has a piecewise or a rounding that depends on the species. If the rate jumps "
-            "there, the search and the intervals miss how that moment moves with the parameters. "
-            "An event has no such fault."
+            warning(
+                "rate-jumps",
+                "A rate has a piecewise or a rounding that depends on the species. If the rate "
+                "jumps there, the search and the intervals miss how that moment moves with the "
+                "parameters. An event has no such fault.",
+            )
         )
 
 
-def _notes(setup: PetabSetup, normal: Laplace | None) -> Iterator[str]:
+def _notes(setup: PetabSetup, normal: Laplace | None) -> Iterator[Finding]:
     if normal is None:
-        yield "No parameter is estimated, so this is the model at the given values."
+        yield note("petab", "No parameter is estimated, so this is the model at the given values.")
         return
     nominal = setup.study.parameters.get("nominalValue", {})
     if moved := [f.name for f in setup.free if float(nominal.get(f.name, math.nan)) != f.guess]:
         yield (
-            f"The nominal value of {_some(moved)} is missing or out of bounds. The middle of the "
-            "bounds stands for one that is missing, and the nearer bound for any other."
+            note(
+                "petab",
+                f"The nominal value of {some_of(moved, _MOST_NAMED)} is missing or out of bounds. "
+                "The middle of the bounds stands for one that is missing, and the nearer bound for "
+                "any other.",
+            )
         )
     if doubt := [excess * run for excess, run in normal.scatter if excess * run > 1]:
         count = len(normal.scatter)
         which = f"of {len(doubt)} of the {count} series by up to " * (count > 1)
         yield (
-            "Errors are larger or more correlated than the likelihood assumes, which raises the "
-            f"variance {which}{rounded(max(doubt))} times. The intervals allow for that."
+            note(
+                "variance-inflated",
+                "Errors are larger or more correlated than the likelihood assumes, which raises "
+                f"the variance {which}{rounded(max(doubt))} times. The intervals allow for that.",
+            )
         )

@@ -4,33 +4,25 @@ Opening and drawing one needs neither `petab` nor libSBML.
 """
 
 import math
-import shlex
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import msgspec
 import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError, unknown
-from seirjax.fitting.diagnostics.identifiability import FIXED
 from seirjax.fitting.petab.columns import CURVE, OBSERVABLE
-from seirjax.fitting.storage.record import Printed
-from seirjax.fitting.storage.saved import (
-    PETAB,
-    Columns,
-    fit_file,
-    opened_settings,
-    read_versioned,
-    stored_settings,
-)
+from seirjax.fitting.result import Fit
+from seirjax.fitting.storage import saved
+from seirjax.fitting.storage.rerun import fit_command, setting_flags
 from seirjax.fitting.summary.tables import COLUMNS
-from seirjax.io.files import staged, write_csv, write_json
+from seirjax.io.files import staged, write_csv
 from seirjax.io.scenario_file import only_for_fit
 from seirjax.problems.settings import Settings
 
-FORMAT_VERSION = 1
+_MIGRATIONS = (saved.with_no_codes,)
 _NUMBERS = {
     "parameters": COLUMNS[:3],
     "fitted": ["time", "measurement", "simulation", "lower", "upper", "sigma", "residual"],
@@ -40,34 +32,21 @@ _NUMBERS = {
 _MOST_PANELS = 32
 
 
-class PetabFitFile(msgspec.Struct):
-    """The schema of its fit.json. `likelihood` and `aic` are for other readers."""
-
+class PetabFitFile(saved.OutcomeFile):
     kind: str
-    format_version: int
-    loss: float
-    converged: bool
-    model_name: str
     source: str
-    warnings: list[str]
-    notes: list[str]
-    observed: dict[str, dict[str, str]]
     conditions: dict[str, str]
     time_unit: str
-    search: dict[str, Any]
-    versions: dict[str, str]
-    likelihood: str
-    aic: float
-    settings: dict[str, Any]
-    tables: dict[str, Columns]
+    tables: dict[str, saved.Columns]
 
 
-_PLAIN = PetabFitFile.__struct_fields__[2:-4]
+def _refuse(fit: Fit, *_: Any, **__: Any) -> NoReturn:
+    raise only_for_fit(fit.model_name)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PetabFit(Printed):
-    """A fitted PEtab problem. What is not described here is as in `Fit`.
+class PetabFit(Fit):
+    """The `Fit` of a PEtab problem. It has no scenario, cases or derived quantities.
 
     Attributes:
         parameters: The rows of the parameter table, on their natural scale.
@@ -78,51 +57,30 @@ class PetabFit(Printed):
         search: Also `nominal_loss`, and in `objectives` where each start ended.
     """
 
-    model_name: str
     source: str
-    loss: float
-    converged: bool
-    parameters: pd.DataFrame
-    fitted: pd.DataFrame
     curves: pd.DataFrame
-    covariance: pd.DataFrame
-    observed: dict[str, dict[str, str]]
     conditions: dict[str, str]
     time_unit: str
-    search: dict[str, Any]
-    settings: Settings
-    notes: list[str]
-    warnings: list[str]
-    versions: dict[str, str]
+    given: None = None
+    describes_data: None = None  # type: ignore[assignment]
+    derived: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=COLUMNS))
+
+    # Every other job that takes a fit asks for one of these.
+    cases: ClassVar = property(_refuse)  # type: ignore[misc]
+    stated = property(_refuse)
+    plot_pairs = _refuse
 
     @property
     def title(self) -> str:
         return f"{self.model_name} fitted to {len(self.fitted):,} measurements"
-
-    @property
-    def likelihood(self) -> str:
-        return "+".join(dict.fromkeys(each["likelihood"] for each in self.observed.values()))
-
-    @property
-    def aic(self) -> float:
-        return 2 * self.loss + 2 * len(self.covariance)
-
-    @property
-    def scenario(self) -> NoReturn:
-        """Every job that takes a fit asks for this."""
-        raise only_for_fit(self.model_name)
 
     def _headline(self) -> str:
         nominal = self.search["nominal_loss"]
         before = "" if nominal is None else f" At the nominal values the loss is {nominal:.4f}."
         return f"{self.title}\n\n{self._verdict()}{before}"
 
-    def _overview(self) -> pd.DataFrame:
-        table = self.parameters
-        return table[(table["status"] != FIXED) | table.index.isin(self.settings.fix)]
-
     def plot(self, series: str | None = None, *, ax: Any = None) -> Any:
-        """The measurements against the fit: of all observables, or of one."""
+        """Draw the measurements against the fit: of all observables, or of one."""
         from seirjax.fitting.petab.panels import fitted_panels
         from seirjax.plots.draw import draw_alone
 
@@ -136,9 +94,12 @@ class PetabFit(Printed):
             raise InputError(f"That takes {len(panels)} panels, so leave out ax.")
         return np.array(self._figure(panels, shown=True).axes)
 
-    def plot_residuals(self) -> Any:
+    def plot_residuals(self, *, ax: Any = None) -> Any:
+        """Draw each observable's residuals, in a figure of their own."""
         from seirjax.fitting.petab.panels import residual_panels
 
+        if ax is not None:
+            raise InputError("A PEtab problem's residuals take a whole figure, so leave out ax.")
         return np.array(self._figure(residual_panels(self), shown=True).axes)
 
     def _figure(self, panels: list[Any], shown: bool = False) -> Any:
@@ -158,16 +119,20 @@ class PetabFit(Printed):
         from seirjax.report.pages import render
 
         fitted, residuals = fitted_panels(self), residual_panels(self)
+        # No flag can name an optimizer that is a Python object.
+        settings = self.settings
+        if saved.custom_settings(settings):
+            settings = replace(settings, optimizer=Settings().optimizer)
         page = render(
             "petab.html",
             fit=self,
             series=list(map(Chart, fitted)),
             residuals=list(map(Chart, residuals)),
             rows=[Row._make([*row, "", ""]) for row in self.parameters[COLUMNS].itertuples()],
-            command=shlex.join(["seirjax", "fit", self.source, *self._flags()]),
+            command=fit_command([self.source], setting_flags(settings) or []),
         )
         with staged(folder) as scratch:
-            write_json(msgspec.to_builtins(self._file()), scratch / "fit.json")
+            saved.write_file(self._file(), scratch / "fit.json")
             write_csv(self.parameters.reset_index(), scratch / "parameters.csv")
             write_csv(self.fitted, scratch / "fitted.csv")
             write_figure(self._figure(fitted), scratch / "fit.png")
@@ -176,38 +141,20 @@ class PetabFit(Printed):
                 write_figure(self._figure(residuals), scratch / "residuals.png")
         return Path(folder)
 
-    def _flags(self) -> list[str]:
-        settings = self.settings
-        pairs = [
-            *(("--fix", f"{name}={value}") for name, value in settings.fix.items()),
-            *(("--free", name) for name in settings.free),
-            *(
-                ("--bounds", f"{name}={low}:{high}")
-                for name, (low, high) in settings.bounds.items()
-            ),
-            *(("--prior", f"{name}={prior}") for name, prior in settings.priors.items()),
-            ("--starts", str(settings.starts)),
-            ("--seed", str(settings.seed)),
-            ("--optimizer", settings.optimizer) if isinstance(settings.optimizer, str) else (),
-            () if settings.default_priors else ("--no-priors",),
-        ]
-        return [word for pair in pairs for word in pair]
-
     def _file(self) -> PetabFitFile:
         tables = {name: getattr(self, name) for name in (*_NUMBERS, "covariance")}
         return PetabFitFile(
-            kind=PETAB,
-            format_version=FORMAT_VERSION,
-            **{name: getattr(self, name) for name in _PLAIN},
-            likelihood=self.likelihood,
-            aic=self.aic,
-            settings=stored_settings(self.settings),
+            **saved.stored_outcome(self, _MIGRATIONS),
+            kind=saved.PETAB,
+            source=self.source,
+            conditions=self.conditions,
+            time_unit=self.time_unit,
             tables={name: _columns(table) for name, table in tables.items()},
         )
 
 
 def read_petab_fit(path: str | Path) -> PetabFit:
-    return read_versioned(fit_file(path), FORMAT_VERSION, {}, _opened, "")
+    return saved.read_versioned(saved.fit_file(path), _MIGRATIONS, _opened, "")
 
 
 def _opened(content: dict[str, Any]) -> PetabFit:
@@ -218,19 +165,21 @@ def _opened(content: dict[str, Any]) -> PetabFit:
     }
     covariance = pd.DataFrame(file.tables["covariance"]).set_index("parameter")
     fit = PetabFit(
-        **{name: getattr(file, name) for name in _PLAIN},
+        **saved.opened_outcome(file),
+        source=file.source,
+        conditions=file.conditions,
+        time_unit=file.time_unit,
         parameters=tables["parameters"].set_index("parameter")[COLUMNS],
         fitted=tables["fitted"].astype(dict.fromkeys(CURVE, str)),
         curves=tables["curves"].astype(dict.fromkeys(CURVE, str)),
         covariance=covariance[list(covariance.index)].astype(float),
-        settings=opened_settings(file.settings),
     )
     repr(fit)
     return fit
 
 
-def _columns(table: pd.DataFrame) -> Columns:
-    """JSON has no infinity, which is the time of a steady state."""
+def _columns(table: pd.DataFrame) -> saved.Columns:
+    """List a table by column, with a steady state's infinite time as text for JSON."""
     table = table.reset_index(drop=table.index.name is None)
     return {
         name: [None if pd.isna(x) else str(x) if x in (math.inf, -math.inf) else x for x in column]

@@ -1,86 +1,96 @@
 """Rebuilding the problem that a fit solved, from what it recorded and none of today's defaults."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError
-from seirjax.fitting.defaults.attempts import GENERATION, NARROW
-from seirjax.fitting.storage.record import FitRecord
+from seirjax.fitting.specification import Specification
 from seirjax.fitting.summary import tables
 from seirjax.inference.outcome import tight_method
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.search import mode_at
-from seirjax.model.distributions import Distribution
-from seirjax.model.values import following
 from seirjax.model.varying.drift import without_knots
-from seirjax.problems.problem import AT_START
-from seirjax.problems.setup import Setup, prepare
+from seirjax.models.diseases import NONE
+from seirjax.problems.setup import Role, Setup, prepare
 from seirjax.solvers.methods import FixedSteps
 
+if TYPE_CHECKING:
+    from seirjax.plots.fit_panels import FitLike
 
-def recorded_setup(fit: FitRecord, on_cpu: bool = True) -> Setup:
-    """Rebuild a fit's setup: its free parameters, bounds, priors, likelihoods and steps."""
-    scenario, record = fit.stated, fit.search
-    model = scenario.model
-    knots = set(model.elements) - set(without_knots(model, dict.fromkeys(model.elements)))
-    values = fit.parameters["estimate"].drop(list(knots)).to_dict()
-    estimated = [name for name in fit.covariance if name in values]
-    priors = {name: Distribution.parse(text) for name, text in record["priors"].items()}
-    derived = {n: str(x) for n, x in priors.items() if n in AT_START and n not in values}
+
+def specification_of(fit: "FitLike") -> Specification:
+    """State a fit's problem in full, so that no default and no retry has anything left to do."""
+    scenario, asked, record = fit.stated, fit.settings, fit.search
+    model, values = scenario.model, fit.parameters["estimate"]
+    free = [name for name in fit.covariance if record["roles"].get(name) != Role.KNOT]
+    starts = {f"initial.{name}" for name in model.compartments}
+    # A drift may have held these, or the disease may have set them.
+    held = {
+        name: float(values[name])
+        for name, (each, _) in without_knots(model, model.elements).items()
+        if (each.fit or each.kind in ("rate", "duration")) and each.name not in starts
+        if name not in free
+    }
     # The loss on totals weighs its default series otherwise than the same ones when they are named.
-    by_default = fit.settings.likelihood == "sqrt" and not (
-        fit.settings.observe or fit.settings.noise
-    )
+    by_default = asked.likelihood == "sqrt" and not (asked.observe or asked.noise)
     settings = replace(
-        fit.settings,
+        asked,
         observe={} if by_default else fit.observed,
         noise={},
+        fix={**held, **asked.fix},
+        free=tuple(free),
+        bounds={name: record["bounds"][name] for name in free},
+        priors=record["priors"],
+        default_priors=False,
         share=(),
         pool=(),
-        priors={**fit.settings.priors, **derived},
+        retries=False,
     )
-    # The disease may have set these. Formulas go on following the parameters that they read.
-    formulas = following(model, {*scenario.parameters, *settings.fix, *estimated})
-    defaults = {
-        name: values[name]
-        for each in model.parameters
-        if each.kind in ("rate", "duration")
-        for name in each.elements
-        if name not in formulas
-    }
-    setup = prepare(scenario, fit.cases, settings, on_cpu, defaults)
-    usual = setup.problem.space.names
-    if set(usual) != set(estimated):
-        held = {name: values[name] for name in usual if name in values and name not in estimated}
-        free = (*settings.free, *(name for name in estimated if name not in usual))
-        settings = replace(settings, fix={**settings.fix, **held}, free=free)
-        setup = replace(prepare(scenario, fit.cases, settings, on_cpu, defaults), held=tuple(held))
-    if set(setup.problem.space.names) != set(estimated):
+    return Specification(scenario, settings, fit.cases)
+
+
+def repeating(fit: "FitLike") -> Specification:
+    """State a fit as it was asked for, to run it again with its defaults and retries."""
+    model, settings, starts = fit.stated.model, fit.settings, fit.search["starts"]
+    # A number of starts that was the default stays so.
+    settings = replace(settings, starts=None if starts == settings.usual_starts(model) else starts)
+    # An earlier release estimated every stratum's initial value, whatever the data told apart.
+    initial = [model.parameter(f"initial.{name}") for name in model.compartments if model.strata]
+    by_stratum = [
+        each.name
+        for each in initial
+        if set(each.elements) <= set(fit.covariance)
+        and not settings.named & {each.name, *each.elements}
+    ]
+    if by_stratum:
+        settings = replace(settings, free=(*settings.free, *by_stratum))
+    # A fit of format 1 assumed nothing of the generation interval.
+    if "generation" not in fit.search:
+        settings = replace(settings, disease=NONE)
+    return Specification(fit.stated, settings, fit.cases)
+
+
+def recorded_setup(fit: "FitLike", on_cpu: bool = True) -> Setup:
+    """Rebuild a fit's setup, whose `guess` is then the estimate. It solves nothing."""
+    spec, values = specification_of(fit), fit.parameters["estimate"]
+    setup, bounds = prepare(spec.scenario, spec.cases, spec.settings, on_cpu), spec.settings.bounds
+    if set(setup.problem.space.names) != set(bounds):
         raise InputError("This fit's parameters are not those of its model. Run the fit again.")
-
-    free_parameters = []
-    for each in setup.free:
-        low, high = record["bounds"][each.name]
-        free_parameters.append(
-            each._replace(guess=values[each.name], low=low, high=high, prior=priors.get(each.name))
-        )
-    steps = record["steps_a_day"]
+    # A prior's support may have narrowed the bounds once more.
+    free = [
+        each._replace(guess=values[each.name], low=bounds[each.name][0], high=bounds[each.name][1])
+        for each in setup.free
+    ]
+    steps = fit.search["steps_a_day"]
     stepping = FixedSteps(np.asarray(steps)) if steps else tight_method(setup.model)
-    setup = setup.with_free(free_parameters).changed(stepping=stepping)
-    return replace(setup, cut=record.get("cut") or _cut_in_format_2(fit, priors))
+    return replace(setup.with_free(free).changed(stepping=stepping), cut=fit.search["cut"])
 
 
-def _cut_in_format_2(fit: FitRecord, priors: dict[str, Distribution]) -> dict[str, float]:
-    narrowed = GENERATION in priors and priors[GENERATION].arguments[1] == NARROW
-    if not narrowed or GENERATION in fit.settings.priors:
-        return {}
-    return {GENERATION: (fit.search.get("generation") or {"uncertainty": 0.5})["uncertainty"]}
-
-
-def mode_of(fit: FitRecord, on_cpu: bool = True) -> Mode:
+def mode_of(fit: "FitLike", on_cpu: bool = True) -> Mode:
     """Rebuild a fit's mode with no search, whether the fit is fresh or was saved.
 
     Its `value` is the fit's `search["objective"]`, with three exceptions. Format 1 left the priors
@@ -94,11 +104,11 @@ def mode_of(fit: FitRecord, on_cpu: bool = True) -> Mode:
         return replace(mode_at(setup, setup.guess, levels), converged=fit.converged)
 
 
-def _knots(fit: FitRecord, setup: Setup) -> list[str]:
+def _knots(fit: "FitLike", setup: Setup) -> list[str]:
     return [name for name in fit.covariance if name not in setup.problem.space.names]
 
 
-def final_state_of(fit: FitRecord, on_cpu: bool) -> pd.DataFrame:
+def final_state_of(fit: "FitLike", on_cpu: bool) -> pd.DataFrame:
     """Give the state at the last report, working it out for a fit of format 1, which kept none."""
     if fit.final_state is not None:
         return fit.final_state

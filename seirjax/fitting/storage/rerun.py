@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from seirjax import models
 from seirjax.data.cases import Cases
@@ -15,7 +15,7 @@ from seirjax.data.publishers.examples import EXAMPLES
 from seirjax.data.reading.read import read_cases
 from seirjax.data.timeline import plain
 from seirjax.errors import InputError, SeirjaxError
-from seirjax.fitting.storage.record import FitRecord
+from seirjax.fitting.storage.replay import repeating
 from seirjax.fitting.storage.saved import custom_settings
 from seirjax.io.model_file import model_to_table
 from seirjax.io.scenario_file import is_built_in, open_scenario
@@ -23,12 +23,15 @@ from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.varying.drift import with_knots
 from seirjax.problems.settings import Settings
 
+if TYPE_CHECKING:
+    from seirjax.plots.fit_panels import FitLike
+
 # Files up to this size are read again, to check the command. Larger ones would slow the fit.
 _QUICK_BYTES = 200_000
 
 
-def reruns(fit: FitRecord, folder: Path, check: bool) -> list[tuple[str, str]]:
-    """Ways to run the fit in `folder` again, each after the words that introduce it."""
+def reruns(fit: "FitLike", folder: Path, check: bool) -> list[tuple[str, str]]:
+    """List ways to run the fit in `folder` again, each after the words that introduce it."""
     joint = bool(fit.settings.joint)
     # A region of a joint fit can be run again only with the others.
     folder = folder.parent if joint else folder
@@ -49,14 +52,18 @@ def reruns(fit: FitRecord, folder: Path, check: bool) -> list[tuple[str, str]]:
         return [(words, shlex.join(["seirjax", "fit", here, "--all-regions", *out]))]
     words = "From the data, model and settings that are kept in this report's folder:"
     found = [(words, shlex.join(["seirjax", "fit", here, *out]))]
-    name, settings = _built_in_name(fit.stated), _setting_flags(fit._chosen)
+    name, settings = _built_in_name(fit.stated), setting_flags(repeating(fit).settings)
     same = _reads_the_same(fit.cases, check) if name and settings is not None else False
     if name and settings is not None and same is not False:
         flags = [("model", name), *_data_flags(fit.cases, fit.stated), *settings]
-        command = shlex.join(["seirjax", "fit", *(w for f in flags for w in _words(*f)), *out])
+        command = fit_command([], [*flags, ("out", out[1])])
         caveat = ", adding any flags on how to read them (such as --column or --where)"
         found.append((f"Or from the original data{'' if same else caveat}:", command))
     return found
+
+
+def fit_command(arguments: list[str], flags: list[tuple[str, Any]]) -> str:
+    return shlex.join(["seirjax", "fit", *arguments, *(w for flag in flags for w in _words(*flag))])
 
 
 def _words(flag: str, value: Any) -> list[str]:
@@ -66,7 +73,7 @@ def _words(flag: str, value: Any) -> list[str]:
 
 
 def _built_in_name(scenario: Scenario) -> str | None:
-    """The name that `--model` takes for exactly this scenario, if there is one."""
+    """Find the name that `--model` takes for exactly this scenario, if there is one."""
     for name in dict.fromkeys([scenario.name, scenario.model.name]):
         if is_built_in(name):
             try:
@@ -84,16 +91,16 @@ def _number(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def _setting_flags(settings: Settings) -> list[tuple[str, Any]] | None:
-    """None if no flag can say one of the settings."""
+def setting_flags(settings: Settings) -> list[tuple[str, Any]] | None:
+    """Give the flags for these settings, or None if no flag can say one of them."""
     flags: list[tuple[str, Any]] = []
     for setting in fields(Settings):
         name, value = setting.name, getattr(settings, setting.name)
         if value == getattr(Settings(), name) or (name == "free" and not value):
             continue
         flag = name.replace("_", "-")
-        if name == "default_priors":
-            flags.append(("no-priors", None))
+        if value is False:
+            flags.append((f"no-{name.removeprefix('default_')}", None))
         elif value is True:
             flags.append((flag, None))
         elif isinstance(value, str | int | float | datetime.date):
@@ -131,7 +138,7 @@ def _data_flags(cases: Cases, scenario: Scenario) -> Iterator[tuple[str, Any]]:
 
 
 def _reads_the_same(cases: Cases, check: bool) -> bool | None:
-    """Whether the source gives these cases with no further flags, or None if that is unknown."""
+    """Tell whether the source gives these cases with no further flags. None is unknown."""
     path = Path(os.path.expanduser(cases.source))  # noqa: PTH111
     try:
         if cases.source not in EXAMPLES:

@@ -1,8 +1,10 @@
-"""fit.json, which holds all of a fit: its schema, its migrations, and reading and writing it."""
+"""fit.json, which holds all of a fit: its schema, its migrations, and the reading of versions."""
 
 import datetime
+import hashlib
 import json
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -11,24 +13,49 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from seirjax.data.cases import Cases
 from seirjax.errors import InputError
-from seirjax.fitting.storage.record import FitRecord
+from seirjax.findings import UNCODED, Finding, code_of
 from seirjax.io.files import write_json
-from seirjax.io.scenario_file import only_for_fit, scenario_from_table, scenario_to_table
+from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
 from seirjax.model.entries import plain
 from seirjax.model.model import Model
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.problems.settings import Settings
 
-FORMAT_VERSION = 2
-# The `kind` of a PEtab problem's fit.json, which has a schema and a version of its own.
+# The `kind` of a PEtab problem's fit.json, which has tables and a version of its own.
 PETAB = "petab"
 
 Opened = TypeVar("Opened")
-
+Content: TypeAlias = dict[str, Any]
+# The first takes a file's content from version 1 to 2, and so on up to the version that is written.
+Migrations: TypeAlias = Sequence[Callable[[Content], Content]]
 # A table by column, with null for a missing number.
 Columns: TypeAlias = dict[str, list[bool | int | float | str | None]]
+
+
+class CommonFile(msgspec.Struct):
+    """What every saved result of fitting holds. `Settings` checks its own part, and so can grow."""
+
+    format_version: int
+    converged: bool
+    warnings: list[str]
+    notes: list[str]
+    warning_codes: list[str]
+    note_codes: list[str]
+    settings: dict[str, Any]
+
+
+class OutcomeFile(CommonFile):
+    """What the fit.json of every kind of fit holds."""
+
+    loss: float
+    model_name: str
+    observed: dict[str, dict[str, Any]]
+    search: dict[str, Any]
+    versions: dict[str, str]
+    # These two are for other readers, and are worked out again on opening.
+    likelihood: str
+    aic: float | None
 
 
 class Tables(msgspec.Struct):
@@ -41,23 +68,9 @@ class Tables(msgspec.Struct):
     final_state: Columns | None
 
 
-class FitFile(msgspec.Struct):
-    """The schema. `Settings`, `Scenario` and `Cases` check their own parts, and so can grow."""
-
-    format_version: int
-    loss: float
-    converged: bool
+class FitFile(OutcomeFile):
     describes_data: bool
-    model_name: str
-    warnings: list[str]
-    notes: list[str]
-    observed: dict[str, dict[str, Any]]
-    search: dict[str, Any]
-    versions: dict[str, str]
-    # These two are for other readers, and are worked out again on opening.
-    likelihood: str
-    aic: float | None
-    settings: dict[str, Any]
+    retries: list[Any] | None
     # Null if the model holds Python functions. Its values are then kept apart.
     scenario: dict[str, Any] | None
     scenario_parameters: dict[str, Any]
@@ -65,12 +78,10 @@ class FitFile(msgspec.Struct):
     tables: Tables
 
 
-# The fields that the file and the record hold alike.
-_PLAIN = """
-    loss converged describes_data model_name warnings notes observed search versions
-""".split()  # noqa: SIM905
+# The fields that a file and its fit hold alike.
+_PLAIN = ("loss", "model_name", "observed", "search", "versions")
 # The columns of each table's index. That of `fitted` is the data's.
-_INDEX = {
+INDEXES = {
     "parameters": ["parameter"],
     "derived": ["quantity"],
     "covariance": ["parameter"],
@@ -82,40 +93,112 @@ _NOT_FLOATS = ("parameter", "status", "diverging")
 _CUSTOM = "custom"
 
 
-def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+def with_no_codes(content: Content) -> Content:
+    """Migrate a file whose warnings and notes were only text."""
+    warnings, notes = ([UNCODED] * len(content[name]) for name in ("warnings", "notes"))
+    return content | {"warning_codes": warnings, "note_codes": notes}
+
+
+def _from_version_1(content: Content) -> Content:
     """Version 1 has no named final state. Its packed `search.last_point` is kept as it is."""
-    return content | {"format_version": 2, "tables": content["tables"] | {"final_state": None}}
+    return content | {"tables": content["tables"] | {"final_state": None}}
 
 
-# Each takes the content of its version to the next.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_version_1}
+def _from_version_2(content: Content) -> Content:
+    """Version 2 kept no retries. Roles and a held generation show in how it wrote its names."""
+    search, cut = content["search"], {}
+    written_as = {
+        "initial": r"^initial\.",
+        "knot": r"\.drift\d*\.(factor|odds)_",
+        "drift-sd": r"\.drift\d*\.sd$",
+        "noise": r"^(dispersion|sd|freedom)\.",
+        "reporting": r"^(reporting|scale|delay|weekday)\.",
+    }
+    roles = {n: role for role, x in written_as.items() for n in search["bounds"] if re.search(x, n)}
+    narrowed = search["priors"].get("generation_mean", "").endswith(", 0.005)")
+    if narrowed and "generation_mean" not in content["settings"]["priors"]:
+        cut["generation_mean"] = (search.get("generation") or {}).get("uncertainty", 0.5)
+    search = {"roles": roles, "cut": cut} | search
+    return with_no_codes(content) | {"search": search, "retries": None}
 
 
-def write_record(fit: FitRecord, folder: Path) -> None:
-    tables = {
-        name: as_columns(getattr(fit, name), _INDEX.get(name, []))
+MIGRATIONS: Migrations = (_from_version_1, _from_version_2)
+
+
+def write_record(fit: Any, folder: Path) -> None:
+    """Write the fit.json of a `Fit`."""
+    tables: Any = {
+        name: as_columns(getattr(fit, name), INDEXES.get(name, []))
         for name in Tables.__struct_fields__
     }
     file = FitFile(
-        format_version=FORMAT_VERSION,
-        **{name: getattr(fit, name) for name in _PLAIN},
-        likelihood=fit.likelihood,
-        aic=fit.aic,
-        settings=stored_settings(fit.settings),
-        scenario=scenario_to_table(fit.given) if fit.given else None,
-        scenario_parameters=plain(fit.given.parameters if fit.given else {}),
+        **stored_outcome(fit, MIGRATIONS),
+        **stored_scenario(fit.given),
+        describes_data=fit.describes_data,
+        retries=fit.retries,
         data=fit.cases.to_dict(),
-        tables=Tables(**tables),  # type: ignore[arg-type]
+        tables=Tables(**tables),
     )
-    write_json(msgspec.to_builtins(file, enc_hook=lambda x: x.tolist()), folder / "fit.json")
+    write_file(file, folder / "fit.json")
+
+
+def write_file(file: CommonFile, path: Path) -> None:
+    write_json(msgspec.to_builtins(file, enc_hook=lambda x: x.tolist()), path)
+
+
+def stored_common(result: Any, migrations: Migrations) -> Content:
+    """Give the fields of `CommonFile`, from a fit or from what a joint fit's regions share."""
+    return {
+        "format_version": len(migrations) + 1,
+        "converged": result.converged,
+        "warnings": list(map(str, result.warnings)),
+        "notes": list(map(str, result.notes)),
+        "warning_codes": list(map(code_of, result.warnings)),
+        "note_codes": list(map(code_of, result.notes)),
+        "settings": _stored_settings(result.settings),
+    }
+
+
+def opened_common(file: CommonFile) -> Content:
+    warnings = zip(file.warnings, file.warning_codes, strict=True)
+    notes = zip(file.notes, file.note_codes, strict=True)
+    return {
+        "converged": file.converged,
+        "warnings": [Finding(text, code, "warning") for text, code in warnings],
+        "notes": [Finding(text, code, "note") for text, code in notes],
+        "settings": Settings().overridden({n: x for n, x in file.settings.items() if x != _CUSTOM}),
+    }
+
+
+def stored_outcome(fit: Any, migrations: Migrations) -> Content:
+    names = (*_PLAIN, "likelihood", "aic")
+    return stored_common(fit, migrations) | {name: getattr(fit, name) for name in names}
+
+
+def opened_outcome(file: OutcomeFile) -> Content:
+    return opened_common(file) | {name: getattr(file, name) for name in _PLAIN}
+
+
+def stored_scenario(given: Scenario | None) -> Content:
+    return {
+        "scenario": scenario_to_table(given) if given else None,
+        "scenario_parameters": plain(given.parameters if given else {}),
+    }
+
+
+def opened_scenario(file: Any, model: Model | None) -> Scenario | None:
+    """Read a file's scenario. `model` serves if the file could not hold its own."""
+    if file.scenario is not None:
+        return scenario_from_table(file.scenario)
+    return None if model is None else Scenario(model, file.scenario_parameters)
 
 
 def custom_settings(settings: Settings) -> list[str]:
-    """The names of the settings that are Python objects, which a file cannot keep."""
-    return [name for name, value in stored_settings(settings).items() if value == _CUSTOM]
+    """Name the settings that are Python objects, which a file cannot keep."""
+    return [name for name, value in _stored_settings(settings).items() if value == _CUSTOM]
 
 
-def stored_settings(settings: Settings) -> dict[str, Any]:
+def _stored_settings(settings: Settings) -> Content:
     stored = plain({name: getattr(settings, name) for name in Settings.names()})
     for name, value in stored.items():
         try:
@@ -123,10 +206,6 @@ def stored_settings(settings: Settings) -> dict[str, Any]:
         except TypeError:
             stored[name] = str(value) if isinstance(value, datetime.date) else _CUSTOM
     return stored
-
-
-def opened_settings(stored: Mapping[str, Any]) -> Settings:
-    return Settings().overridden({name: x for name, x in stored.items() if x != _CUSTOM})
 
 
 def as_columns(table: pd.DataFrame | None, index: list[str]) -> Columns | None:
@@ -138,9 +217,24 @@ def as_columns(table: pd.DataFrame | None, index: list[str]) -> Columns | None:
     }
 
 
+def as_table(columns: Mapping[str, list] | None, index: list[str]) -> Any:
+    if columns is None:
+        return None
+    kept = (*index, *_NOT_FLOATS)
+    table = pd.DataFrame(
+        {name: x if name in kept else np.array(x, float) for name, x in columns.items()}
+    )
+    return table.set_index(index) if index else table
+
+
 def fit_file(path: str | Path) -> Path:
     path = Path(path).expanduser()
     return path if path.suffix == ".json" and not path.is_dir() else path / "fit.json"
+
+
+def identity(folder: Path) -> str:
+    """Fingerprint the saved fit in a folder, by which its report is known to be its own."""
+    return hashlib.sha256((folder / "fit.json").read_bytes()).hexdigest()
 
 
 class _Kind(msgspec.Struct):
@@ -153,36 +247,19 @@ def holds_petab(path: str | Path) -> bool:
     return False
 
 
-def read_record(path: str | Path, model: Model | None = None) -> FitRecord:
-    """The fit in a folder or a fit.json of any version. `model` serves if the file has none."""
-    if holds_petab(path):
-        raise only_for_fit(path)
-    path = fit_file(path)
-    several = (path.parent / "regions.csv").is_file()
-    remedy = "Name one region's subfolder." if several else "Name the folder of a saved fit."
-
-    def opened(content: dict[str, Any]) -> FitRecord:
-        return _record(msgspec.convert(content, FitFile), model)
-
-    return read_versioned(path, FORMAT_VERSION, _MIGRATIONS, opened, remedy)
-
-
 def read_versioned(
-    path: Path,
-    latest: int,
-    migrations: Mapping[int, Callable[[dict[str, Any]], dict[str, Any]]],
-    opened: Callable[[dict[str, Any]], Opened],
-    remedy: str,
+    path: Path, migrations: Migrations, opened: Callable[[Content], Opened], remedy: str
 ) -> Opened:
-    """What `opened` makes of a JSON file's content, once migrated. `remedy` is for no file."""
+    """Read a JSON file, migrate it, and give it to `opened`. `remedy` is for a missing file."""
+    latest = len(migrations) + 1
     try:
         content = json.loads(path.read_bytes(), parse_constant=_refuse)
         version = content["format_version"]
         if type(version) is not int or version < 1:
             raise ValueError(f"its format_version is {version!r}")
         if version <= latest:
-            for earlier in range(version, latest):
-                content = migrations[earlier](content)
+            for migrate in migrations[version - 1 :]:
+                content = migrate(content)
             return opened(content)
     except OSError as error:
         raise InputError(f"No saved fit at {path}: {error.strerror}. {remedy}") from None
@@ -204,47 +281,3 @@ def read_versioned(
 
 def _refuse(constant: str) -> None:
     raise ValueError(f"it holds {constant}")
-
-
-def _record(file: FitFile, model: Model | None) -> FitRecord:
-    cases = Cases.from_dict(file.data)
-    tables: Any = {
-        name: as_table(columns, _INDEX.get(name, []))
-        for name, columns in msgspec.structs.asdict(file.tables).items()
-    }
-    tables["fitted"] = tables["fitted"].set_axis(cases.table.index)
-    # A tool that sorts the keys must not reorder the columns that are read by position.
-    tables["covariance"] = tables["covariance"][list(tables["covariance"].index)]
-    if (state := tables["final_state"]) is not None:
-        tables["final_state"] = state[["estimate", *state.index]]
-    for name in ("parameters", "derived"):
-        first = ["estimate", "lower", "upper", "status"]
-        tables[name] = tables[name][[*first, *tables[name].columns.drop(first)]]
-    if file.scenario is not None:
-        given: Scenario | None = scenario_from_table(file.scenario)
-    else:
-        given = None if model is None else Scenario(model, file.scenario_parameters)
-    fit = FitRecord(
-        **{name: getattr(file, name) for name in _PLAIN},
-        **tables,
-        given=given,
-        cases=cases,
-        settings=opened_settings(file.settings),
-    )
-    estimates = fit.parameters["estimate"]
-    if not np.isfinite(estimates).all() or not set(fit.covariance) <= set(estimates.index):
-        raise ValueError("an estimate is missing")
-    if given and (lacking := set(given.model.elements) - set(estimates.index)):
-        raise ValueError(f"it has no value of {min(lacking)} for the model {given.model.name}")
-    repr(fit)
-    return fit
-
-
-def as_table(columns: Columns | None, index: list[str]) -> pd.DataFrame | None:
-    if columns is None:
-        return None
-    kept = (*index, *_NOT_FLOATS)
-    table = pd.DataFrame(
-        {name: x if name in kept else np.array(x, float) for name, x in columns.items()}
-    )
-    return table.set_index(index) if index else table

@@ -27,7 +27,7 @@ _USUAL_WIDTH = 1.5
 
 
 def derived_table(posterior: Posterior) -> pd.DataFrame:
-    """An infinite end is left open."""
+    """Tabulate R, growth and peaks. An infinite end of an interval is left open."""
     rows = [row for row in (*_reproduction(posterior), *_peaks(posterior)) if np.isfinite(row[1])]
     numbers = np.array([row[1:4] for row in rows], float).reshape(-1, 3)
     numbers = np.where(np.isfinite(numbers), numbers, np.nan)
@@ -76,7 +76,7 @@ def _model_days(posterior: Posterior) -> Float[Array, " window"]:
 
 
 def _crossing(posterior: Posterior) -> Iterator[Row]:
-    """The last time that R passed through 1, and the days around it on which it may have."""
+    """Find when R last passed through 1, and the days around it on which it may have."""
     window, days = posterior.mode.setup.window, _model_days(posterior)
     r = posterior.mode.outcome.reproduction[0, window]
     for before in np.flatnonzero((r[:-1] > 1) != (r[1:] > 1))[-1:]:
@@ -104,7 +104,7 @@ def _crossing(posterior: Posterior) -> Iterator[Row]:
 
 
 def _fitted_days(posterior: Posterior) -> Iterator[Float[Array, "3"]]:
-    """Each estimated day on which a schedule jumps or bends, and the ends of its interval."""
+    """Yield each estimated day on which a schedule jumps or bends, and the ends of its interval."""
     mode, problem = posterior.mode, posterior.mode.setup.problem
     model = problem.model
     prefixes = tuple(f"{prefix}." for _, prefix, _ in model.variations)
@@ -119,7 +119,7 @@ def _fitted_days(posterior: Posterior) -> Iterator[Float[Array, "3"]]:
 
 
 def _curves_with_peaks(posterior: Posterior) -> Iterator[tuple[str, bool, Pick]]:
-    """Each curve's name, whether its rises are meant, and those rises a day or else its level."""
+    """Yield each curve's name, whether its rises are meant, and those a day or else its level."""
     setup, model = posterior.mode.setup, posterior.mode.setup.model
     first = setup.window.start
     lengths = np.diff(setup.grid.days[first:])
@@ -160,7 +160,7 @@ def _curves_with_peaks(posterior: Posterior) -> Iterator[tuple[str, bool, Pick]]
 
 
 def _peaks(posterior: Posterior) -> Iterator[Row]:
-    """Those that fall inside the window, since a curve that still rises has not shown its peak."""
+    """Find the peaks inside the window. A curve that still rises has not shown its own."""
     uncertainty, all_days = posterior.uncertainty, _model_days(posterior)
     for name, new, curve in _curves_with_peaks(posterior):
         values, days = curve(posterior.mode.outcome), all_days[int(new) :]

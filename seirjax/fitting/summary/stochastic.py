@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from seirjax.data.timeline import spoken
+from seirjax.findings import Finding, note, warning
 from seirjax.inference.laplace import TAILS
 from seirjax.inference.outcome import curve_names
 from seirjax.inference.posterior import Posterior
@@ -26,13 +27,14 @@ FINAL = "final."
 _FEWEST_PARTICLES, _LARGEST_SD = 2.0, 3.0
 # As a logarithm, how unlikely a report is that no particle came near.
 _ASTONISHING = 15.0
+# Fewer effective draws leave the ends of an interval rough.
 _FEWEST_DRAWS = 100
 # With fewer people infected at once, chance moves a curve by more than a fit's intervals allow.
 _FEW_INFECTED = 400
 
 
-def few_counts_warning(mode: Mode) -> list[str]:
-    """For a deterministic fit. A drift takes up chance as a change in its rate."""
+def few_counts_warning(mode: Mode) -> list[Finding]:
+    """Warn a fit without chance that chance matters. A drift takes it up as a change of rate."""
     setup, model = mode.setup, mode.setup.model
     counted = [each.series.is_count for each in setup.observations]
     counts = setup.reports.observed[counted][setup.reports.used[counted]]
@@ -43,14 +45,17 @@ def few_counts_warning(mode: Mode) -> list[str]:
     if not most < _FEW_INFECTED:
         return []
     return [
-        f"In this fit no more than {np.ceil(most):,.0f} people are infected at once. With so few, "
-        "chance shapes the curve, and intervals like these miss the truth too often. To allow for "
-        "that, fit with --stochastic."
+        warning(
+            "few-infected",
+            f"In this fit no more than {np.ceil(most):,.0f} people are infected at once. With so "
+            "few, chance shapes the curve, and intervals like these miss the truth too often. To "
+            "allow for that, fit with --stochastic.",
+        )
     ]
 
 
 def filter_record(mode: Mode, sample: Sample) -> dict[str, Any]:
-    """As `Fit.search["filter"]` holds it, from the repeated filters at the estimate."""
+    """Make `Fit.search["filter"]`, from the repeated filters at the estimate."""
     setup, repeats = mode.setup, sample.repeats
     # The error is the jackknife's. A filter that lost every particle counts as far off.
     logs = np.nan_to_num(repeats.log_likelihood, neginf=-1e9)
@@ -77,45 +82,54 @@ def filter_record(mode: Mode, sample: Sample) -> dict[str, Any]:
     }
 
 
-def notes_on(mode: Mode) -> Iterator[str]:
-    yield (
-        "This fit includes chance. Estimates are posterior medians, and each report's fit and band "
-        "are predicted from the reports before it."
-    )
-    if exact := [each.words for each in mode.setup.observations if each.likelihood == NEARLY_EXACT]:
-        yield (
-            f"The reports of {listed(exact)} may be nearly exact: their errors have a variance of "
-            "the dispersion times the count. If they are noisy, give --likelihood poisson. If "
-            "cases were missed, free or fix the share reported."
-        )
-
-
 def has_converged(record: dict[str, Any]) -> bool:
     return not record["collapsed"] and record["effective_draws"] >= _FEWEST_DRAWS
 
 
-def filter_warnings(mode: Mode, record: dict[str, Any]) -> Iterator[str]:
+def on_the_filter(mode: Mode, record: dict[str, Any]) -> Iterator[Finding]:
+    yield (
+        note(
+            "stochastic",
+            "This fit includes chance. Estimates are posterior medians, and each report's fit and "
+            "band are predicted from the reports before it.",
+        )
+    )
+    if exact := [each.words for each in mode.setup.observations if each.likelihood == NEARLY_EXACT]:
+        yield (
+            note(
+                "nearly-exact",
+                f"The reports of {listed(exact)} may be nearly exact: their errors have a variance "
+                "of the dispersion times the count. If they are noisy, give --likelihood poisson. "
+                "If cases were missed, free or fix the share reported.",
+            )
+        )
     noisy = TRANSMISSION_NOISE.name in mode.setup.values(mode.w)
     if record["collapsed"]:
         particles = record["particles"]
         more = "" if noisy else f"allow noise in transmission (--free {TRANSMISSION_NOISE.name}), "
         yield (
-            f"The particle filter has collapsed: on {record['fewest_on']} its "
-            f"{particles:,} particles were worth {record['fewest_effective_particles']:.1f}"
-            f", and one filter's log-likelihood has an sd of {record['sd_of_one_filter']:.1f}. "
-            f"Do not rely on these results. Check that report, {more}choose a wider noise with "
-            f"--likelihood, or give --particles {4 * particles}."
+            warning(
+                "filter-collapsed",
+                f"The particle filter has collapsed: on {record['fewest_on']} its "
+                f"{particles:,} particles were worth {record['fewest_effective_particles']:.1f}"
+                f", and one filter's log-likelihood has an sd of {record['sd_of_one_filter']:.1f}. "
+                f"Do not rely on these results. Check that report, {more}choose a wider noise with "
+                f"--likelihood, or give --particles {4 * particles}.",
+            )
         )
     if record["effective_draws"] < _FEWEST_DRAWS:
         yield (
-            f"The draws are worth only {record['effective_draws']:.0f} independent ones, so the "
-            "intervals are rough and may be too narrow. Take more --draws or --particles, or fix "
-            "parameters that trade off."
+            warning(
+                "few-draws",
+                f"The draws are worth only {record['effective_draws']:.0f} independent ones, so "
+                "the intervals are rough and may be too narrow. Take more --draws or --particles, "
+                "or fix parameters that trade off.",
+            )
         )
 
 
 def draw_table(posterior: Posterior, sample: Sample) -> pd.DataFrame:
-    """Each draw's parameters, and its people at the last report, from which a forecast goes on."""
+    """Tabulate each draw's parameters, and its people at the last report for forecasts."""
     setup = posterior.mode.setup
     columns = {free.name: free.natural(w) for free, w in zip(setup.free, sample.w.T, strict=True)}
     r0 = posterior.uncertainty.draws(lambda outcome: outcome.on_day_0("R0"))

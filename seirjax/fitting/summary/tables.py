@@ -8,12 +8,12 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri
 
+from seirjax.findings import Finding, warning
 from seirjax.fitting.diagnostics.identifiability import (
     DETERMINED,
     FIXED,
     UNDETERMINED,
     is_loose,
-    listed,
     statuses,
 )
 from seirjax.fitting.diagnostics.misfit import fitted_totals
@@ -23,6 +23,7 @@ from seirjax.inference.outcome import Outcome, curve_names
 from seirjax.inference.posterior import Posterior
 from seirjax.inference.residuals import pearson
 from seirjax.inference.search.mode import Mode
+from seirjax.io.readable import listed
 from seirjax.model.arrays import Array
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import flatten, resolve
@@ -33,15 +34,15 @@ from seirjax.problems.final_state import state_names
 from seirjax.problems.problem import LEAD
 
 COLUMNS = ["estimate", "lower", "upper", "status"]
-_MOST_R_HAT = 1.05
-_FEWEST_EFFECTIVE = 100
+# Chains have mixed with a split R-hat under the first, and effective draws over the second.
+_MOST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
 _MOST_NAMED = 4
 # A single report scatters far more than a pooled one, and by how much changes over the years.
 _REPORTS_AROUND = 57
 
 
 def with_its_knots(mode: Mode) -> Scenario:
-    """The scenario with knots on the model's days. Up to the first report a drift's factor is 1."""
+    """Put the scenario's knots on the model's days. Up to the first report a factor is 1."""
     setup = mode.setup
     if not setup.grid.knots:
         return setup.scenario
@@ -51,7 +52,7 @@ def with_its_knots(mode: Mode) -> Scenario:
 
 
 def knot_places(mode: Mode) -> dict[str, tuple[int, int]]:
-    """For each factor that was estimated, the place of its logarithm in the outcome's states."""
+    """Locate the logarithm of each estimated factor in the outcome's states."""
     model, names, grid = (
         with_its_knots(mode).model,
         state_names(mode.setup.problem),
@@ -71,7 +72,7 @@ def _knots(places: dict[str, tuple[int, int]], outcome: Outcome) -> Float[Array,
 
 
 def parameter_table(posterior: Posterior) -> pd.DataFrame:
-    """The free constants, the knots, and then what is fixed."""
+    """Tabulate the free constants, the knots, and then what is fixed."""
     mode, setup, space = posterior.mode, posterior.mode.setup, posterior.mode.setup.problem.space
     points = np.clip([mode.w, *posterior.ends], space.low, space.high).T
     rows = {
@@ -109,7 +110,7 @@ def free_jacobian(mode: Mode) -> Float[Array, "free+knots size"]:
 
 
 def covariance_table(posterior: Posterior) -> pd.DataFrame:
-    """Laplace's, of the free constants and the knots on their working scale."""
+    """Tabulate the covariance of the free constants and the knots, on their working scale."""
     mode, covariance, jacobian = (
         posterior.mode,
         posterior.normal.covariance,
@@ -122,14 +123,14 @@ def covariance_table(posterior: Posterior) -> pd.DataFrame:
 
 
 def final_state_table(mode: Mode, covariance: Float[Array, "size size"]) -> pd.DataFrame:
-    """The estimate of each of `state_names` on the last report, and then their covariance."""
+    """Tabulate each of `state_names` on the last report, and then their covariance."""
     names, jacobian = state_names(mode.setup.problem), mode.derivatives.states[-1]
     numbers = np.column_stack([mode.outcome.states[-1], jacobian @ covariance @ jacobian.T])
     return pd.DataFrame(numbers, pd.Index(names, name="state"), ["estimate", *names])
 
 
 def fitted_table(posterior: Posterior) -> pd.DataFrame:
-    """A row for each report: the data against the fit, R, and the model's compartments."""
+    """Tabulate for each report the data against the fit, R, and the model's compartments."""
     mode, setup, outcome = posterior.mode, posterior.mode.setup, posterior.mode.outcome
     data, rows = setup.cases.with_active().table, setup.rows
     columns: dict[str, Array] = {}
@@ -190,7 +191,7 @@ def _nowcast(
     means: Float[Array, " rows"],
     to_come: Float[Array, " rows"],
 ) -> Float[Array, "3 rows"]:
-    """Each count once its late reports are in, and its interval. They scatter as reports do."""
+    """Estimate each count once its late reports are in, which scatter as other reports do."""
     rows = posterior.mode.setup.rows
     amounts, of_amounts = posterior.uncertainty.moments(lambda o: o.amounts[row, rows])
     excess = np.nansum(((observed - means) ** 2 - means) / (means + 1))
@@ -204,7 +205,7 @@ def _nowcast(
 
 
 def _prediction_band(posterior: Posterior, row: int) -> Float[Array, "2 rows"]:
-    """Where a report would fall: the noise's quantiles, with the variance of its mean added."""
+    """Give the noise's quantiles for each report, with the variance of its mean added."""
     setup, normal, uncertainty = posterior.mode.setup, posterior.normal, posterior.uncertainty
     noise, rows = setup.observations[row].noise, setup.rows
     mean, of_mean = uncertainty.moments(lambda outcome: outcome.means[row, rows])
@@ -236,7 +237,7 @@ def _prediction_band(posterior: Posterior, row: int) -> Float[Array, "2 rows"]:
 def _band_from_neighbours(
     posterior: Posterior, row: int, observed: Float[Array, " rows"], means: Float[Array, " rows"]
 ) -> tuple[Float[Array, " rows"], ...]:
-    """A band and residuals by a negative binomial that scatters as the reports around it do."""
+    """Give a band and residuals by a negative binomial that scatters as nearby reports do."""
     setup, means = posterior.mode.setup, np.maximum(means, 1e-9)
     if setup.observations[row].counts == "new":
         take = setup.grid.joined(setup.problem.segments.gathering.take)[row, setup.rows]
@@ -258,7 +259,7 @@ def _band_from_neighbours(
 
 
 def widened(table: pd.DataFrame, others: list[pd.DataFrame]) -> pd.DataFrame:
-    """Intervals that take in those of other modes. What one contradicts is not determined."""
+    """Widen intervals to take in those of other modes. What one contradicts is not determined."""
     if not others:
         return table
     estimates, lower, upper = _numbers(table, table)
@@ -276,7 +277,7 @@ def widened(table: pd.DataFrame, others: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _numbers(table: pd.DataFrame, like: pd.DataFrame) -> Float[Array, "3 rows"]:
-    """The estimates and both ends, for the rows of `like`."""
+    """Give the estimates and both ends, for the rows of `like`."""
     numbers = np.transpose([table[name].to_numpy() for name in COLUMNS[:3]])
     rows = dict(zip(table.index.tolist(), numbers, strict=True))
     found = [rows.get(name, [np.nan] * 3) for name in like.index.tolist()]
@@ -284,17 +285,22 @@ def _numbers(table: pd.DataFrame, like: pd.DataFrame) -> Float[Array, "3 rows"]:
 
 
 def other_mode_warning(
-    table: pd.DataFrame, other: pd.DataFrame, assumed: Collection[str]
-) -> list[str]:
-    """It is no news that other values of the `assumed`, or of those that follow them, fit too."""
-    (_, lower, upper), estimates = _numbers(table, table), _numbers(other, table)[0]
+    table: pd.DataFrame, others: list[pd.DataFrame], assumed: Collection[str]
+) -> list[Finding]:
+    """Warn of the best rival optimum, unless it differs in the `assumed`, which is no news."""
+    if not others:
+        return []
+    (_, lower, upper), estimates = _numbers(table, table), _numbers(others[0], table)[0]
     outside = np.flatnonzero((estimates < lower) | (estimates > upper))[:_MOST_NAMED]
     values = [f"{table.index[row]} {estimates[row]:.3g}" for row in outside]
     if not values or set(table.index[outside]) & set(assumed):
         return []
     return [
-        f"Other values fit about as well, such as {listed(values)}, and the intervals take them "
-        "in. To choose between them, fix one of these from other knowledge."
+        warning(
+            "other-optimum",
+            f"Other values fit about as well, such as {listed(values)}, and the intervals take "
+            "them in. To choose between them, fix one of these from other knowledge.",
+        )
     ]
 
 
@@ -324,19 +330,26 @@ def with_diagnostics(table: pd.DataFrame, draws: pd.DataFrame) -> pd.DataFrame:
     return table.join(more.replace(np.inf, np.nan))
 
 
-def sampling_warnings(parameters: pd.DataFrame, draws: pd.DataFrame) -> list[str]:
+def sampling_warnings(parameters: pd.DataFrame, draws: pd.DataFrame) -> list[Finding]:
     said = []
     sampled = parameters[parameters.index.isin(draws.columns)]
     mixed = (sampled["r_hat"] <= _MOST_R_HAT) & (sampled["ess"] >= _FEWEST_EFFECTIVE)
     if not mixed.all():
         said.append(
-            f"The chains have not mixed for {listed(list(sampled.index[~mixed]))} (R-hat over "
-            f"{_MOST_R_HAT}, or under {_FEWEST_EFFECTIVE} effective draws). Take more --draws, or "
-            "fix parameters that trade off."
+            warning(
+                "chains-unmixed",
+                f"The chains have not mixed for {listed(list(sampled.index[~mixed]))} (R-hat over "
+                f"{_MOST_R_HAT}, or under {_FEWEST_EFFECTIVE} effective draws). Take more --draws, "
+                "or fix parameters that trade off.",
+            )
         )
     if diverged := draws["diverging"].sum():
         said.append(
-            f"{diverged} of {len(draws)} draws diverged, so the sampler may have missed part of "
-            "the posterior. Narrower priors, or fixing parameters that trade off, usually helps."
+            warning(
+                "divergences",
+                f"{diverged} of {len(draws)} draws diverged, so the sampler may have missed part "
+                "of the posterior. Narrower priors, or fixing parameters that trade off, usually "
+                "helps.",
+            )
         )
     return said

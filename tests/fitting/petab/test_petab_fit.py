@@ -84,7 +84,7 @@ def test_the_command_writes_a_fit_that_opens_again(line, command):
     assert "b ended on a bound" in outcome.err
     names = {"fit.json", "parameters.csv", "fitted.csv", "fit.png", "report.html"}
     assert {file.name for file in Path("out").glob("[!.]*")} == names
-    assert "--bounds b=0.0:0.4" in Path("out/report.html").read_text()
+    assert "--bounds b=0:0.4" in Path("out/report.html").read_text()
     assert set(pd.read_csv("out/fitted.csv")["note"]) == {"'=1+1 <b>"}
     table, fit = pd.read_csv("out/parameters.csv", index_col=0), sj.load_fit("out")
     assert table["estimate"]["a"] == pytest.approx(np.mean(line.values - 0.4 * line.times), 1e-3)

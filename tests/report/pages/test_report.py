@@ -14,7 +14,7 @@ import pytest
 
 import seirjax as sj
 from seirjax.fitting.regions import RegionFits
-from seirjax.fitting.storage.report import add_to_report
+from seirjax.fitting.storage.additions import add_to_report
 from seirjax.fitting.storage.rerun import reruns
 from seirjax.report.fit_page import fit_page
 from seirjax.report.opening import opening

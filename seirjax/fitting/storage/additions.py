@@ -1,4 +1,4 @@
-"""Writing a fit's report, and adding later analyses of that fit to it."""
+"""Adding later analyses of a saved fit to its report."""
 
 import base64
 import hashlib
@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from seirjax.errors import NoResultError
-from seirjax.fitting.storage.record import FitRecord
+from seirjax.fitting.storage.load import load_fit
 from seirjax.fitting.storage.rerun import reruns
-from seirjax.fitting.storage.saved import read_record
+from seirjax.fitting.storage.saved import identity
 from seirjax.io.files import staged
 from seirjax.io.readable import readable
 from seirjax.io.scenario_file import is_built_in
@@ -29,17 +29,8 @@ _MOST_ROWS = 20
 _MOST_CHANGES = 10
 
 
-def write_report(fit: FitRecord, folder: Path, home: Path, brief: bool) -> None:
-    """Beside the fit.json in `folder`, whose files will end up in `home`."""
-    (folder / _REPORT).write_bytes(fit_page(fit, reruns(fit, home, not brief), _identity(folder)))
-
-
-def _identity(folder: Path) -> str:
-    return hashlib.sha256((folder / "fit.json").read_bytes()).hexdigest()
-
-
 def fit_folder(source: str | Path) -> Path | None:
-    """The folder of the saved fit that a SOURCE names, if it names one."""
+    """Find the folder of the saved fit that a SOURCE names, if it names one."""
     if isinstance(source, str) and is_built_in(source):
         return None
     path = Path(source).expanduser()
@@ -62,14 +53,14 @@ def add_to_report(
     """
     if (folder := fit_folder(source)) is None:
         return []
-    fit, path = read_record(folder), folder / _REPORT
+    fit, path = load_fit(folder), folder / _REPORT
     changes = list(_changes(fit.scenario, ran)) if ran else []
     try:
         key, section = _section(result, picture, subject, changes)
-        identity = _identity(folder)
+        mark = identity(folder)
         page = path.read_bytes() if path.is_file() else b""
-        if identity.encode() not in page or _PLACE not in page:
-            page = fit_page(fit, reruns(fit, folder, True), identity)
+        if mark.encode() not in page or _PLACE not in page:
+            page = fit_page(fit, reruns(fit, folder, True), mark)
         page = re.sub(rb"(?s)<!-- addition %b -->.*?<!-- end %b -->\n" % (key, key), b"", page)
         with staged(folder, whole_run=False) as scratch:
             (scratch / _REPORT).write_bytes(page.replace(_PLACE, section + _PLACE, 1))
@@ -103,7 +94,7 @@ def _section(result: Any, picture: Path, subject: str, changes: list[str]) -> tu
 
 
 def _changes(fitted: Scenario, used: Scenario) -> Iterator[str]:
-    """What --set, --scale and --days did, since the result would otherwise pass for the fit's."""
+    """Say what --set, --scale and --days did, so that the result cannot pass for the fit's."""
     before, after = (flatten(s.model, checked(s.model, s.parameters)) for s in (fitted, used))
     for name, value in after.items():
         if name not in before or not np.isclose(value, before[name], rtol=1e-12, atol=0):

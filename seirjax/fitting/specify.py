@@ -5,9 +5,8 @@ Every job that fits starts here, so all of them take the same keywords.
 
 import inspect
 import os
-from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +19,12 @@ from seirjax.data.publishers.examples import EXAMPLES
 from seirjax.data.reading.covariates import UnknownColumnError
 from seirjax.data.reading.read import read_cases, read_regions
 from seirjax.errors import InputError, unknown
+from seirjax.findings import shared
 from seirjax.fitting.joint.saved import Joint, holds_joint_fit, read_joint
-from seirjax.fitting.result import Fit, load_fit
+from seirjax.fitting.result import Fit
+from seirjax.fitting.specification import Specification
+from seirjax.fitting.storage.load import load_fit
+from seirjax.fitting.storage.replay import repeating
 from seirjax.io.scenario_file import is_path, names_saved_fit, open_scenario, read_toml
 from seirjax.keywords import either
 from seirjax.model.entries import entries
@@ -44,20 +47,10 @@ _READING: dict[str, type] = {
 _CUTTING = {"start", "end", "population"}
 
 
-@dataclass(frozen=True)
-class Plan:
-    scenario: Scenario
-    settings: Settings
-    # The data, either as keywords of `read_cases`, or already read: one region's or several.
-    reading: dict[str, Any] = field(default_factory=dict)
-    cases: Cases | None = None
-    regions: Mapping[str, Cases | InputError] | None = None
-
-
-def plan_for(
+def specify(
     source: Any, choices: Mapping[str, Any], cases: Any = None, default: str = models.DEFAULT
-) -> Plan:
-    """`choices` are the keywords of `fit`, where None leaves the source's own."""
+) -> Specification:
+    """Open a source, and put on it the keywords of `fit`, where None leaves its own."""
     known = [*Settings.names(), *_READING, "model", "drift"]
     for name in choices:
         if name not in known:
@@ -68,47 +61,47 @@ def plan_for(
     if isinstance(model, str) and not is_path(model) and model not in models.SCENARIOS:
         # For a name that is nothing, this gives the error that lists the models.
         model = models.named(model)
-    plan = _open(next(each for each in (source, model, default) if each is not None))
-    scenario = plan.scenario if model is None or source is None else _open(model).scenario
+    spec = _open(next(each for each in (source, model, default) if each is not None))
+    scenario = spec.scenario if model is None or source is None else _open(model).scenario
     if "population" in reading:
         others = {name: value for name, value in scenario.parameters.items() if name != "N"}
         scenario = replace(scenario, parameters=others)
-    plan = replace(
-        plan, scenario=_with_drifts(scenario, drift), settings=plan.settings.overridden(given)
+    spec = replace(
+        spec, scenario=_with_drifts(scenario, drift), settings=spec.settings.overridden(given)
     )
-    return _with_data(plan, cases, reading)
+    return _with_data(spec, cases, reading)
 
 
-def cases_for(plan: Plan) -> Cases:
-    if plan.cases is not None:
-        return plan.cases
-    if plan.regions is not None:
+def cases_for(spec: Specification) -> Cases:
+    """Read one region's data, unless they are read already."""
+    if spec.cases is not None:
+        return spec.cases
+    if spec.regions is not None:
         raise InputError("These data hold several regions. Choose one, or use fit_regions.")
-    if not plan.reading:
+    if not spec.reading:
         raise InputError(
             "There are no data to fit. Give --data a file or an example (such as "
             "sars-hong-kong-2003), or give --country to download JHU's series."
         )
-    return _read(read_cases, plan, plan.reading)
+    return _read(read_cases, spec, spec.reading)
 
 
-def regions_for(plan: Plan, progress: Progress) -> Mapping[str, Cases | InputError]:
-    """What is noted of most regions' data is announced."""
-    if plan.regions is not None:
-        return plan.regions
-    if plan.cases is not None:
+def regions_for(spec: Specification, progress: Progress) -> Mapping[str, Cases | InputError]:
+    """Read every region's data, and announce the notes on them."""
+    if spec.regions is not None:
+        return spec.regions
+    if spec.cases is not None:
         raise InputError("These data are of one region. Give a file of several with --data.")
-    regions = _read(read_regions, plan, {n: x for n, x in plan.reading.items() if n != "region"})
-    read = [cases for cases in regions.values() if isinstance(cases, Cases)]
-    counts = Counter(note for cases in read for note in cases.notes)
-    announce(progress, [note for note, count in counts.items() if 2 * count > len(read)])
+    regions = _read(read_regions, spec, {n: x for n, x in spec.reading.items() if n != "region"})
+    read = {name: cases.notes for name, cases in regions.items() if isinstance(cases, Cases)}
+    announce(progress, shared(read))
     return regions
 
 
-def _read(reader: Callable[..., Any], plan: Plan, reading: Mapping[str, Any]) -> Any:
-    """With the columns of the covariates that have no values yet."""
-    model, given = plan.scenario.model, reading.get("covariates", [])
-    known = {*plan.scenario.parameters, *plan.settings.fix}
+def _read(reader: Callable[..., Any], spec: Specification, reading: Mapping[str, Any]) -> Any:
+    """Read the data, with the columns of the covariates that have no values yet."""
+    model, given = spec.scenario.model, reading.get("covariates", [])
+    known = {*spec.scenario.parameters, *spec.settings.fix}
     names = [name for name in model.covariates if name not in known]
     covariates = [*(given if isinstance(given, list | tuple) else [given]), *names]
     try:
@@ -118,18 +111,18 @@ def _read(reader: Callable[..., Any], plan: Plan, reading: Mapping[str, Any]) ->
 
 
 def are_regions(cases: Any) -> bool:
-    """Whether this is what `read_regions` returns."""
+    """Tell whether this is what `read_regions` returns."""
     regions = list(cases.values()) if isinstance(cases, Mapping) else []
     return bool(regions) and all(isinstance(region, Cases | InputError) for region in regions)
 
 
 def data_notes(cases: Cases) -> list[str]:
-    """What to tell of the data before a long job starts."""
+    """List what to tell of the data before a long job starts."""
     return [*cases.notes, *summarize(cases.oddities)]
 
 
 def _with_drifts(scenario: Scenario, drift: Any) -> Scenario:
-    """`drift` is `"beta"`, `"beta=0.2"`, a list of those, or names with an sd or None."""
+    """Let rates drift, given as `"beta"`, `"beta=0.2"`, a list, or names with an sd or None."""
     if isinstance(drift, Mapping):
         drift = [name if sd is None else f"{name}={sd}" for name, sd in drift.items()]
     model = scenario.model
@@ -142,8 +135,8 @@ def _with_drifts(scenario: Scenario, drift: Any) -> Scenario:
     return replace(scenario, model=model)
 
 
-def _with_data(plan: Plan, cases: Any, reading: dict[str, Any]) -> Plan:
-    """The plan with the user's data, or with its own read as the user says."""
+def _with_data(spec: Specification, cases: Any, reading: dict[str, Any]) -> Specification:
+    """Take the user's data, or else the source's own read as the user says."""
     if cases is not None and "data" in reading:
         raise InputError("The data are given twice. Leave out data=.")
     if isinstance(cases, Mapping) and not cases:
@@ -151,23 +144,23 @@ def _with_data(plan: Plan, cases: Any, reading: dict[str, Any]) -> Plan:
     if "country" in reading and "region" not in reading:
         reading["region"] = reading.pop("country")
     to_read = sorted(set(reading) - _CUTTING)
-    cases = plan.regions if cases is None and not to_read else cases
+    cases = spec.regions if cases is None and not to_read else cases
     if not (isinstance(cases, Cases) or are_regions(cases)):
-        if cases is None and plan.cases is not None and not to_read:
-            return replace(plan, cases=_cut(plan.cases, reading))
+        if cases is None and spec.cases is not None and not to_read:
+            return replace(spec, cases=_cut(spec.cases, reading))
         given = {} if cases is None else {"data": cases}
-        return replace(plan, reading=plan.reading | reading | given, cases=None, regions=None)
+        return replace(spec, reading={**spec.reading, **reading, **given}, cases=None, regions=None)
     if to_read:
         raise InputError(f"These data are already read. Give {to_read[0]}= where you read them.")
     if isinstance(cases, Cases):
-        return replace(plan, cases=_cut(cases, reading), regions=None)
+        return replace(spec, cases=_cut(cases, reading), regions=None)
     regions = {}
     for name, region in cases.items():
         try:
             regions[name] = _cut(region, reading) if isinstance(region, Cases) else region
         except InputError as error:
             regions[name] = error
-    return replace(plan, cases=None, regions=regions)
+    return replace(spec, cases=None, regions=regions)
 
 
 def _cut(cases: Cases, reading: Mapping[str, Any]) -> Cases:
@@ -178,8 +171,10 @@ def _cut(cases: Cases, reading: Mapping[str, Any]) -> Cases:
     return replace(cases, population=people)
 
 
-def joint_plan(fits: Mapping[str, Fit], reasons: Mapping[str, str], joint: Joint) -> Plan:
-    """To run a joint fit again, on the data that it kept."""
+def specify_joint(
+    fits: Mapping[str, Fit], reasons: Mapping[str, str], joint: Joint
+) -> Specification:
+    """State a joint fit again, on the data that it kept."""
     if joint.given is None:
         raise InputError(
             "This fit's model holds Python functions, which a saved fit cannot keep. Open it with "
@@ -187,23 +182,23 @@ def joint_plan(fits: Mapping[str, Fit], reasons: Mapping[str, str], joint: Joint
         )
     regions: dict[str, Cases | InputError] = {name: fit.cases for name, fit in fits.items()}
     regions |= {name: InputError(reason) for name, reason in reasons.items()}
-    return Plan(joint.given, joint.settings, regions=regions)
+    return Specification(joint.given, joint.settings, regions=regions)
 
 
-def _open(source: Any) -> Plan:
+def _open(source: Any) -> Specification:
     if isinstance(source, Cases | pd.DataFrame):
         raise InputError('Give the model first and the data second, as in fit("seir", cases).')
     if isinstance(source, str) and source in models.CATALOGUE:
         # A scenario of the same name would bring its own population.
         source = models.named(source)
-    if isinstance(source, Plan):
+    if isinstance(source, Specification):
         return source
     if names_saved_fit(source) and holds_joint_fit(source):
-        return joint_plan(*read_joint(source))
+        return specify_joint(*read_joint(source))
     if names_saved_fit(source):
         source = load_fit(source)
     if isinstance(source, Fit):
-        return Plan(source.stated, source._chosen, cases=source.cases)
+        return repeating(source)
     is_file = isinstance(source, os.PathLike) or (isinstance(source, str) and is_path(source))
     path = Path(source).expanduser() if is_file else None
     if isinstance(source, str | os.PathLike) and (
@@ -213,7 +208,7 @@ def _open(source: Any) -> Plan:
         raise InputError(f"{source} looks like data. {remedy}")
     scenario = open_scenario(getattr(source, "scenario", source), with_data=True)[0]
     if not (path and os.path.isfile(path)):  # noqa: PTH113
-        return Plan(scenario, Settings())
+        return Specification(scenario, Settings())
     table = read_toml(path)
     try:
         reading = entries(table.get("data", {}), "[data]", _READING)
@@ -226,11 +221,11 @@ def _open(source: Any) -> Plan:
         reading["region"] = reading.pop("country")
     for key in {"data", "covariates"} & set(reading):
         reading[key] = _beside(reading[key], path.parent)
-    return Plan(scenario, settings, reading)
+    return Specification(scenario, settings, reading=reading)
 
 
 def _beside(data: Any, folder: Path) -> Any:
-    """Paths in a file start from its folder. The names of examples and downloads stay."""
+    """Start a file's paths from its folder. The names of examples and downloads stay."""
     if isinstance(data, Mapping):
         return {role: _beside(part, folder) for role, part in data.items()}
     if isinstance(data, list):
