@@ -8,11 +8,11 @@ Importance weights, to the order of Gauss-Newton (Ba et al. 2022), check the dra
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import chdtri, softmax
+from scipy.special import chdtri, log_ndtr, softmax
 
 from seirjax.errors import NoResultError
 from seirjax.inference.laplace import laplace
@@ -20,10 +20,12 @@ from seirjax.inference.outcome import linearized
 from seirjax.inference.perturbations import Perturbation, Perturbations
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
-from seirjax.inference.search.tilted import TiltedSolver, tilted_solver
+from seirjax.inference.search.optimizers import TiltedMinimum
+from seirjax.inference.search.search import ModeSolver, solver_at
 from seirjax.inference.tempering import Tempered
 from seirjax.model.arrays import Array
 from seirjax.problems.problem import NO_TAILS, Free
+from seirjax.problems.tilt import Tilt
 from seirjax.runtime.threads import map_on_cores
 
 # Draws are made in blocks, each with its own random numbers, so more draws keep the earlier ones.
@@ -31,8 +33,8 @@ _BLOCK = 25
 # The first blocks are weighed against the posterior.
 _WEIGHED_BLOCKS = 4
 _MOST_TRIES = 4
-# In log-probability, what a descent that has not converged could still gain.
-_UNCONVERGED = 1.0
+# In log-probability, what a descent may leave to gain, and what an unconverged one could.
+_TOLERANCE, _UNCONVERGED = 0.02, 1.0
 # A draw has left the data if its curves are this many times further off than chance would put them.
 _ASTRAY, _BY_CHANCE = 3.0, 1e-4
 
@@ -96,9 +98,10 @@ def _shares(sources: Sequence[Perturbations]) -> Float[Array, " optima"]:
         return np.ones(1)
     mode, moving = sources[0].tempered.mode, sources[0].moving
     (target,) = sources[0].tempered.target(np.zeros((1, len(mode.setup.derived_priors))))
-    solver = tilted_solver(mode, moving)
+    solver = solver_at(mode)
     starts = [np.where(moving, each.tempered.mode.w, mode.w) for each in sources]
-    logs = [solver.log_evidence(target, solver.descend(target, w)) for w in starts]
+    ends = [_descend(solver, moving, target, w) for w in starts]
+    logs = [_log_evidence(solver, moving, target, end.w, end.path) for end in ends]
     return softmax(np.nan_to_num(logs, nan=-1e300))
 
 
@@ -113,7 +116,7 @@ def _around(
     space, none = mode.setup.problem.space, np.asarray(NO_TAILS)
     # Each perturbation stands in for the heavy tails by weights of its own.
     drifts = mode.setup.problem.drifts._replace(report_tails=none, change_tails=none)
-    solver = tilted_solver(replace(mode, setup=mode.setup.changed(drifts=drifts)), source.moving)
+    solver = solver_at(replace(mode, setup=mode.setup.changed(drifts=drifts)))
     inward = np.minimum(source.sd, (space.high - space.low) / 4) * source.nearness / 2
     origin = np.clip(mode.w, space.low + inward[0], space.high - inward[1])
 
@@ -149,11 +152,11 @@ def _around(
 
 
 def _one(
-    solver: TiltedSolver, source: Perturbations, origin: Free, weighed: bool, own: Perturbation
+    solver: ModeSolver, source: Perturbations, origin: Free, weighed: bool, own: Perturbation
 ) -> _Draw | None:
     """One descent, or None if it failed or left the data."""
     start = np.where(source.moving, origin, own.held)
-    end = solver.descend(own.tilt, start)
+    end = _descend(solver, source.moving, own.tilt, start)
     grid, used = source.tempered.mode.setup.grid, source.tempered.used
     distance = own.information @ grid.joined(own.tilt.reports.distance(end.means))[used] ** 2
     freedom = source.leverages.reports.sum() + len(own.imposed) + 1
@@ -161,9 +164,37 @@ def _one(
         return None
     log_weight = np.nan
     if weighed:
-        at_mode = solver.at(np.where(source.moving, source.tempered.mode.w, own.held))
-        log_weight = solver.log_evidence(own.plain, end) - solver.log_evidence(own.plain, at_mode)
+        evidence = partial(_log_evidence, solver, source.moving, own.plain)
+        at_mode = np.where(source.moving, source.tempered.mode.w, own.held)
+        log_weight = evidence(end.w, end.path) - evidence(at_mode, None)
     return _Draw(np.where(source.moving, end.w, own.variances), end.levels, log_weight, own.imposed)
+
+
+def _descend(
+    solver: ModeSolver, moving: Bool[Array, " free"], tilt: Tilt, start: Free
+) -> TiltedMinimum:
+    space = solver.setup.problem.space
+    bounds = np.where(moving, space.low, start), np.where(moving, space.high, start)
+    return solver.tilted(tilt, start, bounds, _TOLERANCE)
+
+
+def _log_evidence(
+    solver: ModeSolver, moving: Bool[Array, " free"], tilt: Tilt, w: Free, path: Any
+) -> float:
+    """The log of the posterior's mass, by Laplace's method from the quadratic model at `w`."""
+    (value, gradient, curvature), of_changes = solver.model_at(w, tilt, path)
+    space, gradient = solver.setup.problem.space, gradient[moving]
+    # Each constant is at least as sure as its bounds make it.
+    precision = curvature[np.ix_(moving, moving)] + np.diag(
+        12 / (space.high - space.low)[moving] ** 2
+    )
+    covariance = np.linalg.inv(precision)
+    step = -covariance @ gradient
+    room = np.array([w - space.low, space.high - w])[:, moving] + [step, -step]
+    # The bound that cuts off the most stands for all, since those cut off much the same.
+    within = log_ndtr(np.min(room / np.sqrt(np.diag(covariance)), initial=np.inf))
+    volume = np.linalg.slogdet(precision)[1] + of_changes
+    return float(within - gradient @ step / 2 - value - volume / 2)
 
 
 def _efficiency(draws: Sequence[_Draw]) -> float:
@@ -181,10 +212,10 @@ def cut_profile(tempered: Tempered, name: str, offsets: Float[Array, " points"])
     """The tempered objective, less the prior that holds a derived quantity, as that is moved."""
     setup = tempered.mode.setup
     moving: Bool[Array, " free"] = Perturbations(tempered, np.zeros(len(setup.free), bool)).moving
-    place, solver = list(setup.derived_priors).index(name), tilted_solver(tempered.mode, moving)
+    place, solver = list(setup.derived_priors).index(name), solver_at(tempered.mode)
     precision = tempered.precisions.derived[place]
     pulls = precision * offsets
     tilts = tempered.target(np.outer(pulls, np.arange(len(setup.derived_priors)) == place))
-    values = np.array([solver.descend(tilt, tempered.mode.w).value for tilt in tilts])
+    values = np.array([_descend(solver, moving, tilt, tempered.mode.w).value for tilt in tilts])
     off_centre = np.log(setup.derived_priors[name].arguments[0]) - tilts[0].derived_centres[place]
     return values + pulls * (offsets / 2 + off_centre)

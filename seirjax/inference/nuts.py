@@ -16,9 +16,9 @@ from seirjax.inference.laplace import Laplace
 from seirjax.inference.outcome import Outcome, exact, linearized_along, opening, step_error, stepped
 from seirjax.inference.search import paths
 from seirjax.inference.search.dense import DenseSolver, finer_for
+from seirjax.inference.search.drifting import knot_levels
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
-from seirjax.inference.search.tilted import knot_levels
 from seirjax.inference.tempering import Tempered
 from seirjax.model.arrays import Array
 from seirjax.problems.objective import with_known_gradient

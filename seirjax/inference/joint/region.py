@@ -167,7 +167,7 @@ class Region:
         """
         setup, w, is_joint = self.given, self.w, self.is_joint
         space, weight = setup.problem.space, float(setup.problem.prior_weight)
-        gradient, curvature = self.solver.quadratic_model(is_joint)
+        gradient, curvature = self.solver.restricted_model(is_joint)
         curvature = curvature + weight * np.diag(self.floor * ~is_joint)
         for place in np.flatnonzero(is_joint):
             if prior := setup.free[place].prior:
@@ -210,7 +210,7 @@ class Region:
         floor = problem.prior_weight * np.diag(self.floor * ~self.is_joint)
 
         def volume(w: Free) -> float:
-            curvature, of_changes = self.solver.curvature_at(w)
+            (_, _, curvature), of_changes = self.solver.model_at(w)
             return (
                 np.linalg.slogdet((curvature + floor)[np.ix_(inner, inner)])[1] + of_changes
             ) / 2

@@ -1,7 +1,8 @@
 """The solver for constant rates: a dense Jacobian, and steps checked against a tight solve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,12 +12,19 @@ from jaxtyping import Bool, Float
 from seirjax.errors import NoResultError
 from seirjax.inference import outcome
 from seirjax.inference.search.mode import Mode, has_likelihood
-from seirjax.inference.search.multistart import Multistart, Progress, Starts, descend_all
-from seirjax.inference.search.optimizers import Bounds, Minimum, effort_of
+from seirjax.inference.search.multistart import (
+    Multistart,
+    Progress,
+    Starts,
+    descend_all,
+    under_tilts,
+)
+from seirjax.inference.search.optimizers import WARM, Bounds, Minimum, TiltedMinimum, effort_of
 from seirjax.model.arrays import Array
-from seirjax.problems.objective import dense_model, prior_model
-from seirjax.problems.problem import Free, evaluate
+from seirjax.problems.objective import QuadraticModel, dense_model, prior_model
+from seirjax.problems.problem import Free, Problem, evaluate
 from seirjax.problems.setup import Setup
+from seirjax.problems.tilt import Tilt
 from seirjax.solvers.methods import FixedSteps
 
 
@@ -49,6 +57,10 @@ class DenseSolver(Multistart):
         return replace(self, setup=setup, minima=minima).polished()
 
     @cached_property
+    def _run(self) -> Callable[..., Any]:
+        return under_tilts(self.setup.problem)
+
+    @cached_property
     def _solves(self) -> list[Any]:
         return outcome.solved_both_ways(self.setup, self.w)
 
@@ -74,15 +86,18 @@ class DenseSolver(Multistart):
         value = found.loss + float(evaluate(prior_model, self.setup.problem, w).value)
         return Mode(self.setup, w, value, True, Minimum.at(w, value), found, derivatives)
 
-    def descend_near(
-        self, starts: Starts, bounds: Bounds | None = None, tilts: Any = None
-    ) -> Minimum:
-        """Descend from starts near the best point, each with its own bounds and tilt."""
+    def descend_near(self, starts: Starts, bounds: Bounds | None = None) -> Minimum:
+        """Descend from starts near the best point, each within its own bounds."""
         limits = effort_of(self.optimizer).polishing._replace(tolerance=1e-6)
-        problem = self.setup.problem
         return descend_all(
-            problem, self.optimizer, limits, starts, self.progress, bounds, tilts=tilts
+            self.setup.problem, self.optimizer, limits, starts, self.progress, bounds
         )
+
+    def tilted(self, tilt: Tilt, start: Free, bounds: Bounds, tolerance: float) -> TiltedMinimum:
+        """Descend a tilted objective from near the best point, until little is left to gain."""
+        found, means = self._run(_descend_tilted, tilt, start, bounds, tolerance)
+        gain = found.remaining * (1 + abs(found.value))
+        return TiltedMinimum(found.w, found.value, gain, means[None], np.zeros((0, 0)))
 
     def adopted(self, w: Free) -> Self:
         """Polish a better point that was found in some other way, as one start more."""
@@ -94,14 +109,27 @@ class DenseSolver(Multistart):
         end = self.descend_near(w[None])
         return replace(self, minima=end, winner=0) if np.isfinite(end.value[0]) else None
 
-    def quadratic_model(self, wanted: Any) -> tuple[Free, Float[Array, "free free"]]:
+    def model_at(
+        self, w: Free, tilt: Tilt | None = None, path: None = None
+    ) -> tuple[QuadraticModel, float]:
+        """The objective near `w`, and the log determinant of the changes' precision, which is 0."""
+        return self._run(dense_model, tilt, w), 0.0
+
+    def restricted_model(self, wanted: Any) -> tuple[Free, Float[Array, "free free"]]:
         """The objective's gradient and curvature at the best point."""
-        _, gradient, curvature = evaluate(dense_model, self.setup.problem, self.w, hot=True)
+        _, gradient, curvature = self.model_at(self.w)[0]
         return np.array(gradient), curvature
 
-    def curvature_at(self, w: Free) -> tuple[Float[Array, "free free"], float]:
-        """The curvature at `w`, and the log determinant of that in the changes, which is 0."""
-        return evaluate(dense_model, self.setup.problem, w, hot=True).curvature, 0.0
+
+def _descend_tilted(
+    problem: Problem, start: Free, bounds: Bounds, tolerance: float
+) -> tuple[Minimum, Float[Array, "rows steps"]]:
+    from seirjax.inference.search.descent import descend
+
+    objective = partial(dense_model, problem)
+    limits = WARM._replace(tolerance=tolerance / (1 + abs(objective(start).value)))
+    found = descend(objective, "warm", start, bounds, limits)
+    return found, problem.step(problem.init(found.w), problem.segment(0), start[:0]).means
 
 
 def finer_for(setup: Setup, error: float) -> Setup:

@@ -16,6 +16,8 @@ from seirjax.problems.objective import QuadraticModel, with_known_gradient
 
 _NAMED = {
     "gauss-newton": gauss_newton(),
+    # A start at the mode is near its end, and needs little of the usual first damping.
+    "warm": gauss_newton(damping=1e-5),
     "lbfgs": optax.lbfgs(memory_size=20),
     "adam": optax.adam(optax.cosine_decay_schedule(0.05, 5000), b2=0.99),
 }

@@ -1,10 +1,10 @@
 """The solver for rates that drift: Riccati descents, which alternate with `variances.matched`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -12,15 +12,17 @@ from seirjax.errors import NoResultError
 from seirjax.inference.outcome import linearized_along, opening, with_finer_steps
 from seirjax.inference.search import paths, variances
 from seirjax.inference.search.mode import Mode
-from seirjax.inference.search.multistart import Progress, Starts, descend_all, stacked
-from seirjax.inference.search.optimizers import Bounds, Minimum, effort_of
+from seirjax.inference.search.multistart import Progress, Starts, descend_all, stacked, under_tilts
+from seirjax.inference.search.optimizers import Bounds, Minimum, TiltedMinimum, effort_of
 from seirjax.inference.search.paths import Descent, Guide
 from seirjax.inference.search.riccati import Path
 from seirjax.model.arrays import Array
 from seirjax.model.varying.drift import WEEK
 from seirjax.observation.noise import MOST_PARAMETERS
+from seirjax.problems.objective import QuadraticModel
 from seirjax.problems.problem import NO_TAILS, Free, evaluate
 from seirjax.problems.setup import Setup
+from seirjax.problems.tilt import Tilt
 from seirjax.runtime.threads import map_on_cores
 from seirjax.solvers.methods import FixedSteps
 
@@ -93,7 +95,8 @@ class RiccatiSolver:
             return np.inf
         if not isinstance(problem.stepping, FixedSteps):
             return 0.0
-        again = _linearize(with_finer_steps(self.setup, 2), path, None, self.w)
+        finer = replace(self, setup=with_finer_steps(self.setup, 2))
+        again = finer._gauss_newton(path, None, self.w, (self.w, self.w), np.inf)
         before, after = (
             paths.as_prediction(problem, p.predicted).means for p in (path, again.path)
         )
@@ -138,22 +141,26 @@ class RiccatiSolver:
         innovations = slopes - drifts.momentum**weeks * np.vstack([0 * slopes[0], slopes[:-1]])
         sds = variances.drift_sds(setup, w)
         path.changes[count - len(levels) : count] = innovations * np.sqrt(weeks) / sds
-        descent = _linearize(setup, path, None, w)
+        descent = self._gauss_newton(path, None, w, (w, w), np.inf)
         return replace(self, descent=descent, minima=Minimum.at(w, descent.value)).mode()
 
-    def descend_near(
-        self, starts: Starts, bounds: Bounds | None = None, tilts: Any = None
-    ) -> Minimum:
-        """Descend from the best path at other constants, each with its own bounds and tilt."""
+    def descend_near(self, starts: Starts, bounds: Bounds) -> Minimum:
+        """Descend from the best path at other constants, each within its own bounds."""
         path, gains = self.descent.path, self.descent.sweep.rule.gains
-        bounds = tuple(np.broadcast_to(b, starts.shape) for b in self._holding(self.w, bounds))  # type: ignore[assignment]
 
-        def one(row: int) -> Minimum:
-            start, own, tilt = jax.tree.map(lambda column: column[row], (starts, bounds, tilts))
-            setup = self.setup.changed(tilt=tilt)
-            return _minimum(_gauss_newton(setup, path, gains, np.clip(start, *own), own, _FINE))
+        def one(row: tuple[Free, Free, Free]) -> Minimum:
+            return _minimum(self._gauss_newton(path, gains, np.clip(*row), row[1:], _FINE))
 
-        return stacked(map_on_cores(one, range(len(starts)), self.progress))
+        rows = list(zip(starts, *self._holding(self.w, bounds), strict=True))
+        return stacked(map_on_cores(one, rows, self.progress))
+
+    def tilted(self, tilt: Tilt, start: Free, bounds: Bounds, tolerance: float) -> TiltedMinimum:
+        """Descend a tilted objective from the best path, until little is left to gain."""
+        setup, gains = self.setup, self.descent.sweep.rule.gains
+        end = self._gauss_newton(self.descent.path, gains, start, bounds, tolerance, tilt)
+        means = paths.as_prediction(setup.problem, end.path.predicted).means
+        levels = knot_levels(setup, end.path)
+        return TiltedMinimum(end.w, end.value, end.predicted_decrease, means, levels, end.path)
 
     def adopted(self, w: Free, tolerance: float = _FINE) -> Self:
         """Descend from the best path's drifts at other constants, whose variances are held."""
@@ -177,7 +184,17 @@ class RiccatiSolver:
             found = found.adopted(w) if np.abs(w - found.w).max() > _SETTLED / 2 else found
         return found if _is_finite(found.descent) else None
 
-    def quadratic_model(
+    def model_at(
+        self, w: Free, tilt: Tilt | None = None, path: Path | None = None
+    ) -> tuple[QuadraticModel, float]:
+        """The objective near `w` with the changes at their best, and their precision's log det."""
+        setup, near, gains = self.setup, self.descent, self.descent.sweep.rule.gains
+        if tilt or path or (w != near.w).any():
+            near = self._gauss_newton(path or near.path, gains, w, (w, w), np.inf, tilt)
+        model = QuadraticModel(near.value - near.predicted_decrease, near.gradient, near.precision)
+        return model, -np.linalg.slogdet(near.sweep.covariances[: setup.grid.count])[1].sum()
+
+    def restricted_model(
         self, wanted: Bool[Array, " free"]
     ) -> tuple[Free, Float[Array, "free free"]]:
         """The objective's gradient and curvature in the constants, with the changes integrated out.
@@ -194,13 +211,17 @@ class RiccatiSolver:
                 gradient[i], curvature[i, i] = (loss[2] - loss[0]) / 2 / step, information[1]
         return gradient, curvature
 
-    def curvature_at(self, w: Free) -> tuple[Float[Array, "free free"], float]:
-        """The curvature in constants near the best, and the log determinant of the changes'."""
-        near = self.descent
-        if (w != near.w).any():
-            near = _linearize(self.setup, near.path, near.sweep.rule.gains, w)
-        covariances = near.sweep.covariances[: self.setup.grid.count]
-        return near.precision, -np.linalg.slogdet(covariances)[1].sum()
+    @cached_property
+    def _run(self) -> Callable[..., Any]:
+        return under_tilts(self.setup.problem)
+
+    def _gauss_newton(
+        self, path: Path, gains: Array, w: Free, bounds: Bounds, tolerance: float, tilt: Any = None
+    ) -> Descent:
+        """Run `paths.descend_path`. With an infinite tolerance it only solves and linearizes."""
+        gains = np.zeros((*path.changes.shape, path.states.shape[1])) if gains is None else gains
+        limits = np.asarray(_MAX_ITERATIONS), np.asarray(tolerance)
+        return self._run(paths.descend_path, tilt, path, gains, w, bounds, *limits)
 
     def _holding(self, w: Free, bounds: Bounds | None = None) -> Bounds:
         low, high = bounds or (self.setup.problem.space.low, self.setup.problem.space.high)
@@ -210,8 +231,8 @@ class RiccatiSolver:
         """Descend by Gauss-Newton, or by an optax optimizer in the coordinates of guides."""
         setup, problem, bounds = self.setup, self.setup.problem, self._holding(w)
         if self.optimizer == "gauss-newton":
-            return _gauss_newton(setup, path, gains, w, bounds, tolerance)
-        descent = _gauss_newton(setup, path, gains, w, bounds, np.inf)
+            return self._gauss_newton(path, gains, w, bounds, tolerance)
+        descent = self._gauss_newton(path, gains, w, bounds, np.inf)
         for _ in range(_MAX_GUIDES):
             if not _is_finite(descent) or descent.predicted_decrease < tolerance:
                 break
@@ -224,21 +245,14 @@ class RiccatiSolver:
             whole = paths.whole_bounds(problem, bounds)
             x = descend_all(problem, self.optimizer, limits, start[None], None, whole, guide).w[0]
             path = evaluate(paths.guided_path, problem, guide, x)[0]
-            descent = _gauss_newton(setup, path, guide.gains, x[: len(w)], bounds, np.inf)
+            descent = self._gauss_newton(path, guide.gains, x[: len(w)], bounds, np.inf)
         return descent
 
 
-def _gauss_newton(
-    setup: Setup, path: Path, gains: Array | None, w: Free, bounds: Bounds, tolerance: float
-) -> Descent:
-    """Run `paths.descend_path`. With an infinite tolerance it only solves and linearizes."""
-    gains = np.zeros((*path.changes.shape, path.states.shape[1])) if gains is None else gains
-    limits = np.asarray(_MAX_ITERATIONS), np.asarray(tolerance)
-    return evaluate(paths.descend_path, setup.problem, path, gains, w, bounds, *limits, hot=True)
-
-
-def _linearize(setup: Setup, path: Path, gains: Array | None, w: Free) -> Descent:
-    return _gauss_newton(setup, path, gains, w, (w, w), np.inf)
+def knot_levels(setup: Setup, path: Path) -> Float[Array, "knots drifts"]:
+    """Each drift's log factor on each knot."""
+    after, free = path.states[1 : setup.grid.count + 1][-len(setup.grid.knots) :], len(setup.free)
+    return after[:, free : free + len(setup.problem.drifts.sd)].copy()
 
 
 def _is_finite(descent: Descent) -> bool:

@@ -14,8 +14,9 @@ from seirjax.inference.search.optimizers import Bounds, Limits, Minimum
 from seirjax.inference.search.paths import Guide, quadratic_model
 from seirjax.model.arrays import Array
 from seirjax.problems.objective import QuadraticModel
-from seirjax.problems.problem import compiled, evaluate
+from seirjax.problems.problem import Problem, compiled, evaluate
 from seirjax.problems.setup import Setup
+from seirjax.problems.tilt import Tilt
 from seirjax.runtime.threads import map_on_cores
 
 Progress = Callable[[int, int], None]
@@ -99,6 +100,28 @@ def descend_all(
         return evaluate(fit_loop, problem, *arguments(slice(None)), static=static, hot=True)
     run = compiled(fit_loop, problem, *arguments(0), static=static, hot=True)
     return stacked(map_on_cores(lambda row: run(*arguments(row)), range(len(starts)), progress))
+
+
+def under_tilts(problem: Problem) -> Callable[..., Any]:
+    """Make `run(function, tilt, *arguments)`, which calls `function(problem, *arguments)` tilted.
+
+    It looks each tilted program up only once, since that takes as long as a draw's descent.
+    """
+    programs: dict[Any, Any] = {}
+
+    def run(function: Callable[..., Any], tilt: Tilt | None, *arguments: Any) -> Any:
+        if tilt is None:
+            return evaluate(function, problem, *arguments, hot=True)
+        if function not in programs:
+            how: Any = {"static": (function,), "hot": True}
+            programs[function] = compiled(_tilted, problem, tilt, *arguments, **how)
+        return programs[function](tilt, *arguments)
+
+    return run
+
+
+def _tilted(problem: Any, function: Callable[..., Any], tilt: Any, *arguments: Any) -> Any:
+    return function(replace(problem, tilt=tilt), *arguments)
 
 
 def stacked(rows: list[Any]) -> Any:

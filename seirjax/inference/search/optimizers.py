@@ -56,11 +56,25 @@ class Minimum(NamedTuple):
         return copy
 
 
+class TiltedMinimum(NamedTuple):
+    """The end of one descent of a tilted objective. `gain` is what one more step might gain."""
+
+    w: Float[Array, " free"]
+    value: float
+    gain: float
+    means: Float[Array, "segments rows steps"]
+    # Each drift's log factor on each knot, and the path that has them.
+    levels: Float[Array, "knots drifts"]
+    path: Any = None
+
+
 _EFFORTS = {
     "gauss-newton": Effort(Limits(200, 10, 3e-4), Limits(1000, 60, 2e-6)),
     "lbfgs": Effort(Limits(1000, 20, 1e-5), Limits(3000, 50, 1e-8)),
     "adam": Effort(Limits(5000, 500, 1e-5), Limits(5000, 1000, 1e-7)),
 }
+# For the optimizer "warm", which descends again from a mode.
+WARM = Limits(300, 30, 1e-5)
 
 
 def effort_of(optimizer: Any, likelihood: bool = False) -> Effort:
