@@ -75,6 +75,7 @@ nav:
       - models/seiqrdp.md
       - models/clinical.md
       - waves: models/waves.md
+      - variants: models/variants.md
       - own-models.md
       - covariates.md
       - richer-models.md

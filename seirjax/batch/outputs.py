@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from seirjax.errors import InputError
-from seirjax.model.analysis.reproduction import growth_rate_of, r0_of
+from seirjax.model.analysis.reproduction import invasion_growth_of, r0_of
 from seirjax.model.arrays import Array, Curve, Scalar, Values, namespace
 from seirjax.model.dynamics import initial_state, read
 from seirjax.model.formulas.formula import Formula, GroupFormula
@@ -91,7 +91,7 @@ def _is_top(value: Float[Array, "*days"], peak: Scalar) -> Bool[Array, "*days"]:
     return value + rounding * abs(value) >= peak
 
 
-AT_START = {"R0": r0_of, "growth_rate": growth_rate_of}
+AT_START = {"R0": r0_of, "growth_rate": invasion_growth_of}
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from seirjax.inference.search.paths import packed, unpacked
 from seirjax.inference.search.riccati import Path
-from seirjax.model.analysis.reproduction import effective_r_of
+from seirjax.model.analysis.reproduction import reproduction_rows
 from seirjax.model.arrays import Array
 from seirjax.model.dynamics import compartments, counted_flows
 from seirjax.model.model import Model
@@ -51,8 +51,8 @@ class Outcome(NamedTuple):
     # Each row's rise or level, as it would be reported.
     amounts: Float[Array, "rows points"]
     curves: Float[Array, "curve_names points"]
-    # It has no row if the model has no R.
-    reproduction: Float[Array, "1 points"]
+    # The whole's R, and then any strains' numbers. It has no row if the model has no R.
+    reproduction: Float[Array, "reproduction_rows points"]
     deviances: Float[Array, "rows points"]
     losses: Float[Array, "rows points"]
     # After each segment, in the order of `state_names`.
@@ -92,9 +92,9 @@ def _of_solved(problem: Problem, with_r: bool, segment: Segment, solved: Solved)
     outputs = read_along(model, list(model.outputs.values()), times, states, solved.values)
     r = jnp.zeros((0, len(times)))
     if with_r and infections(model):
-        r = jax.vmap(partial(traced_once(effective_r_of), model, values=solved.values))(
+        r = jax.vmap(partial(traced_once(reproduction_rows), model, values=solved.values))(
             times, states
-        )[None]
+        ).T
     prediction = Prediction(solved.means, problem.log_noise(solved.state.w))
     likelihoods, deviances = problem.log_likelihood(
         jax.lax.stop_gradient(prediction), segment.reports

@@ -12,7 +12,7 @@ from seirjax.model.parameter import Parameter
 def _fitted(
     name: str, default: float, kind: str, bounds: tuple[float, float], spread: float, meaning: str
 ) -> Parameter:
-    """Clinical studies say more of these than case counts do, so their priors are narrow."""
+    """A parameter with a narrow prior, since clinical studies say more of it than counts do."""
     prior = f"lognormal({default}, {spread})"
     return Parameter(name, default, kind, bounds=bounds, prior=prior, description=meaning)
 

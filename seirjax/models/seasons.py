@@ -35,13 +35,15 @@ _WEEKS_OF_A_PEAK = 5
 
 
 def in_log_r(season: Mapping[str, float], generation: float) -> dict[str, Any]:
-    """The settings that every `waves` has."""
+    """Convert a disease's seasonal settings to those that every `waves` has, in log R."""
     scaled = {n: round(season[n] * generation / WEEK, 4) for n in ("sd", "pool")}
     return scaled | {"pull": season["pull"], "omega": season["omega"], "towards": "mean"}
 
 
 @lru_cache(maxsize=32)
 def with_seasons(model: Model, season: Mapping[str, float], generation: float) -> Model:
+    """Give `waves` a season, holidays, and depletion by the size of a year's epidemic."""
+
     def fixed(name: str, value: float, kind: str, description: str) -> Parameter:
         return Parameter(name, value, kind, fit=False, description=description)
 
@@ -83,7 +85,7 @@ def has_seasons(model: Model) -> bool:
 
 
 def learnt_from(scenario: Scenario, cases: Cases, onsets: Float[Array, " days"]) -> Scenario:
-    """With the size of a season, the hemisphere and the calendar that these data have."""
+    """Set the size of a season, the hemisphere and the calendar from the data."""
     if not has_seasons(scenario.model):
         return scenario
     found = {YEARLY: _yearly(onsets)}
@@ -98,7 +100,7 @@ def learnt_from(scenario: Scenario, cases: Cases, onsets: Float[Array, " days"])
 
 
 def _yearly(onsets: Float[Array, " days"]) -> float:
-    """The most that any year has held, the one that is under way included."""
+    """The most onsets that any year has held, the one that is under way included."""
 
     def most(days: int) -> float:
         return float(np.convolve(onsets, np.ones(min(days, len(onsets))), "valid").max())
@@ -109,7 +111,10 @@ def _yearly(onsets: Float[Array, " days"]) -> float:
 
 
 def _hemisphere(onsets: Float[Array, " days"], first_day: int, last_month: int) -> float:
-    """Less than a year cannot tell, and is taken as northern if it ends in the north's season."""
+    """Tell the hemisphere from when the counts peak: 1 is north, -1 south and 0 neither.
+
+    Less than a year cannot tell, and is taken as northern if it ends in the north's season.
+    """
     whole = int(len(onsets) // YEAR * YEAR)
     if not whole or not onsets[-whole:].any():
         return float(last_month in _WINTER_MONTHS)
@@ -119,7 +124,7 @@ def _hemisphere(onsets: Float[Array, " days"], first_day: int, last_month: int) 
 
 
 def calendar_note(model: Model, values: Mapping[str, float]) -> list[str]:
-    """What a fit with these values assumes of the time of year."""
+    """Say what a fit with these values assumes of the time of year."""
     if not has_seasons(model):
         return []
     if values[NORTH] > 0:

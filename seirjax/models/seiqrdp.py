@@ -64,7 +64,7 @@ def seiqrdp(
     cure: Literal["saturating", "logistic", "plateau"] = "saturating",
     death: Literal["exponential", "sech", "gaussian", "plateau"] = "exponential",
 ) -> Model:
-    """Protection, quarantine, and cure and death rates that change in time with these shapes."""
+    """SEIR with protection, quarantine, and cure and death rates of these shapes in time."""
     chosen = []
     for option, choice, shapes in (("cure", cure, _CURE), ("death", death, _DEATH)):
         if choice not in shapes:

@@ -22,7 +22,7 @@ _RECOVERY = Flow("recovery", "I", "R", "gamma * I")
 
 
 def sir() -> Model:
-    """Susceptible, infectious, recovered."""
+    """The SIR model: susceptible, infectious and recovered."""
     return Model(
         "sir",
         compartments=["S", "I", "R"],

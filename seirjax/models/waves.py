@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from seirjax.model.parameter import Parameter
 from seirjax.model.scenarios.scenario import Scenario, without_drift_knots
 from seirjax.model.varying.drift import WEEK, Drift, with_drift
 from seirjax.models import diseases, seasons
+from seirjax.models.suiting import Suited
 
 # The days of a generation, unless the disease is known.
 _GENERATION = 5.0
@@ -48,7 +49,10 @@ def waves() -> Model:
 
 @lru_cache(maxsize=32)
 def _waves(learnt: Mapping[str, Any], generation: float, fatal: bool, counted: bool) -> Model:
-    """`fatal` says whether some die, and `counted` whether their deaths are reported."""
+    """Build `waves` from what was learnt of a disease.
+
+    `fatal` says whether some die, and `counted` whether their deaths are reported.
+    """
 
     def constant(name: str, description: str) -> Parameter:
         return Parameter(name, learnt[name], "factor", fit=False, description=description)
@@ -121,14 +125,6 @@ def _waves(learnt: Mapping[str, Any], generation: float, fatal: bool, counted: b
     return model.vary("fatality", drift) if counted else model
 
 
-class Suited(NamedTuple):
-    """A scenario, with what a fit of it should hold and estimate besides the usual."""
-
-    scenario: Scenario
-    fix: dict[str, float]
-    free: tuple[str, ...]
-
-
 def suited(
     scenario: Scenario,
     cases: Cases,
@@ -136,7 +132,7 @@ def suited(
     generation: float | None,
     observe: Mapping[str, Any],
 ) -> Suited:
-    """The catalogue's `waves` as it is for this disease and these series. Others stay as they are.
+    """Suit the catalogue's `waves` to this disease and these series. Other models stay the same.
 
     Args:
         generation: The mean days of one, if that is known.
@@ -210,7 +206,10 @@ def _built(
 
 @lru_cache(maxsize=32)
 def _with_series(model: Model, series: Series, leads: bool) -> Model:
-    """The leading series counts onsets, or follows I. Any other is in a drifting ratio to that."""
+    """Add an output for a series.
+
+    The leading series counts onsets, or follows I. Any other is in a drifting ratio to that.
+    """
     name, ratio = series.name, f"{series.name}_ratio"
     if leads and series.accumulates:
         outputs = {n: x for n, x in model.outputs.items() if n != CASES}
@@ -231,7 +230,7 @@ def _with_series(model: Model, series: Series, leads: bool) -> Model:
 
 
 def _scaled(scenario: Scenario, cases: Cases, names: list[str]) -> Scenario:
-    """With the numbers that the data give outright. A saved fit's are replaced, as later news."""
+    """Set the numbers that the data give outright, in place of any that a saved fit had."""
     model, lead = scenario.model, _series(cases, names[0])
     gamma, found = model.parameter("gamma").default, {}
     onsets = _daily(cases, lead.name)

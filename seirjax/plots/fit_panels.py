@@ -284,7 +284,9 @@ def fitted_reproduction(fit: FitLike) -> Panel | None:
     table = fit.fitted
     if "Rt" not in table or table["Rt"].isna().all():
         return None
-    return reproduction_panel(table["Rt"], "Estimate", (table["Rt_lower"], table["Rt_upper"]))
+    by_strain = {n[3:]: table[n] for n in table if n.startswith("Rt_") and f"{n}_lower" in table}
+    label = "All strains" if by_strain else "Estimate"
+    return reproduction_panel(table["Rt"], label, (table["Rt_lower"], table["Rt_upper"]), by_strain)
 
 
 def filtered_panels(fit: FitLike) -> list[Panel]:
@@ -300,14 +302,21 @@ def filtered_panels(fit: FitLike) -> list[Panel]:
 
 
 def reproduction_panel(
-    r: pd.Series, label: str = "", ends: tuple[pd.Series, pd.Series] | None = None
+    r: pd.Series,
+    label: str = "",
+    ends: tuple[pd.Series, pd.Series] | None = None,
+    by_strain: dict[str, pd.Series] | None = None,
 ) -> Panel:
     """Make the panel of R, on a log axis, where halving and doubling are steps of one size."""
-    least, most = _extent([r, [0.7, 1.5]])
+    strains = [
+        Layer("dashed", own, color, name)
+        for (name, own), color in zip((by_strain or {}).items(), COLORS[1:], strict=False)
+    ]
+    least, most = _extent([r, *(layer.values for layer in strains), [0.7, 1.5]])
     band = [Layer("band", ends[0], "", upper=ends[1])] if ends else []
     limits = _log_limits(band, max(least, _LEAST_R), most)
     band = [_interval(*ends, limits)] if ends else []
-    layers = [*band, rule(1.0, r.index), Layer("line", r, COLORS[0], label)]
+    layers = [*band, rule(1.0, r.index), *strains, Layer("line", r, COLORS[0], label)]
     return Panel("Effective reproduction number", "R", layers, limits, "log", own_legend=True)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from seirjax.data.cases import Cases
+from seirjax.model.analysis.strains import strains
 from seirjax.model.model import Model
 from seirjax.model.parameter import Parameter
 from seirjax.model.populations import downstream, susceptible
@@ -17,6 +18,8 @@ from seirjax.problems.problem import EarlierCases
 SEARCH_FACTOR = 100.0
 # Roughly how many days of new cases are infected at once.
 _DAYS_INFECTED = 10
+# One strain among several can be any small part of the infected: this few, under a prior this wide.
+_RAREST_STRAIN, _STRAIN_WIDTH = 1e-6, 5.0
 # People infected for each one in a series of any other name.
 _USUALLY_INFECTED_PER = 10
 
@@ -94,4 +97,9 @@ def sought_around(
     default = tuple(model.strata.shares * size) if model.strata else size
     most = population if unknown_size else min(size * SEARCH_FACTOR, population)
     least = size / SEARCH_FACTOR * (model.strata.shares.min() if model.strata else 1)
+    # Strata that never meet are strains too, but each has this compartment.
+    carriers = [start.name.removeprefix("initial.") in each.compartments for each in strains(model)]
+    if any(carriers) and not all(carriers):
+        least = _RAREST_STRAIN
+        start = replace(start, prior=f"lognormal({size:.3g}, {_STRAIN_WIDTH})")
     return replace(start, default=default, bounds=(least, most))

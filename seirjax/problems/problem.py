@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float, Int
 from seirjax.data.roles import CASES
 from seirjax.model import dynamics
 from seirjax.model.analysis.generation import generation_of
-from seirjax.model.analysis.reproduction import growth_rate_of, r0_of
+from seirjax.model.analysis.reproduction import initial_growth_of, r0_of
 from seirjax.model.arrays import Array, Values, namespace
 from seirjax.model.model import Model, days_per_unit
 from seirjax.model.values import resolve
@@ -53,7 +53,7 @@ def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
 # What follows from the parameters with no solve. Each can have a prior.
 AT_START: dict[str, Callable[[Model, Values], Float[Array, ""]]] = {
     "R0": traced_once(r0_of),
-    "growth_rate": traced_once(growth_rate_of),
+    "growth_rate": traced_once(initial_growth_of),
     "generation_mean": lambda model, values: traced_once(generation_of)(model, values)[0],
     "generation_sd": lambda model, values: traced_once(generation_of)(model, values)[1],
 }

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 # The share of the earlier days that must lie on the other side of 1.
 _ONE_PHASE = 0.9
+# An R at the start under this share of R0 needs explaining.
+_MUCH_LOWER = 0.9
+_MOST_STRAINS = 6
 _HOW_TO_SAY = "Name the disease (--disease), or give its interval (--generation MEAN,SD)."
 
 
@@ -24,7 +27,16 @@ def course(fit: "FitLike") -> list[str]:
     if "R0" not in fit.derived.index:
         none = "This model gives no R0, which needs flows into and out of infected compartments."
         return [*_peak(fit), none]
-    return [*_growth(fit), " ".join([_r0(fit), *_generation(fit)]), *_now(fit), *_peak(fit)]
+    if held := [n for n in strain_names(fit) if _numbers(fit, f"final.Rt_{n}")[3] == "fixed"]:
+        assumed = f"The R of {held[0]} was not estimated, and every R here rests on it."
+        return [*_strains(fit), " ".join([assumed, *_generation(fit)])]
+    return [
+        *_growth(fit),
+        " ".join([_r0(fit), *_generation(fit), *_unlike_r0(fit)]),
+        *_now(fit),
+        *_strains(fit),
+        *_peak(fit),
+    ]
 
 
 def of_the_filter(fit: "FitLike") -> str:
@@ -72,13 +84,13 @@ def _growth(fit: "FitLike") -> Iterator[str]:
     if "growth_rate" not in fit.derived.index:
         return
     rate, slowest, fastest, _ = _numbers(fit, "growth_rate")
-    low, middle, high = (
-        f"{rounded(100 * math.expm1(min(x, 50)))}%" for x in (slowest, rate, fastest)
-    )
+    sign = 1 if rate > 0 else -1
+    changes = [sign * 100 * math.expm1(min(x, 50)) for x in (slowest, rate, fastest)]
+    low, middle, high = (f"{rounded(change)}%" for change in changes[::sign])
     ends = "" if math.isnan(slowest + fastest) else f" (95% interval {low} to {high})"
     days = rounded(math.log(2) / abs(rate)) if rate else None
     pace = f", {'doubling' if rate > 0 else 'halving'} every {days} days" if days else ""
-    verb = "grew" if rate > 0 else "changed"
+    verb = "grew" if rate > 0 else "fell"
     yield f"At the start, infections {verb} by {middle} a day{ends}{pace}."
 
 
@@ -123,6 +135,38 @@ def _generation(fit: "FitLike") -> Iterator[str]:
         yield f"That is for {interval}, as the fit estimates it. {for_caller(_HOW_TO_SAY)}"
     else:
         yield f"That is for {interval}, which counts tell poorly. {for_caller(_HOW_TO_SAY)}"
+
+
+def _unlike_r0(fit: "FitLike") -> Iterator[str]:
+    """Say why R0 is not the R at the start, where that would puzzle a reader."""
+    r0, first = fit.derived["estimate"]["R0"], fit.fitted["Rt"].iloc[0]
+    if strain_names(fit):
+        yield "It is the R0 of the fittest strain."
+    elif first < _MUCH_LOWER * r0 and not fit.parameters["estimate"].get("lead"):
+        yield f"R0 is for a wholly susceptible population. At the start, R was {rounded(first)}."
+
+
+def strain_names(fit: "FitLike") -> list[str]:
+    """List the strains that a fit gives an R of their own."""
+    prefix = "final.Rt_"
+    return [name.removeprefix(prefix) for name in fit.derived.index if name.startswith(prefix)]
+
+
+def _strains(fit: "FitLike") -> Iterator[str]:
+    """Describe each strain at the last report, in one paragraph."""
+    said, last = [], fit.parameters["estimate"].get("lead", 0.0) + fit.cases.days[-1]
+    for name in strain_names(fit)[:_MOST_STRAINS]:
+        share = rounded(100 * round(fit.derived["estimate"][f"final.share_{name}"], 4))
+        r = _with_interval(fit, f"final.Rt_{name}")
+        said.append(f"The strain {name} has {share}% of new infections, and an R of {r}.")
+        if (row := f"growth_advantage.{name}") in fit.derived.index:
+            said.append(f"Its growth advantage is {_with_interval(fit, row)} a day.")
+        if (row := f"majority_day.{name}") in fit.derived.index:
+            to_come = fit.derived["estimate"][row] > last
+            verb = "At that pace it becomes" if to_come else "It became"
+            said.append(f"{verb} the majority {_dated(fit, row)}.")
+    if said:
+        yield " ".join(said)
 
 
 def _now(fit: "FitLike") -> Iterator[str]:

@@ -30,6 +30,9 @@ _MEANINGS = {
     "growth_rate": "of the infected at the start, per day",
     "doubling_time": "of the infected at the start, in days",
     "final.Rt": "R at the last report",
+    "final.Rt_": "this strain's R at the last report",
+    "final.share_": "this strain's share of new infections at the last report",
+    "growth_advantage": "its growth rate a day, less that of the strain that was commonest",
     "generation_mean": "mean days from an infection to those that it causes",
     "generation_sd": "standard deviation of that interval, in days",
     "crossing_day.Rt": "when R last passed through 1",
@@ -118,12 +121,13 @@ def _rows(fit: FitLike, table: pd.DataFrame) -> Iterator[Row]:
     for name, *numbers, status in table[["estimate", "lower", "upper", "status"]].itertuples():
         stem, _, subject = name.partition(".")
         meaning, duration = _MEANINGS.get(name) or _MEANINGS.get(stem, ""), ""
+        meaning = meaning or _MEANINGS.get("".join(name.partition("_")[:2]), "")
         if model and name in model.elements:
             about = model.parameter(name)
             meaning = fit_panels.meaning(about)
             if about.kind == "rate" and about.unit == f"per {model.time_unit}":
                 duration = _duration(numbers, model.time_unit)
-        elif stem == "peak_day":
+        elif stem in ("peak_day", "majority_day"):
             meaning = spoken(_moment(fit, numbers[0])) if fit.cases.dated else "day of the model"
         elif stem == "peak":
             series = fit.cases.series.get(subject)

@@ -11,7 +11,13 @@ import pandas as pd
 
 from seirjax.errors import InputError, NoResultError
 from seirjax.model.analysis.linearization import infected_slots
-from seirjax.model.analysis.reproduction import effective_r_of, growth_rate_of, r0_of
+from seirjax.model.analysis.reproduction import (
+    invasion_growth_of,
+    r0_of,
+    reproduction_rows,
+    strain_rows,
+)
+from seirjax.model.analysis.strains import strains
 from seirjax.model.arrays import Curve, Scalar, Times, Values
 from seirjax.model.dynamics import (
     State,
@@ -59,7 +65,7 @@ class _Days(NamedTuple):
     rates: State
     outputs: State
     needs: dict[str, list[Curve]]
-    effective_r: Curve
+    reproduction: Curve
 
 
 def run(scenario: Scenario) -> Trajectory:
@@ -85,7 +91,7 @@ def run(scenario: Scenario) -> Trajectory:
     if model.flows and model.infected:
         ever = ever_infected(model, columns, totals, values["N"])
         added = {"ever_infected": ever, "new_infections": np.diff(ever, prepend=ever[0])}
-        added |= {"effective_r": days.effective_r} if daily_r else {}
+        added |= _reproduction_columns(model, days.reproduction.T) if daily_r else {}
         derived |= {name: curve for name, curve in added.items() if name not in derived}
     for name, curve in (derived | varying).items():
         if (finite := np.isfinite(curve)).all():
@@ -96,6 +102,11 @@ def run(scenario: Scenario) -> Trajectory:
     needs = {name: (days.needs[name][0], days.needs[name][1]) for name in model.capacities}
     r0, growth_rate = map(float, start)
     return Trajectory(table, pd.DataFrame(totals), needs, r0, growth_rate, tuple(notes))
+
+
+def _reproduction_columns(model: Model, rows: np.ndarray) -> dict[str, np.ndarray]:
+    names = [f"effective_r_{strain.name}" for strain in strains(model)]
+    return {"effective_r": rows[0]} | dict(zip(names, strain_rows(rows).r, strict=True))
 
 
 def _can_afford_r(model: Model, days: int, notes: list[str]) -> bool:
@@ -157,13 +168,13 @@ def _solve(
                 name: read(model, pair, t, clipped, values)
                 for name, pair in model.capacities.items()
             },
-            effective_r_of(model, t, clipped, values) if daily_r else None,
+            reproduction_rows(model, t, clipped, values) if daily_r else None,
         )
 
     states = march(model, values, times, AdaptiveSteps(stiff=stiff), flows)
     start = (
         r0_of(model, values) if has_r else jnp.nan,
-        growth_rate_of(model, values) if model.infected else jnp.nan,
+        invasion_growth_of(model, values) if model.infected else jnp.nan,
     )
     return jax.vmap(on_day)(times, states), start
 

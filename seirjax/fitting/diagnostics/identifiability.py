@@ -83,7 +83,7 @@ def judged(table: pd.DataFrame, logs: Collection[str], loose: str) -> pd.DataFra
     wide = [
         name in logs
         and status == DETERMINED
-        and upper > lower * (_WIDEST_OF_R if name in _REPRODUCTION else _WIDEST)
+        and upper > lower * (_WIDEST_OF_R if name.startswith(_REPRODUCTION) else _WIDEST)
         for name, lower, upper, status in zip(table.index.tolist(), *columns, strict=True)
     ]
     return table.assign(status=np.where(wide, loose, table["status"])) if any(wide) else table
@@ -109,8 +109,8 @@ def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list
     # Nor is a drifting rate's first value asked for: its path has a band of its own.
     at_start = initial | np.isin(names, [name for name, *_ in drifts(mode.setup.model)])
     groups = [group for group in _groups(linked, loose & ~expected) if not at_start[group].all()]
-    # Next to nobody in one compartment at the start is no finding either.
-    of_interest &= ~(initial & (mode.w < mode.setup.guess))
+    # Next to nobody in one compartment at the start is no finding either, unless the fit feels it.
+    of_interest &= ~(initial & (mode.w < mode.setup.guess) & (normal.sd > _VAGUE))
     said = [_trade_off(names, group, normal, correlation) for group in groups if len(group) > 1]
     alone = [group[0] for group in groups if len(group) == 1 and status[group[0]] != BOUND]
     unseen = [index for index in alone if normal.sd[index] > 0.995 * normal.prior_sd[index]]

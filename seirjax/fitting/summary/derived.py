@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from seirjax.fitting.diagnostics.identifiability import DETERMINED, FIXED, is_loose, loose_status
+from seirjax.fitting.summary.strains import share_rows, strain_picks
 from seirjax.inference.laplace import TAILS
 from seirjax.inference.outcome import Outcome, curve_names
 from seirjax.inference.posterior import Posterior
@@ -68,6 +69,10 @@ def _reproduction(posterior: Posterior) -> Iterator[Row]:
             yield "doubling_time", np.log(2) / rate, np.log(2) / fastest, longest, status
     yield _row(posterior, "final.Rt", lambda outcome: outcome.reproduction[0, -1])
     yield from _crossing(posterior)
+    for each in strain_picks(posterior):
+        row = _row(posterior, *each)
+        yield (*row[:4], FIXED) if np.isclose(row[2], row[3], rtol=1e-6, atol=0) else row
+    yield from share_rows(posterior, _model_days(posterior))
 
 
 def _model_days(posterior: Posterior) -> Float[Array, " window"]:

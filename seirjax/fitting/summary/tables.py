@@ -17,6 +17,7 @@ from seirjax.fitting.diagnostics.identifiability import (
     statuses,
 )
 from seirjax.fitting.diagnostics.misfit import fitted_totals
+from seirjax.fitting.summary.strains import strain_columns
 from seirjax.inference.laplace import TAILS
 from seirjax.inference.nuts import Chains, numpyro
 from seirjax.inference.outcome import Outcome, curve_names
@@ -171,6 +172,7 @@ def fitted_table(posterior: Posterior) -> pd.DataFrame:
     if outcome.reproduction.size:
         lower, upper = posterior.uncertainty.interval(lambda outcome: outcome.reproduction[0, rows])
         columns |= {"Rt": outcome.reproduction[0, rows], "Rt_lower": lower, "Rt_upper": upper}
+        columns |= strain_columns(posterior)
     for name, curve in zip(curve_names(setup.model), outcome.curves, strict=True):
         if name not in setup.model.outputs:
             columns.setdefault(name, curve[rows])

@@ -8,8 +8,9 @@ from seirjax.model.model import Model
 
 
 def influences(model: Model, formulas: Iterable[Formula]) -> set[str]:
-    """The parameters that can move any of these. Where Python functions hide that, all of them.
+    """Find the parameters that can move any of the formulas' curves.
 
+    Where a Python function hides what it reads, every parameter is taken to.
     Moving people within a sum of compartments, such as Q + R + D, does not move the sum.
     """
     everything = set(model.all_parameters)

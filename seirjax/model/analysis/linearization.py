@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from seirjax.errors import InputError
+from seirjax.model.analysis.strains import lineage, strains
 from seirjax.model.arrays import Array, Values, ratio
 from seirjax.model.dynamics import (
     State,
@@ -28,6 +29,7 @@ _MOST_INFECTED_STATES = 2000
 
 
 def infected_slots(model: Model) -> list[str]:
+    """The state's keys for every stage of the infected compartments."""
     if not model.infected:
         raise InputError(
             f"Reproduction numbers and growth rates need to know which compartments of "
@@ -47,18 +49,26 @@ def _gather(state: State, keys: Iterable[str]) -> Float[Array, " slots"]:
     return jnp.concatenate([jnp.ravel(state[key]) for key in keys])
 
 
+def infected_vector(model: Model, state: State) -> Float[Array, " slots"]:
+    """The infected as the vector x, by compartment, then stage, then stratum."""
+    return _gather(state, infected_slots(model))
+
+
 def _scatter(state: State, keys: list[str], vector: Float[Array, " slots"]) -> State:
     parts = vector.reshape(len(keys), *jnp.shape(state[keys[0]]))
     return state | dict(zip(keys, parts, strict=True))
 
 
 def _within(change: Callable[[State], State], state: State, keys: list[str]) -> Callable:
-    """`change` as a function of the slots `keys` alone, from a vector to a vector."""
+    """Restrict `change` to the slots `keys`, as a function from a vector to a vector."""
     return lambda x: _gather(change(_scatter(state, keys, x)), keys)
 
 
 def wholly_susceptible(model: Model, values: Values) -> State:
-    """Nobody infected or immune. Further susceptible compartments keep their initial values."""
+    """The state with nobody infected or immune.
+
+    Susceptible compartments after the first keep their initial values.
+    """
     start = initial_state(model, values)
     state = jax.tree.map(jnp.zeros_like, start)
     groups, open_to = populations(model), susceptible(model)
@@ -71,6 +81,18 @@ def wholly_susceptible(model: Model, values: Values) -> State:
             people = values["N"] * jnp.asarray(shares, values["N"].dtype)
         state |= {name: start[name] for name in others}
         state[first] = people - sum(start[name] for name in others)
+    return state
+
+
+def before_seeding(model: Model, values: Values) -> State:
+    """The state on day 0 before anyone is infected: the immune, vaccinated and dead are kept."""
+    start, state = initial_state(model, values), wholly_susceptible(model, values)
+    open_to = susceptible(model)
+    groups = populations(model) if model.flows else [list(model.compartments)]
+    for group in groups:
+        first = next(name for name in group if name in open_to)
+        kept = {name: start[name] for name in group if name not in (*open_to, *model.infected)}
+        state |= kept | {first: state[first] - sum(kept.values())}
     return state
 
 
@@ -105,7 +127,7 @@ def disease_free(model: Model, values: Values) -> State:
 def growth_matrix(
     model: Model, t: Float[Array, ""], state: State, values: Values
 ) -> Float[Array, "slots slots"]:
-    """F - V at a state with nobody infected. It needs no flows."""
+    """The matrix F - V at a state with nobody infected. A bare vector field has one too."""
     keys = infected_slots(model)
     change = _within(lambda state: vector_field(model, t, state, values), state, keys)
     return jax.jacfwd(change)(_gather(state, keys))
@@ -114,7 +136,10 @@ def growth_matrix(
 def arising_and_leaving(
     model: Model, t: Float[Array, ""], state: State, values: Values
 ) -> tuple[Float[Array, "begun slots"], Float[Array, "slots slots"], Int[Array, " begun"]]:
-    """F, cut to the slots where an infection begins; V; and the places of those slots."""
+    """Linearize the infected into new infections, F, and all other moves, V.
+
+    It returns F's rows for the slots where an infection begins, V, and the places of those slots.
+    """
     keys, new = infected_slots(model), infections(model)
 
     def part(is_new: bool) -> Callable:
@@ -130,8 +155,10 @@ def arising_and_leaving(
     arising = jax.jacfwd(part(True))(now)
     # Where the infected are also in a rate's denominator, its slope falls short of the infections
     # that each of them causes. The shortfall is shared out, so that F x is the true incidence.
-    shortfall = part(True)(now) - part(True)(nobody) - arising @ now
-    arising += ratio(shortfall, jnp.abs(now).sum())[:, None]
+    # It is shared within a strain, since another strain in a denominator causes no infections.
+    own = lineage(model).astype(now.dtype) if strains(model) else jnp.ones_like(now)[None]
+    shortfall = part(True)(now) - part(True)(nobody) - (own * arising) @ now
+    arising = own * (arising + ratio(shortfall, own @ jnp.abs(now))[:, None])
 
     entries = [key in {flow.target for flow in new} for key in keys]
     first = np.flatnonzero(np.repeat(entries, now.size // len(keys)))
@@ -139,10 +166,11 @@ def arising_and_leaving(
 
 
 def next_generation_matrix(
-    model: Model, t: Float[Array, ""], state: State, values: Values
+    arising: Float[Array, "begun slots"],
+    leaving: Float[Array, "slots slots"],
+    begun: Int[Array, " begun"],
 ) -> Float[Array, "begun begun"]:
-    """F V⁻¹, cut to the slots where an infection begins, which keeps its spectral radius."""
-    arising, leaving, begun = arising_and_leaving(model, t, state, values)
+    """The matrix F V⁻¹ on the slots where an infection begins, which has its spectral radius."""
     if not begun.size:
         return jnp.zeros((1, 1), leaving.dtype)
     return arising @ jnp.linalg.solve(leaving, jnp.eye(len(leaving), dtype=leaving.dtype)[:, begun])

@@ -12,9 +12,10 @@ from seirjax.model.arrays import Array, Scalar
 
 
 def leading_eigenvalue(matrix: Float[Array, "n n"]) -> Scalar:
-    """By Gelfand's formula, ρ(B) = lim ‖Bⁿ‖^(1/n), with n doubled until only rounding is left.
+    """Find the eigenvalue with the largest real part, by Gelfand's formula.
 
-    B is the matrix shifted to be non-negative. It needs no gap between eigenvalues, so cycles,
+    The formula is ρ(B) = lim ‖Bⁿ‖^(1/n), where B is the matrix shifted to be non-negative and n
+    is doubled until only rounding is left. It needs no gap between eigenvalues, so cycles,
     uncoupled strata and equal rates are no special cases.
     """
     size, dtype = len(matrix), matrix.dtype

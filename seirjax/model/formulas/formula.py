@@ -128,6 +128,11 @@ class GroupFormula(Formula):
         return GroupFormula, (self.text, self.weights)
 
 
+def syntax_tree(formula: Formula) -> ast.expr:
+    """Parse a formula into Python's syntax tree, in which every name has the prefix `_`."""
+    return _Parser(formula.text).tree()
+
+
 def names_read(rates: Iterable[Any], definitions: Mapping[str, Any]) -> set[str]:
     """The names in these formulas, and in the definitions that they use."""
     read: set[str] = set()
@@ -176,6 +181,9 @@ class _Parser:
         return InputError(f"Cannot read the formula {self.text[:200]!r}: {reason}")
 
     def parse(self) -> float | Evaluate:
+        return self.build(self.tree(), depth=0)
+
+    def tree(self) -> ast.expr:
         if len(self.text) > _LONGEST:
             raise self.refuse(f"it is over {_LONGEST} characters. Split it into definitions.")
         if "#" in self.text:
@@ -188,7 +196,7 @@ class _Parser:
             raise self.refuse(
                 "check its brackets, and write every product with *, as in beta * S * I / N."
             ) from None
-        return self.build(tree.body, depth=0)
+        return tree.body
 
     def build(self, node: ast.expr, depth: int) -> float | Evaluate:
         if depth > _DEEPEST:
