@@ -10,7 +10,6 @@ import os
 import platform
 import stat
 import sys
-import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
@@ -28,6 +27,7 @@ from platformdirs import user_cache_path
 
 import seirjax
 from seirjax.kernels.native import Kernel, MachineCode, host
+from seirjax.runtime.checkpoint import write_atomically
 
 _MOST_PROGRAMS = 200
 _DIGEST_BYTES = 32
@@ -47,7 +47,7 @@ def is_off(variable: str) -> bool:
 
 
 def key(*made_from: Any) -> str | None:
-    """A name for the kernel, or None if it cannot be kept or the cache is off."""
+    """Name a kernel by what it is made from, or give None if it cannot be kept."""
     if is_off("SEIRJAX_COMPILE_CACHE"):
         return None
     try:
@@ -75,13 +75,13 @@ def _describe(value: Any) -> Any:
 
 @cache
 def _sources() -> list[Path]:
-    """All of ours, and one of each library, which an upgrade writes again."""
+    """List our source files, and one file of each library, which an upgrade writes again."""
     libraries = [Path(str(spec.origin)) for name in _LIBRARIES if (spec := find_spec(name))]
     return [*sorted(_PACKAGE.rglob("*.py")), *libraries]
 
 
 def _require_unchanged() -> None:
-    """Modules are imported as they are needed, so after an edit old and new code may be mixed."""
+    """Refuse a key if the source was edited since import, as old and new code may be mixed."""
     for path in _sources():
         status = path.stat()
         if max(status.st_mtime, status.st_ctime) > seirjax._IMPORTED_AT - _TICK:
@@ -90,7 +90,7 @@ def _require_unchanged() -> None:
 
 @cache
 def _surroundings() -> tuple[Any, ...]:
-    """Our source, the libraries, their settings and the processor."""
+    """Describe what else a kernel depends on: our source, libraries, settings and processor."""
     source = hashlib.sha256()
     for path in _sources():
         ours = path.is_relative_to(_PACKAGE)
@@ -106,7 +106,7 @@ def _surroundings() -> tuple[Any, ...]:
 
 
 def _folder() -> Path:
-    """The cache holds machine code, so it is used only if nobody else can write to it."""
+    """Give the cache's folder, if nobody else can write to it, since it holds machine code."""
     folder = Path(os.environ.get("SEIRJAX_CACHE") or user_cache_path("seirjax")) / "programs"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     _check_private(folder, folder.stat())
@@ -124,7 +124,7 @@ def _check_private(path: Path, status: os.stat_result) -> None:
 
 
 def _outline(tree: Any) -> Any:
-    """A pytree's containers as JSON, with 0 for each leaf."""
+    """Describe a pytree's containers as JSON, with 0 for each leaf."""
     kind = type(tree)
     if tree is None or kind is int:
         return tree
@@ -146,7 +146,7 @@ def _tree(outline: Any) -> Any:
 
 
 def load(name: str) -> tuple[Kernel, PyTreeDef] | None:
-    """The kernel of this name, and the structure of its results."""
+    """Load the kernel of this name, and the structure of its results."""
     with suppress(Exception):
         path = _folder() / name
         with path.open("rb") as file:
@@ -170,13 +170,8 @@ def store(name: str, code: MachineCode, gives: PyTreeDef) -> None:
         line = json.dumps([len(code.content), *code[2:], outline]).encode()
         content = b"".join([line, b"\n", code.content, code.constants])
         folder = _folder()
-        handle, scratch = tempfile.mkstemp(dir=folder)
-        try:
-            with os.fdopen(handle, "wb") as file:
-                file.write(hashlib.sha256(name.encode() + content).digest() + content)
-            Path(scratch).replace(folder / name)
-        finally:
-            Path(scratch).unlink(missing_ok=True)
+        digest = hashlib.sha256(name.encode() + content).digest()
+        write_atomically(folder / name, lambda file: file.write(digest + content))
         newest_first = sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime)
         for old in newest_first[_MOST_PROGRAMS:]:
             old.unlink()
