@@ -25,6 +25,7 @@ from seirjax.model.values import resolve
 from seirjax.solvers.march import march, read_along
 from seirjax.solvers.methods import AdaptiveSteps
 from seirjax.solvers.rk4 import RK4
+from seirjax.solvers.switching import across_switches
 from seirjax.solvers.timeline import Interval, timeline
 
 
@@ -178,7 +179,8 @@ def doubled_run(
 
     def advance(carry: tuple, interval: Interval) -> tuple[tuple, list[Scalar]]:
         solves, over, least, tallies = carry
-        solves = _solve_interval(model, values, steps, solves, interval)
+        solve = partial(_solve_interval, model, values, steps)
+        solves = across_switches(model, values, solve, solves, interval, lambda pair: pair.fine)
         inverse_tolerance = _inverse_tolerance(solves)
         for slot, fine in solves.fine.items():
             # A relative gap would take a division a day for each slot, and a sixth of the time.
@@ -250,7 +252,8 @@ def _solve_interval(
     split = split_field(field, span.start, solves.fine)
     dtype = span.start.dtype
     # With no schedules an interval is a day. Saying so lets XLA lift more out of the loop.
-    length = (span.end - span.start if model.variations else 1) / jnp.asarray(steps, dtype)
+    whole = span.end - span.start if model.variations or model.measures else 1
+    length = whole / jnp.asarray(steps, dtype)
     # Rates are read just inside the interval, so a user's own switch on a whole day is exact.
     inside = float(jnp.finfo(dtype).eps) * span.end
 

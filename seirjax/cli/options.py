@@ -101,6 +101,13 @@ def add_scenario_arguments(parser: argparse.ArgumentParser) -> None:
         help="multiply a parameter from a day or date on (beta=2/3@30), or for a time "
         "(beta=2/3@30..60); may repeat",
     )
+    group.add_argument(
+        "--policy",
+        action="append",
+        metavar="KIND(...)",
+        help='add "vaccinate(doses=2000, start=30)", "measure(watch=I, on=500, off=200, '
+        'factor=0.4)", "repeat(during=07-01..09-01, factor=0.8)" or "weekly(weeks=26)"; may repeat',
+    )
     group.add_argument("--days", type=int, metavar="N", help="how long to run")
 
 
@@ -112,5 +119,5 @@ def scenario_from(arguments: argparse.Namespace, **more: Any) -> "Scenario":
 
 
 def scenario_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    plain = {name: getattr(arguments, name) for name in ("source", "scale", "days")}
+    plain = {name: getattr(arguments, name) for name in ("source", "scale", "days", "policy")}
     return plain | {"parameters": assignments("--set", arguments.set, str)}

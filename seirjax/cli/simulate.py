@@ -1,6 +1,7 @@
 """Run a scenario: once, beside others, or many times stochastically."""
 
 import argparse
+import re
 from typing import Any
 
 from seirjax.cli.console import progress, show_notes, show_table, show_warnings
@@ -13,6 +14,9 @@ from seirjax.cli.options import (
 )
 from seirjax.errors import InputError
 
+# A word with options in brackets, which may hold brackets of their own.
+_POLICY = re.compile(r"(?<!\S)\w+\((?=[^()]*=)(?:[^()]|\([^()]*\))*\)")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scenario_arguments(parser)
@@ -23,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--compare",
         action="append",
         metavar="OTHER",
-        help="also run another SOURCE, or this one with changes: initial.E=10, beta=1/2@45, or "
-        "several in quotes; may repeat",
+        help="also run another SOURCE, or this one with changes: initial.E=10, beta=1/2@45, a "
+        "policy, or several in quotes; may repeat",
     )
     either.add_argument("--runs", type=int, metavar="N", help="so many stochastic runs")
     kinds.add_argument(
@@ -97,8 +101,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _other(arguments: argparse.Namespace, text: str) -> dict[str, Any]:
     """The keywords of one --compare. The other flags hold for it too, unless it says otherwise."""
-    changes = [word for word in text.split() if "=" in word and ":" not in word]
-    source = " ".join(word for word in text.split() if word not in changes) or arguments.source
+    policies, words = _POLICY.findall(text), _POLICY.sub(" ", text).split()
+    changes = [word for word in words if "=" in word and ":" not in word]
+    source = " ".join(word for word in words if word not in changes) or arguments.source
     own = [word for word in changes if "@" not in word]
     names = assignments("--compare", own, str)
     kept = [each for each in arguments.set or () if each.partition("=")[0].strip() not in names]
@@ -107,6 +112,7 @@ def _other(arguments: argparse.Namespace, text: str) -> dict[str, Any]:
         set=[*kept, *own],
         scale=[*(arguments.scale or ()), *(word for word in changes if "@" in word)],
         days=arguments.days,
+        policy=[*(arguments.policy or ()), *policies],
     )
     try:
         scenario_from(flags, start=arguments.start)

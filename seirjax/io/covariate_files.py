@@ -38,7 +38,7 @@ def with_files_read(
     if not isinstance(given, Mapping):
         return given
     given = dict(given)
-    for name in model.covariates:
+    for name in (*model.covariates, *model.covariate_parts):
         table = given.get(name)
         if isinstance(table, str | os.PathLike) and not _is_number(table):
             table = Path(folder) / Path(table).expanduser()

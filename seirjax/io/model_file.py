@@ -9,13 +9,18 @@ from seirjax.model.entries import entries, expect, numbers, plain
 from seirjax.model.flow import Flow
 from seirjax.model.formulas.formula import RESERVED, Formula, names_read
 from seirjax.model.initial import as_initial
+from seirjax.model.interventions.campaign import Campaign
+from seirjax.model.interventions.measure import Measure
 from seirjax.model.model import Model, plain_parameter
 from seirjax.model.parameter import Parameter, is_array
+from seirjax.model.strata import Strata
+from seirjax.model.varying.daily import Repeat, Weekly
 from seirjax.model.varying.drift import Drift
 from seirjax.model.varying.schedules import Decay, Ramp, Schedule, Seasonal, Step, Table
 
 SCHEDULES: dict[str, type[Schedule]] = {
-    schedule.kind: schedule for schedule in (Step, Ramp, Decay, Seasonal, Table, Drift)
+    schedule.kind: schedule
+    for schedule in (Step, Ramp, Decay, Seasonal, Table, Drift, Weekly, Repeat)
 }
 # What can be added to any finished model.
 ADDITIONS: dict[str, type] = {"strata": dict, "movement": dict, "stages": dict, "schedules": list}
@@ -36,6 +41,21 @@ _STATEMENT: dict[str, type] = {
     "outputs": dict,
     "constraints": dict,
     "capacities": dict,
+}
+# The parts that policies add, as a saved model states them. Their numbers are its parameters.
+_INTERVENTIONS: dict[str, tuple[type, dict[str, type]]] = {
+    "campaigns": (
+        Campaign,
+        {
+            "name": str,
+            "protects": dict,
+            "by_group": bool,
+            "weeks": object,
+            "covariate": str,
+            "screened": bool,
+        },
+    ),
+    "measures": (Measure, {"name": str, "watch": str, "targets": list}),
 }
 _PARAMETER: dict[str, type] = {
     "default": object,
@@ -58,7 +78,8 @@ def model_from_table(table: Mapping[str, Any], with_data: bool = False) -> Model
 
     `with_data`, a name in a formula that the table does not explain is taken for a covariate.
     """
-    given = entries(table, "[model]", _STATEMENT | ADDITIONS, ("compartments", "flows"))
+    keys = _STATEMENT | ADDITIONS | dict.fromkeys(_INTERVENTIONS, list)
+    given = entries(table, "[model]", keys, ("compartments", "flows"))
     statement = {"name": "model"} | {key: given[key] for key in _STATEMENT if key in given}
     for key, convert in (("parameters", _parameter), ("flows", _flow)):
         statement[key] = [convert(name, entry) for name, entry in given.get(key, {}).items()]
@@ -66,8 +87,17 @@ def model_from_table(table: Mapping[str, Any], with_data: bool = False) -> Model
         statement[key] = {name: _formula(text, name) for name, text in given.get(key, {}).items()}
     for message in given.get("constraints", {}).values():
         expect(message, str, "A constraint's message")
+    for key, (part, kinds) in _INTERVENTIONS.items():
+        required = tuple(each.name for each in fields(part) if each.default is MISSING)
+        statement[key] = [part(**entries(x, key, kinds, required)) for x in given.get(key, ())]
     if with_data and (names := _unexplained(statement, given)):
         statement["covariates"] = [*given.get("covariates", ()), *names]
+    if "strata" in given and statement["measures"]:
+        # A measure may name a stratum, so it cannot wait for the strata to be added.
+        strata = entries(
+            given.pop("strata"), "[strata]", {"sizes": dict, "contacts": list}, ("sizes",)
+        )
+        statement["strata"] = Strata.of(**strata)
     return with_additions(Model(**statement), given)  # type: ignore[arg-type]
 
 
@@ -78,6 +108,9 @@ def _unexplained(statement: Mapping[str, Any], given: Mapping[str, Any]) -> list
     parts = ("compartments", "parameters", "covariates", "definitions", "outputs", "flows")
     known = {"N", "day", "date", *RESERVED, *(str(n) for key in parts for n in given.get(key, ()))}
     elements = {name for parameter in statement["parameters"] for name in parameter.elements}
+    known |= {
+        name for part in (*statement["campaigns"], *statement["measures"]) for name in part.readings
+    }
     return sorted(names_read(formulas, {}) - known - elements)
 
 
@@ -119,7 +152,7 @@ def _flow(name: str, entry: Any) -> Flow:
     return Flow(name, *ends, rate, background=given.get("background", False))
 
 
-def _schedule(entry: Any) -> tuple[str, Schedule]:
+def _schedule(entry: Any) -> tuple[str, Schedule, str | None]:
     kind = expect(entry, dict, "Each of [[schedules]]").get("kind")
     if kind is None:
         raise InputError(f"A schedule needs a kind: one of {', '.join(SCHEDULES)}.")
@@ -128,13 +161,13 @@ def _schedule(entry: Any) -> tuple[str, Schedule]:
     where, own = f"a {kind} schedule", fields(SCHEDULES[kind])  # type: ignore[arg-type]
     kinds = {field.name: str if field.type is str else object for field in own}
     required = ("parameter", *(field.name for field in own if field.default is MISSING))
-    given = entries(entry, where, {"parameter": str, "kind": str} | kinds, required)
+    given = entries(entry, where, {"parameter": str, "kind": str, "name": str} | kinds, required)
     arguments = {
         key: given[key] if kinds[key] is str else numbers(given[key], where)
         for key in kinds
         if key in given
     }
-    return given["parameter"], SCHEDULES[kind](**arguments)
+    return given["parameter"], SCHEDULES[kind](**arguments), given.get("name")
 
 
 def _settings(schedule: Any) -> dict[str, Any]:
@@ -184,7 +217,13 @@ def model_to_table(model: Model) -> dict[str, Any] | None:
     if model.time_unit == "day":
         del table["time_unit"]
     table["schedules"] = [
-        {"parameter": target, "kind": schedule.kind, **_settings(schedule)}
-        for target, _, schedule in model.variations
+        {"parameter": each.target, "kind": each.schedule.kind, "name": each.name}
+        | _settings(each.schedule)
+        for each in model.variations
     ]
+    for key, (_, kinds) in _INTERVENTIONS.items():
+        table[key] = [
+            {name: str(x) if isinstance(x := getattr(part, name), Formula) else x for name in kinds}
+            for part in getattr(model, key)
+        ]
     return plain({key: value for key, value in table.items() if value or key == "name"})

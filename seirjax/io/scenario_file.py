@@ -27,9 +27,11 @@ from seirjax.model.scenarios.changes import (
     starting_on,
     with_parameters,
 )
+from seirjax.model.scenarios.policies import with_policies
 from seirjax.model.scenarios.scenario import Scenario
 
-FORMAT_VERSION = 1
+# The second version added policies. A scenario without any is still written in the first.
+_FIRST_VERSION, FORMAT_VERSION = 1, 2
 
 _KEYS: dict[str, type] = {
     "format_version": object,
@@ -42,6 +44,7 @@ _KEYS: dict[str, type] = {
     "dated": list,
     "parameters": dict,
     **ADDITIONS,
+    "policies": list,
     # The fit reads these two.
     "data": dict,
     "fit": dict,
@@ -135,10 +138,10 @@ def read_toml(path: str | Path) -> dict[str, Any]:
 
 def _check_version(table: Mapping[str, Any], name: str) -> None:
     version = table.get("format_version", FORMAT_VERSION)
-    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
+    if str(version) not in map(str, range(_FIRST_VERSION, FORMAT_VERSION + 1)):
         raise InputError(
-            f"{name} has format_version {version!r}, and this seirjax reads {FORMAT_VERSION}. "
-            "If a newer seirjax wrote it, upgrade."
+            f"{name} has format_version {version!r}, and this seirjax reads up to "
+            f"{FORMAT_VERSION}. If a newer seirjax wrote it, upgrade."
         )
 
 
@@ -161,6 +164,7 @@ def scenario_from_table(
         _with_additions(starting_on(base, start or EPOCH), given, folder),
         **{key: given[key] for key in ("days", "name", "description") if key in given},
     )
+    scenario = with_policies(scenario, given.get("policies", []))
     parameters = with_files_read(scenario.model, given.get("parameters", {}), folder)
     scenario = with_parameters(scenario, parameters)
     return replace(scenario, start=start, dated=(*scenario.dated, *given.get("dated", ())))
@@ -255,9 +259,11 @@ def scenario_to_table(scenario: Scenario) -> dict[str, Any] | None:
     model = model_to_table(scenario.model)
     if model is None:
         return None
+    newer = scenario.model.interventions or scenario.model.goes_by_days
+    newer = newer or any(each.name for each in scenario.model.variations)
     return plain(
         {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if newer else _FIRST_VERSION,
             "name": scenario.name,
             "description": scenario.description,
             "days": scenario.days,

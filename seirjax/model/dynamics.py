@@ -1,9 +1,10 @@
 """What a model's statement implies: its state, its transitions and its vector field.
 
 The state is a dict with a leaf for each stage of each compartment, called a slot, and one for the
-running total of each counted flow. A leaf is a number, or a vector over strata. `values` always
-comes from `resolve`. `pieces` says, for each of the model's schedules, how many of its breaks
-have passed.
+running total of each counted flow, and those that campaigns and measures track. A leaf is a number,
+or a vector over strata. `values` always comes from `resolve`. `pieces` says, for each of the
+model's schedules, how many of its breaks have passed. If anything in the model goes by whole days,
+they end with the last day that the solver's interval touches.
 
 Every time and rate that these functions take or return is in days. This file alone converts to and
 from the model's own time unit.
@@ -11,23 +12,25 @@ from the model's own time unit.
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial, reduce
-from operator import add
+from operator import add, mul
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array, Index, PerStratum, Scalar, Values, ratio
 from seirjax.model.flow import Flow
 from seirjax.model.formulas.formula import Formula, GroupFormula
 from seirjax.model.formulas.scope import Scope
+from seirjax.model.interventions.campaign import Campaign
 from seirjax.model.model import Model, days_per_unit
 from seirjax.model.movement import Destinations, Movement, arrivals, by_shift
 from seirjax.model.populations import populations
 from seirjax.model.varying.covariates import covariate_at
+from seirjax.model.varying.daily import DailySchedule, Day
 
 State = dict[str, PerStratum]
 Pieces = Sequence[Index]
@@ -61,11 +64,40 @@ def counted_flows(formulas: Iterable[Formula]) -> list[str]:
     return sorted({flow for formula in formulas for flow in formula.counted})
 
 
-def initial_state(model: Model, values: Values, counted: Collection[str] = ()) -> State:
+def state_keys(model: Model, counted: Collection[str] = ()) -> list[str]:
+    """The state's keys: the slots, the running totals, and what policies track."""
+    watched = counted_flows(measure.watch for measure in model.measures)
+    return [
+        *(slot for name in model.compartments for slot in slots(model, name)),
+        *map(counter, dict.fromkeys([*counted, *watched])),
+        *(key for part in model.interventions for key in part.tracked),
+    ]
+
+
+def initial_state(
+    model: Model, values: Values, counted: Collection[str] = (), whole: bool = False
+) -> State:
+    """The state on day 0, after any vaccination that comes first: of whole people, if `whole`."""
     state = {name: jnp.asarray(values[f"initial.{name}"]) for name in model.compartments}
     nobody = jnp.zeros_like(state[model.compartments[0]])
-    later = [slot for name in model.compartments for slot in slots(model, name)[1:]]
-    return state | dict.fromkeys([*later, *map(counter, counted)], nobody)
+    state |= {key: nobody for key in state_keys(model, counted) if key not in state}
+    for campaign in model.campaigns:
+        own, sizes = _own(values, campaign.name), _sizes(model, values)
+        share, tracked = campaign.at_start(own, sizes, _open_to(model, campaign, state))
+        state |= tracked
+        for source, target in campaign.protects.items():
+            moved = jnp.minimum(share, 1) * state[source]
+            moved = jnp.round(moved) if whole else moved
+            state |= {source: state[source] - moved, target: state[target] + moved}
+    return state
+
+
+def _sizes(model: Model, values: Values) -> PerStratum:
+    return _within(model, {"N": jnp.asarray(values["N"])}, None)["N"]
+
+
+def _open_to(model: Model, campaign: Campaign, state: State) -> PerStratum:
+    return reduce(add, (state[slot] for name in campaign.protects for slot in slots(model, name)))
 
 
 def compartments(model: Model, state: State) -> State:
@@ -105,22 +137,119 @@ def pieces_at(model: Model, t: Scalar, values: Values) -> Pieces:
     return [jnp.sum(times <= t) for times in breaks(model, values)]
 
 
+def _day_of(model: Model, t: Scalar, pieces: Pieces | None, ending: bool = False) -> Day:
+    """The whole day that `t` is in. At midnight that is the next, unless `ending` says the last.
+
+    The solver's interval has the final say, so that its end is not taken for the day after.
+    """
+    if pieces is not None and len(pieces) > len(model.variations):
+        number = jnp.minimum(jnp.floor(t), pieces[-1])
+    else:
+        number = jnp.ceil(t) - 1 if ending else jnp.floor(t)
+    return Day(_model_time(model, number), 1 / days_per_unit(model))
+
+
 def parameters_at(model: Model, t: Scalar, values: Values, pieces: Pieces | None = None) -> State:
     """The model's own parameters and its covariates at time `t`, with their schedules applied."""
     now = {parameter.name: values[parameter.name] for parameter in model.parameters}
     now |= {name: covariate_at(name, values, t, days_per_unit(model)) for name in model.covariates}
     pieces = pieces_at(model, t, values) if pieces is None else pieces
-    for (target, prefix, schedule), piece in zip(model.variations, pieces, strict=True):
-        parameter = model.parameter(target)
-        base = now[parameter.name]
+    for (target, prefix, schedule), piece in zip(model.variations, pieces, strict=False):
         time = t if schedule.in_days else _model_time(model, t)
-        value = jnp.broadcast_to(
-            schedule.apply(base, time, piece, _own(values, prefix)), jnp.shape(base)
+        piece = _day_of(model, t, pieces) if isinstance(schedule, DailySchedule) else piece
+        now |= _changed(
+            model,
+            now,
+            target,
+            partial(schedule.apply, t=time, piece=piece, own=_own(values, prefix)),
         )
-        if target != parameter.name:
-            value = jnp.where(np.array(parameter.elements) == target, value, base)
-        now[parameter.name] = value
     return now
+
+
+def _changed(
+    model: Model, now: State, target: str, change: Callable[[PerStratum], PerStratum]
+) -> State:
+    """The parameter that `target` names, or is an element of, with that part changed."""
+    parameter = model.parameter(target)
+    base = now[parameter.name]
+    value = jnp.broadcast_to(change(base), jnp.shape(base))
+    if target != parameter.name:
+        # A covariate that all strata shared comes to have a value for each.
+        value = jnp.where(np.array(model.parts_of(parameter)) == target, value, base)
+    return {parameter.name: value}
+
+
+def _situation(
+    model: Model, t: Scalar, state: State, values: Values, pieces: Pieces | None
+) -> State:
+    """All that formulas read besides people: the parameters under any measures, and policies."""
+    now = parameters_at(model, t, values, pieces)
+    for measure in model.measures:
+        now |= {key: _shared(state, key) for key in measure.tracked}
+        factor = 1 + (values[f"{measure.name}.factor"] - 1) * now[measure.active]
+        for target in measure.targets:
+            now |= _changed(model, now, target, partial(mul, factor))
+    for campaign in model.campaigns:
+        rate = _campaign_rates(model, campaign, t, state, values, pieces)[0]
+        now[campaign.rate] = rate * days_per_unit(model)
+    return now
+
+
+def _shared(state: State, key: str) -> Scalar:
+    """A measure's leaf is alike in every stratum. A state of people alone has it off."""
+    return jnp.ravel(state[key])[0] if key in state else 0.0
+
+
+def _campaign_rates(
+    model: Model, campaign: Campaign, t: Scalar, state: State, values: Values, pieces: Pieces | None
+) -> tuple[PerStratum, State]:
+    def covariate(time: Scalar) -> PerStratum:
+        name = campaign.covariate
+        doses = parameters_at(model, time * days_per_unit(model), values)[name]
+        return jnp.where(time < values[f"{name}.start"], 0.0, doses)
+
+    # The day that has ended is read, so that R0 is that of before any dose.
+    day, sizes = _day_of(model, t, pieces, ending=True), _sizes(model, values)
+    tracked = {key: state.get(key, 0 * sizes) for key in campaign.tracked}
+    own, susceptible = _own(values, campaign.name), _open_to(model, campaign, state)
+    return campaign.rates(day, own, tracked, sizes, covariate, susceptible)
+
+
+def tracking_rates(
+    model: Model, t: Scalar, state: State, values: Values, pieces: Pieces | None = None
+) -> State:
+    """How fast the leaves change that count doses, and days under a measure."""
+    rates = {each.days: state[each.active] for each in model.measures if each.active in state}
+    for campaign in model.campaigns:
+        rates |= _campaign_rates(model, campaign, t, state, values, pieces)[1]
+    return {key: rate for key, rate in rates.items() if key in state}
+
+
+def excesses(
+    model: Model, t: Scalar, state: State, values: Values, pieces: Pieces | None = None
+) -> Float[Array, " measures"]:
+    """How far past its next threshold each measure is. From 0 up, it is due to switch."""
+    watched = read(model, [each.watch for each in model.measures], t, state, values, pieces)
+    return jnp.stack(
+        [
+            each.excess(level, _shared(state, each.active), _own(values, each.name))
+            for each, level in zip(model.measures, watched, strict=True)
+        ]
+    )
+
+
+def measure_starts(model: Model, values: Values) -> Float[Array, " measures"]:
+    """The day from which each measure may switch."""
+    starts = jnp.stack([values[f"{each.name}.start"] for each in model.measures])
+    return starts * days_per_unit(model)
+
+
+def switched(model: Model, state: State, due: Bool[Array, " measures"]) -> State:
+    """The state with each measure that is due turned the other way."""
+    return state | {
+        each.active: jnp.where(due[place], 1 - state[each.active], state[each.active])
+        for place, each in enumerate(model.measures)
+    }
 
 
 def _scope(model: Model, t: Scalar, y: Scope, now: Values, population: Scalar) -> Scope:
@@ -171,7 +300,7 @@ def transitions(
     people = compartments(model, state)
     like = people[model.compartments[0]]
     totals = {name: jnp.sum(count) for name, count in people.items()} if model.strata else people
-    whole = parameters_at(model, t, values, pieces)
+    whole = _situation(model, t, state, values, pieces)
     shares = _shares_now(model, people)
     within = _within(model, whole, shares)
 
@@ -248,7 +377,8 @@ def vector_field(
     model: Model, t: Scalar, state: State, values: Values, pieces: Pieces | None = None
 ) -> State:
     if model.vector_field is None:
-        return net_change(state, transitions(model, t, state, values, pieces))
+        change = net_change(state, transitions(model, t, state, values, pieces))
+        return change | tracking_rates(model, t, state, values, pieces)
     y = jnp.stack([state[name] for name in model.compartments])
     now = parameters_at(model, t, values, pieces)
     p = _scope(model, t, Scope("compartment", state), now, now["N"])
@@ -268,12 +398,21 @@ def vector_field(
     }
 
 
+def _counts(model: Model, state: State) -> State:
+    """What outputs sum over strata: the compartments, and the doses given."""
+    return compartments(model, state) | {each.doses: state[each.doses] for each in model.campaigns}
+
+
 def read(
-    model: Model, formulas: Sequence[Formula], t: Scalar, state: State, values: Values
+    model: Model,
+    formulas: Sequence[Formula],
+    t: Scalar,
+    state: State,
+    values: Values,
+    pieces: Pieces | None = None,
 ) -> list[Scalar]:
     """Outputs at one time. A compartment's name is its sum over strata, and `S_high` is a part."""
-    people = compartments(model, state)
-    now = parameters_at(model, t, values)
+    people, now = _counts(model, state), _situation(model, t, state, values, pieces)
     flows = {key[1:]: jnp.sum(total) for key, total in state.items() if key.startswith("#")}
     parts = {}
     if model.strata:
@@ -306,7 +445,7 @@ def read_by_stratum(
     model: Model, formula: Formula, t: Float[Array, ""], state: State, values: Values
 ) -> Float[Array, " strata"]:
     """An output within each stratum, where a compartment, a flow's total and N are its own."""
-    people, now = compartments(model, state), parameters_at(model, t, values)
+    people, now = _counts(model, state), _situation(model, t, state, values, None)
     flows = {key[1:]: total for key, total in state.items() if key.startswith("#")}
     totals = {name: jnp.sum(count) for name, count in people.items()}
     y = Scope("compartment", people, totals=totals, flows=flows)

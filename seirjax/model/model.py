@@ -15,10 +15,13 @@ from seirjax.model.formulas.formula import RESERVED, Formula, names_read
 from seirjax.model.formulas.shapes import check_shapes
 from seirjax.model.frozen import Frozen
 from seirjax.model.initial import as_initial, check_order, formula_value
+from seirjax.model.interventions.campaign import Campaign
+from seirjax.model.interventions.measure import Measure
 from seirjax.model.movement import Movement
 from seirjax.model.parameter import KINDS, Parameter, is_array
 from seirjax.model.strata import Strata
 from seirjax.model.varying.covariates import supplied
+from seirjax.model.varying.daily import DailySchedule
 from seirjax.model.varying.schedules import Schedule, with_time_unit
 
 DEFAULT_POPULATION = 1e6
@@ -34,6 +37,11 @@ class Variation(NamedTuple):
     target: str
     prefix: str
     schedule: Schedule
+
+    @property
+    def name(self) -> str | None:
+        """The name that it was given, if its prefix is not the usual one."""
+        return None if "." in self.prefix else self.prefix
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,6 +106,9 @@ class Model:
     stages: Mapping[str, int] = Frozen()
     variations: tuple[Variation, ...] = ()
     movements: tuple[Movement, ...] = ()
+    # Set by policies.
+    campaigns: Sequence[Campaign] = ()
+    measures: Sequence[Measure] = ()
 
     def __post_init__(self) -> None:
         _check_arguments(self)
@@ -124,6 +135,8 @@ class Model:
             "infected": tuple(self.infected),
             "initial": Frozen(initial or dict.fromkeys(self.infected[:1], 1.0)),
             "covariates": tuple(self.covariates),
+            "campaigns": tuple(self.campaigns),
+            "measures": tuple(self.measures),
             "definitions": Frozen(definitions),
             "outputs": Frozen({name: Formula(str(text)) for name, text in self.outputs.items()}),
             "constraints": Frozen(self.constraints),
@@ -163,10 +176,16 @@ class Model:
         """Its own parameters, those of its covariates and schedules, and the initial values."""
         found = {parameter.name: parameter for parameter in self.parameters}
         found |= {each.name: each for name in self.covariates for each in supplied(name)}
+
+        def add(prefix: str, numbers: Iterable[Parameter]) -> None:
+            named = (replace(own, name=f"{prefix}.{own.name}") for own in numbers)
+            found.update({own.name: own for own in named})
+
         for target, prefix, schedule in self.variations:
-            owner = next(p for p in found.values() if target in (p.name, *p.elements))
-            for own in schedule.parameters(owner):
-                found[f"{prefix}.{own.name}"] = replace(own, name=f"{prefix}.{own.name}")
+            owner = next(p for p in found.values() if target in (p.name, *self.parts_of(p)))
+            add(prefix, schedule.parameters(owner))
+        for part in self.interventions:
+            add(part.name, part.parameters(self.strata))
         for compartment in self.compartments:
             given = self.initial.get(compartment, 0.0)
             follows = isinstance(given, Formula)
@@ -193,6 +212,28 @@ class Model:
         }
 
     @property
+    def interventions(self) -> tuple[Campaign | Measure, ...]:
+        """Its vaccination campaigns, and its measures at thresholds."""
+        return *self.campaigns, *self.measures
+
+    @property
+    def goes_by_days(self) -> bool:
+        """Whether any rate holds one value through each whole day."""
+        daily = (isinstance(each.schedule, DailySchedule) for each in self.variations)
+        return bool(self.campaigns) or any(daily)
+
+    @cached_property
+    def covariate_parts(self) -> Mapping[str, str]:
+        """Maps each stratum's part of a covariate, such as `doses_old`, to the covariate."""
+        labels = self.strata.names if self.strata else ()
+        return {f"{name}_{label}": name for name in self.covariates for label in labels}
+
+    def parts_of(self, parameter: Parameter) -> tuple[str, ...]:
+        """The names of a parameter's elements, or of each stratum's part of a covariate."""
+        parts = (part for part, whole in self.covariate_parts.items() if whole == parameter.name)
+        return parameter.elements or tuple(parts)
+
+    @property
     def initial_formulas(self) -> dict[str, Formula]:
         """The compartments whose initial values are formulas."""
         return {name: given for name, given in self.initial.items() if isinstance(given, Formula)}
@@ -210,7 +251,9 @@ class Model:
             return self.elements[name][0]
         if name in self.all_parameters:
             return self.all_parameters[name]
-        known = {**self.all_parameters, **self.elements}
+        if name in self.covariate_parts:
+            return self.all_parameters[self.covariate_parts[name]]
+        known = {**self.all_parameters, **self.elements, **self.covariate_parts}
         if f"initial.{name}" in known:
             raise InputError(
                 f"Unknown parameter {name!r}: it is a compartment. Did you mean 'initial.{name}'?"
@@ -226,10 +269,11 @@ class Model:
         outside = flow.source is not None and flow.source not in self.infected
         return outside and flow.target in self.infected
 
-    def vary(self, parameter: str, schedule: Schedule) -> "Model":
+    def vary(self, parameter: str, schedule: Schedule, name: str | None = None) -> "Model":
         """Let a parameter, or one stratum's value of it, vary in time. Schedules apply in turn.
 
-        The schedule's numbers become parameters: `beta.step.at`, then `beta.step2.at`.
+        The schedule's numbers become parameters: `beta.step.at`, then `beta.step2.at`. With a
+        `name` they are `name.at`, and several parameters can share them.
         """
         if not isinstance(schedule, Schedule):
             raise InputError(f"vary takes a schedule, such as Step(30, 0.5), not {schedule!r}.")
@@ -238,7 +282,12 @@ class Model:
             earlier.target == parameter and earlier.schedule.kind == schedule.kind
             for earlier in self.variations
         )
-        prefix = f"{parameter}.{schedule.kind}{alike + 1 if alike else ''}"
+        prefix = name or f"{parameter}.{schedule.kind}{alike + 1 if alike else ''}"
+        shared = any(each[1:] == (name, schedule) for each in self.variations)
+        if name and not shared and (not name.isidentifier() or name in names_in_use(self)):
+            raise InputError(
+                f"A schedule's name is a word that the model does not use, not {name!r}."
+            )
         return replace(self, variations=(*self.variations, Variation(parameter, prefix, schedule)))
 
     def with_stages(self, **stages: int) -> "Model":
@@ -319,6 +368,24 @@ def days_per_unit(model: Model) -> float:
     return _DAYS_IN[model.time_unit]
 
 
+def names_in_use(model: Model) -> set[str]:
+    """Every name that the model has given to something, and those that are reserved."""
+    parts = [*model.flows, *model.movements, *model.interventions]
+    prefixes = [each.prefix for each in model.variations]
+    return {
+        *_readable(model),
+        *model.outputs,
+        *prefixes,
+        *(p.name for p in parts),
+        *RESERVED,
+        "initial",
+    }
+
+
+def _readings(model: Model) -> list[str]:
+    return [name for part in model.interventions for name in part.readings]
+
+
 def _with_unit(parameter: Parameter, time_unit: str) -> Parameter:
     usual = KINDS[parameter.kind].unit
     if time_unit == "day" or parameter.unit != usual:
@@ -374,6 +441,7 @@ def _check_distinct(kind: str, names: Iterable[str]) -> None:
 def _check_names(model: Model) -> None:
     parameters = [parameter.name for parameter in model.parameters]
     named = [*model.compartments, *parameters, *model.covariates, *model.definitions]
+    named += _readings(model)
     flows = [flow.name for flow in model.flows]
     for name in [*named, *model.outputs, *flows, *model.capacities]:
         if not (isinstance(name, str) and name.isidentifier()) or name.startswith("_"):
@@ -401,6 +469,12 @@ def _check_structure(model: Model) -> None:
         *(("among the initial values", name) for name in model.initial),
         *(("among the stages", name) for name in model.stages),
         *((f"in {each.name}", name) for each in model.movements for name in each.compartments),
+        *(
+            (f"in {c.name}", n)
+            for c in model.campaigns
+            for pair in c.protects.items()
+            for n in pair
+        ),
     ]:
         if name not in model.compartments:
             raise unknown(f"compartment {where}:", str(name), model.compartments)
@@ -416,9 +490,11 @@ def _check_structure(model: Model) -> None:
             )
     variable = [parameter.name for parameter in model.parameters if parameter.name != "N"]
     elements = [name for p in model.parameters if p.labels for name in p.elements]
-    for variation in model.variations:
-        if variation.target not in (varied := [*variable, *elements, *model.covariates]):
-            raise unknown("parameter to vary in time", str(variation.target), varied)
+    varied = [*variable, *elements, *model.covariates, *model.covariate_parts]
+    targets = [each.target for each in model.variations]
+    for target in [*targets, *(name for each in model.measures for name in each.targets)]:
+        if target not in varied:
+            raise unknown("parameter to vary in time", str(target), varied)
     for name in model.transmission:
         if name not in variable:
             raise unknown("parameter of transmission", name, variable)
@@ -427,6 +503,7 @@ def _check_structure(model: Model) -> None:
 def _check_formulas(model: Model) -> None:
     constants = [parameter.name for parameter in model.parameters]
     known = [*model.compartments, *constants, *model.covariates, *model.definitions]
+    known += _readings(model)
     rates = {f"the rate of flow {flow.name}": flow.rate for flow in model.flows}
     rates |= {f"definition {name}": rate for name, rate in model.definitions.items()}
     rates |= {f"the initial value of {name}": x for name, x in model.initial_formulas.items()}
@@ -438,6 +515,8 @@ def _check_formulas(model: Model) -> None:
     for name, pair in model.capacities.items():
         for formula in pair:
             check_output(model, formula, f"capacity {name}")
+    for measure in model.measures:
+        check_output(model, measure.watch, f"what {measure.name} watches")
     for text in model.constraints:
         Formula(text).check_names("a constraint", constants)
     uses = {name: getattr(rate, "names", ()) for name, rate in model.definitions.items()}
@@ -474,9 +553,8 @@ def check_output(model: Model, output: Formula, where: str) -> None:
 
 def _readable(model: Model) -> dict[str, None]:
     constants = [name for p in model.parameters for name in ([p.name] if p.shape else p.elements)]
-    return dict.fromkeys(
-        [*model.compartments, *model.columns, *constants, *model.covariates, *model.definitions]
-    )
+    named = [*model.covariates, *model.definitions, *_readings(model)]
+    return dict.fromkeys([*model.compartments, *model.columns, *constants, *named])
 
 
 def unknown_names(model: Model, formulas: Iterable[Formula]) -> list[str]:
@@ -491,6 +569,7 @@ def _check_arrays(model: Model) -> None:
     formulas |= {f"The initial value of {name}": x for name, x in model.initial_formulas.items()}
     formulas |= {f"The factor on {each.name}": Formula(each.name) for each in model.movements}
     formulas |= {f"The output {name}": formula for name, formula in model.outputs.items()}
+    formulas |= {f"What {each.name} watches": each.watch for each in model.measures}
     check_shapes(
         formulas,
         model.definitions,

@@ -135,3 +135,8 @@ class Parameter:
                 f"upper, {high:g}. To hold it at one value, fix it."
             )
         return low, high
+
+
+def held(name: str, default: Any, kind: str, description: str, **more: Any) -> Parameter:
+    """A parameter that a fit leaves as it is, unless asked to estimate it."""
+    return Parameter(name, default, kind, fit=False, description=description, **more)

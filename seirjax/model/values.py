@@ -1,6 +1,6 @@
 """From the values that a user sets to a value for every parameter."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -25,7 +25,8 @@ def resolve(model: Model, settings: Values, dtype: DTypeLike = np.float64) -> di
     A vector is set whole (`mu`) or by element (`mu_high`). One number for a stratified initial
     value is split by the strata's sizes. The first compartment is what remains of N, except where
     the model or `settings` gives it. An initial value that is a formula follows it unless set.
-    A covariate has no default, and is left out until it is set.
+    A covariate has no default, and is left out until it is set. One stratum's part of it, such as
+    `doses_old`, takes a number to hold it at.
     """
     for name in settings:
         model.parameter(name)
@@ -34,7 +35,8 @@ def resolve(model: Model, settings: Values, dtype: DTypeLike = np.float64) -> di
     def settled(parameter: Parameter, default: Value) -> Value:
         value = xp.asarray(settings.get(parameter.name, default), dtype)
         if parameter.name in model.covariates:
-            return _as_samples(model, parameter.name, xp.atleast_1d(value))
+            samples = _as_samples(model, parameter.name, xp.atleast_1d(value))
+            return _with_parts_held(model.parts_of(parameter), samples, settings)
         size = len(parameter.labels)
         if parameter.shape and value.shape == parameter.shape:
             value = value.reshape(size)
@@ -56,7 +58,7 @@ def resolve(model: Model, settings: Values, dtype: DTypeLike = np.float64) -> di
     values = {
         name: settled(known, known.default)
         for name, known in model.all_parameters.items()
-        if name in settings or name not in model.covariates
+        if name not in model.covariates or has_values(model, name, settings)
     }
     first, *others = model.compartments
 
@@ -83,6 +85,12 @@ def resolve(model: Model, settings: Values, dtype: DTypeLike = np.float64) -> di
     return values | {f"initial.{name}": initial(name) for name in model.compartments}
 
 
+def has_values(model: Model, covariate: str, given: Collection[str]) -> bool:
+    """Whether these names set a covariate whole, or set every stratum's part of it."""
+    parts = model.parts_of(model.parameter(covariate))
+    return covariate in given or (bool(parts) and all(part in given for part in parts))
+
+
 def _as_samples(model: Model, name: str, value: Value) -> Value:
     strata = (len(model.strata.names),) if model.strata else ()
     if value.shape[1:] not in ((), strata):
@@ -92,6 +100,21 @@ def _as_samples(model: Model, name: str, value: Value) -> Value:
             f"{value.shape}."
         )
     return value
+
+
+def _with_parts_held(parts: Sequence[str], samples: Value, settings: Values) -> Value:
+    """A covariate's samples, with each stratum that `settings` names held at its number."""
+    if not settings.keys() & set(parts):
+        return samples
+    xp = namespace(samples, *settings.values())
+    columns = xp.broadcast_to(samples.reshape(len(samples), -1), (len(samples), len(parts))).T
+    held = [
+        xp.zeros_like(column) + xp.asarray(settings[name], samples.dtype).reshape(())
+        if name in settings
+        else column
+        for name, column in zip(parts, columns, strict=True)
+    ]
+    return xp.stack(held, axis=1)
 
 
 def following(model: Model, given: Collection[str]) -> tuple[str, ...]:
@@ -175,9 +198,10 @@ def margins(model: Model, values: Values) -> dict[str, Value]:
         share = values[f"initial.{name}"] / values["N"]
         margin = namespace(share).where(share >= -_ROUNDING, 1.0, share)
         found[f"initial.{name} is {formula}, which must not be negative."] = margin
-    for _, prefix, schedule in model.variations:
-        for pair in schedule.ordered:
-            earlier, later = (f"{prefix}.{name}" for name in pair)
+    parts = [(prefix, schedule.ordered) for _, prefix, schedule in model.variations]
+    for prefix, pairs in [*parts, *((each.name, each.ordered) for each in model.interventions)]:
+        for earlier, later in ([f"{prefix}.{name}" for name in pair] for pair in pairs):
             if later in values:
-                found[f"{later} comes before {earlier}."] = values[later] - values[earlier]
+                wrong = "comes before" if model.parameter(later).kind == "day" else "is below"
+                found[f"{later} {wrong} {earlier}."] = values[later] - values[earlier]
     return found

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from seirjax.model.arrays import Array, Values
-from seirjax.model.dynamics import counter, slots
+from seirjax.model.dynamics import state_keys
 from seirjax.model.varying.drift import segments
 from seirjax.observation.expected import DELAY_STAGES, Pending
 from seirjax.problems.problem import Problem, State
@@ -14,8 +14,7 @@ from seirjax.problems.problem import Problem, State
 
 def _people(problem: Problem) -> Iterator[tuple[str, list[str]]]:
     model = problem.model
-    keys = [slot for name in model.compartments for slot in slots(model, name)]
-    for key in (*keys, *map(counter, problem.structure.counted)):
+    for key in state_keys(model, problem.structure.counted):
         yield key, [f"{key}_{label}" for label in model.strata.names] if model.strata else [key]
 
 

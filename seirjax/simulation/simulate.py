@@ -11,7 +11,7 @@ import pandas as pd
 
 from seirjax.errors import unknown
 from seirjax.io.files import write_csv, write_json
-from seirjax.io.scenario_file import FORMAT_VERSION, names_saved_fit, scenario_to_table
+from seirjax.io.scenario_file import names_saved_fit, scenario_to_table
 from seirjax.io.shown import Shown
 from seirjax.model.analysis.units import rates_like_durations
 from seirjax.model.scenarios.scenario import Scenario
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+FORMAT_VERSION = 1
+
 
 def simulate(
     source: Any,
@@ -35,6 +37,7 @@ def simulate(
     scale: Any = None,
     days: int | None = None,
     start: datetime.date | str | None = None,
+    policy: Any = None,
     device: str = "auto",
 ) -> "Simulation":
     """Run a scenario, a model or a fit.
@@ -47,9 +50,10 @@ def simulate(
         parameters: Values by name. `R0` scales the model's transmission to match.
         scale: Such as `"beta=2/3@30"`, a list of those, or `{"beta": Ramp(30, 60, 0.5)}`.
         start: The date of day 0.
+        policy: Such as `"vaccinate(doses=2000, start=30)"`, or a list of those.
         device: `auto` is the CPU, where a single run is quickest.
     """
-    scenario = as_scenario(source, parameters, scale=scale, days=days, start=start)
+    scenario = as_scenario(source, parameters, scale=scale, days=days, start=start, policy=policy)
     with jax.default_device(select_one(device)):
         solved = trajectory.run(scenario)
     notes = (*solved.notes, *cautions(scenario, solved))

@@ -10,6 +10,7 @@ import numpy as np
 from seirjax.io.covariate_files import with_files_read
 from seirjax.io.scenario_file import names_saved_fit, open_scenario
 from seirjax.model.scenarios.changes import R0, as_date, starting_on, with_parameters, with_scalings
+from seirjax.model.scenarios.policies import with_policies
 from seirjax.model.scenarios.scenario import Scenario
 
 
@@ -20,6 +21,7 @@ def as_scenario(
     scale: Any = None,
     days: int | None = None,
     start: datetime.date | str | None = None,
+    policy: Any = None,
 ) -> Scenario:
     """A scenario, a model, a fit, or the name or path of one, with any changes made.
 
@@ -28,6 +30,8 @@ def as_scenario(
             takes a number, a value for each day, values by day or date, or a file.
         scale: Such as `"beta=2/3@30"`, a list of those, or `{"beta": Ramp(30, 60, 0.5)}`.
         start: The date of day 0.
+        policy: Such as `"vaccinate(doses=2000, start=30)"`, or a list of those. They are added
+            first, so that `parameters` can set their numbers.
     """
     if names_saved_fit(source):
         # Imported here, since a plain run needs none of the fitting code.
@@ -40,6 +44,8 @@ def as_scenario(
     if days is not None:
         scenario = replace(scenario, days=int(days) if isinstance(days, np.integer) else days)
     scenario = starting_on(scenario, start)
+    if policy is not None:
+        scenario = with_policies(scenario, policy)
     if parameters is not None:
         given = with_files_read(scenario.model, parameters, region=region)
         scenario = with_parameters(scenario, given)

@@ -51,6 +51,7 @@ def simulate_stochastic(
     scale: Any = None,
     days: int | None = None,
     start: datetime.date | str | None = None,
+    policy: Any = None,
     transmission_noise: float | None = None,
     device: str = "auto",
     progress: Callable[[int, int], None] | None = None,
@@ -66,7 +67,7 @@ def simulate_stochastic(
             none, unless the source is a fit that has some.
         device: `cpu` or `gpu`. `auto` is the CPU.
     """
-    scenario = as_scenario(source, parameters, scale=scale, days=days, start=start)
+    scenario = as_scenario(source, parameters, scale=scale, days=days, start=start, policy=policy)
     model = scenario.model
     if not model.flows:
         raise InputError(f"Stochastic runs need flows, and {model.name} is a bare vector field.")
@@ -89,7 +90,7 @@ def simulate_stochastic(
             "for fewer runs or days, or repeat with other seeds."
         )
 
-    deterministic = simulate(source, parameters, scale=scale, days=days, start=start)
+    deterministic = simulate(source, parameters, scale=scale, days=days, start=start, policy=policy)
     chosen = select_one(device)
     with jax.enable_x64(True), jax.default_device(chosen):
         on_cpu = chosen.platform == "cpu"

@@ -9,6 +9,7 @@ from seirjax.model.model import days_per_unit
 from seirjax.model.populations import past_infection, populations, susceptible
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked
+from seirjax.model.varying.daily import Repeat
 from seirjax.simulation.trajectory import Trajectory
 
 Summary = dict[str, float | int | None]
@@ -62,7 +63,16 @@ def cautions(scenario: Scenario, trajectory: Trajectory) -> Iterator[str]:
             f"The initial values add up to {people:,.0f} people, but N is {values['N']:,.0f}, and "
             f"R0 and the attack rate go by N. Set N and initial.{model.compartments[0]} together."
         )
+    for part in model.interventions:
+        if (begins := days_per_unit(model) * values[f"{part.name}.start"]) >= scenario.days:
+            yield f"{part.name} starts after the last day. Run for more days."
+        elif begins < 0 and part in model.campaigns:
+            yield f"{part.name} gives no doses before day 0. State those with {part.name}.already."
+        elif part in model.measures and not table[part.tracked[-1]].any():
+            yield f"{part.name} never switches on."
     for target, prefix, schedule in model.variations:
+        if isinstance(schedule, Repeat):
+            continue
         at, start, until = (values.get(f"{prefix}.{name}") for name in ("at", "start", "until"))
         begins = days_per_unit(model) * next(time for time in (at, start, 0) if time is not None)
         if schedule.replaces and target in scenario.parameters:

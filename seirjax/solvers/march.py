@@ -10,6 +10,7 @@ from seirjax.model.dynamics import State, counted_flows, initial_state, read, ve
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 from seirjax.solvers.methods import Method
+from seirjax.solvers.switching import across_switches
 from seirjax.solvers.timeline import Interval, timeline
 
 
@@ -19,7 +20,10 @@ def cross(model: Model, values: Values, method: Method, state: State, interval: 
     def derivative(t: Scalar, y: State) -> State:
         return vector_field(model, t, y, values, interval.pieces)
 
-    return method.advance(derivative, interval.start, interval.end, state)
+    def advance(state: State, span: Interval) -> State:
+        return method.advance(derivative, span.start, span.end, state)
+
+    return across_switches(model, values, advance, state, interval)
 
 
 def march(

@@ -23,8 +23,12 @@ from seirjax.model.dynamics import (
     State,
     Transition,
     breaks,
+    excesses,
     initial_state,
+    measure_starts,
     net_change,
+    switched,
+    tracking_rates,
     transitions,
     with_one_destination,
 )
@@ -159,7 +163,7 @@ def advance(
         return _hold(partial(moves_at, (t + end) / 2), step, run, end - t)
 
     run, counts = _with_quotas_checked(run, moves_at(since, run.people), gains, until - since)
-    if not _reads_time(moves_at, since, run.people):
+    if not (model.interventions or _reads_time(moves_at, since, run.people)):
         return hold(run, since, until)
     jumps = jnp.hstack([until, *breaks(model, values)])
 
@@ -167,9 +171,21 @@ def advance(
         t, run = carry
         regular = (jnp.floor(t * _PARTS_A_DAY) + 1) / _PARTS_A_DAY
         end = jnp.minimum(regular, jnp.where(jumps > t, jumps, until).min())
-        return end, hold(run, t, end)
+        rates = tracking_rates(model, (t + end) / 2, run.people, values)
+        run = hold(run, t, end)
+        tracked = {key: run.people[key] + (end - t) * rate for key, rate in rates.items()}
+        return end, reviewed(run._replace(people=run.people | tracked), end)
 
-    return jax.lax.while_loop(lambda carry: carry[0] < until, part, (since, run))[1]
+    def reviewed(run: Run, t: Scalar) -> Run:
+        """Measures switch between the parts of a day."""
+        if not model.measures:
+            return run
+        due = (excesses(model, t, run.people, values) >= 0) & (measure_starts(model, values) <= t)
+        return run._replace(people=switched(model, run.people, due))
+
+    return jax.lax.while_loop(lambda carry: carry[0] < until, part, (since, reviewed(run, since)))[
+        1
+    ]
 
 
 def _reads_time(moves_at: Callable[..., list[Transition]], t: Scalar, people: State) -> bool:

@@ -137,7 +137,7 @@ def _first_runs(
     model: Model, counted: tuple[str, ...], values: Values, seed: Array, runs: Int[Array, " runs"]
 ) -> Run:
     def first(run: Index) -> Run:
-        people = initial_state(model, values, counted)
+        people = initial_state(model, values, counted, whole=True)
         return Run(people, stream_of(jax.random.wrap_key_data(seed), run), jnp.int32(0))
 
     return jax.vmap(first)(runs)

@@ -27,7 +27,16 @@ def timeline(
     are no breaks). A break on an output time leaves an interval of no length, which is what
     carries the gradient of its timing.
     """
-    by_schedule = breaks(model, values)
+    intervals, outputs = _merged(breaks(model, values), times)
+    if model.goes_by_days:
+        last_day = jnp.maximum(jnp.floor(intervals.start), jnp.ceil(intervals.end) - 1)
+        intervals = intervals._replace(pieces=[*intervals.pieces, last_day])
+    return intervals, outputs
+
+
+def _merged(
+    by_schedule: list[Float[Array, " breaks"]], times: Times
+) -> tuple[Interval, Int[Array, " times"] | None]:
     jumps = jnp.hstack([times[:0], *by_schedule])
     if not jumps.size:
         never = [jnp.zeros(times.size - 1, int) for _ in by_schedule]

@@ -164,6 +164,18 @@ def constant(text: str) -> float:
     return value
 
 
+def syntax_tree(text: str) -> ast.expr:
+    """Parse a formula's text. In the tree, each name has an underscore before it."""
+    source = _NAME.sub(r"_\g<0>", " ".join(text.split())).replace("^", "**")
+    with _parsing:
+        return ast.parse(source, mode="eval").body
+
+
+def text_of(tree: ast.expr) -> str:
+    """Write a syntax tree out as a formula."""
+    return _NAME.sub(lambda name: name[0][1:], ast.unparse(tree))
+
+
 def _as_function(part: float | Evaluate) -> Evaluate:
     return part if callable(part) else lambda t, y, p: part
 
@@ -188,15 +200,13 @@ class _Parser:
             raise self.refuse(f"it is over {_LONGEST} characters. Split it into definitions.")
         if "#" in self.text:
             raise self.refuse("# has no meaning in a formula.")
-        source = _NAME.sub(r"_\g<0>", " ".join(self.text.split())).replace("^", "**")
         try:
-            with _parsing:
-                tree = ast.parse(source, mode="eval")
+            tree = syntax_tree(self.text)
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.refuse(
                 "check its brackets, and write every product with *, as in beta * S * I / N."
             ) from None
-        return tree.body
+        return tree
 
     def build(self, node: ast.expr, depth: int) -> float | Evaluate:
         if depth > _DEEPEST:

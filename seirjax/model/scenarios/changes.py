@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +17,8 @@ from seirjax.model.initial import as_initial
 from seirjax.model.model import Model, Variation, days_per_unit
 from seirjax.model.parameter import Parameter
 from seirjax.model.scenarios.scenario import Scenario
-from seirjax.model.values import flatten, resolve
-from seirjax.model.varying.covariates import as_numbers, evenly, sampled
+from seirjax.model.values import flatten, has_values, resolve
+from seirjax.model.varying.covariates import as_numbers, evenly, sampled, spliced
 from seirjax.model.varying.schedules import Schedule, Step, Table
 
 R0 = "R0"
@@ -156,9 +156,15 @@ def with_parameters(scenario: Scenario, given: Mapping[str, Any]) -> Scenario:
     """The scenario with these values. `R0` scales transmission, once the others are set."""
     if not isinstance(given, Mapping):
         raise InputError(f"Parameters are names with values, like beta = 0.3, not {given!r}.")
-    for name in scenario.model.covariates:
-        scenario = with_covariate(scenario, name, given[name]) if name in given else scenario
-    given = {name: value for name, value in given.items() if name not in scenario.model.covariates}
+    measured = [*scenario.model.covariates, *scenario.model.covariate_parts]
+    for name in (name for name in measured if name in given):
+        whole = scenario.model.parameter(name).name
+        if not has_values(scenario.model, whole, {*scenario.parameters, *given}):
+            raise InputError(
+                f"{name} is one stratum's, and the others have no values. Set {whole} too."
+            )
+        scenario = with_covariate(scenario, name, given[name])
+    given = {name: value for name, value in given.items() if name not in measured}
     scenario, changes = _with_initial_formulas(scenario, dict(_flat(scenario.model, given)))
     model = scenario.model
     times: dict[str, bool] = {}
@@ -188,12 +194,14 @@ def with_parameters(scenario: Scenario, given: Mapping[str, Any]) -> Scenario:
 
 
 def with_covariate(scenario: Scenario, name: str, given: Any) -> Scenario:
-    """With a number, a value for each day from day 0, or values by day or by date.
+    """Set a covariate, or one stratum's part of it, such as `doses_old`.
 
-    The last kind leaves the values that the scenario has for earlier days. If day 0 has no date
-    yet, it gets their first.
+    It takes a number, a value for each day from day 0, or values by day or by date. The last kind
+    leaves the values that the scenario has for earlier days. If day 0 has no date yet, it gets
+    their first.
     """
-    unit, dated = days_per_unit(scenario.model), False
+    model = scenario.model
+    unit, dated, whole = days_per_unit(model), False, model.parameter(name)
     if hasattr(given, "items"):
         times = list(given.index if hasattr(given, "to_numpy") else given)
         found = given.to_numpy(na_value=np.nan) if hasattr(given, "to_numpy") else given.values()
@@ -206,16 +214,18 @@ def with_covariate(scenario: Scenario, name: str, given: Any) -> Scenario:
         days = np.arange(len(samples))
     if not (samples.size and np.isfinite(days).all()):
         raise InputError(f"The covariate {name} needs at least one value, each with its day.")
-    if hasattr(given, "items") and name in scenario.parameters:
-        old_days, old = sampled(name, scenario.parameters, unit)
-        earlier = old_days < days.min()
-        if old.shape[1:] == samples.shape[1:]:
-            days, samples = (
-                np.append(old_days[earlier], days),
-                np.concatenate([old[earlier], samples]),
-            )
-    parameters = {**scenario.parameters, **evenly(name, days, samples, unit)}
-    return _with_dated(replace(scenario, parameters=parameters), {f"{name}.start": dated})
+    if name != whole.name or (hasattr(given, "items") and name in scenario.parameters):
+        old = sampled(whole.name, {whole.name: 0.0, **scenario.parameters}, unit)
+        since = days.min() if hasattr(given, "items") else -np.inf
+        if name == whole.name:
+            days, samples = spliced(name, old, (days, samples), since)
+        else:
+            chosen = np.array(model.parts_of(whole)) == name
+            days = old[0][:1] if samples.shape == (1,) and since == -np.inf else days
+            days, samples = spliced(name, old, (days, samples), since, chosen)
+            dated |= f"{whole.name}.start" in scenario.dated
+    parameters = {**scenario.parameters, **evenly(whole.name, days, samples, unit)}
+    return _with_dated(replace(scenario, parameters=parameters), {f"{whole.name}.start": dated})
 
 
 def _with_initial_formulas(
@@ -236,6 +246,12 @@ def _with_initial_formulas(
     return replace(scenario, model=model, parameters=kept), rest
 
 
+def scaled_by(model: Model, name: str) -> Sequence[str]:
+    """The parameters that scaling `name` scales: itself, or all those of transmission."""
+    together = name == TRANSMISSION and name not in model.all_parameters
+    return model.transmission if together and model.transmission else [name]
+
+
 def with_scalings(scenario: Scenario, scale: Any) -> Scenario:
     """The scenario with a schedule for each of `"beta=2/3@30"`, or of `{"beta": "2/3@30"}`."""
     model = scenario.model
@@ -243,8 +259,7 @@ def with_scalings(scenario: Scenario, scale: Any) -> Scenario:
         try:
             schedule, dated = (how, []) if isinstance(how, Schedule) else _step(str(how), scenario)
             times = list(scenario.dated)
-            together = name == TRANSMISSION and name not in model.all_parameters
-            for target in model.transmission if together and model.transmission else [name]:
+            for target in scaled_by(model, name):
                 model = model.vary(target, schedule)
                 times += [f"{model.variations[-1].prefix}.{own}" for own in dated]
             scenario = replace(scenario, model=model, dated=tuple(times))

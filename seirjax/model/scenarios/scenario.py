@@ -64,7 +64,8 @@ def covariate_notes(scenario: Scenario) -> list[str]:
     model, notes = scenario.model, []
     for name in (name for name in model.covariates if name in scenario.parameters):
         days, _ = sampled(name, scenario.parameters, days_per_unit(model))
-        if len(days) > 1 and days[0] >= 1:
+        # A campaign gives no doses before its covariate's first.
+        if len(days) > 1 and days[0] >= 1 and name not in (c.covariate for c in model.campaigns):
             notes.append(f"{name} has no value before day {days[0]:.0f}, and is held at its first.")
         if len(days) > 1 and days[-1] <= scenario.days - 1:
             notes.append(f"{name} has no value after day {days[-1]:.0f}, and is held at its last.")

@@ -114,3 +114,33 @@ def sampled(name: str, settings: Mapping[str, Any], unit: float) -> tuple[np.nda
     samples = np.atleast_1d(np.asarray(settings[name], float))
     steps = settings.get(f"{name}.step", 1.0) * np.arange(len(samples))
     return np.round(unit * settings.get(f"{name}.start", 0.0) + steps, 9), samples
+
+
+def spliced(
+    name: str,
+    old: tuple[np.ndarray, Samples],
+    new: tuple[np.ndarray, Samples],
+    since: float,
+    chosen: np.ndarray | None = None,
+) -> tuple[np.ndarray, Samples]:
+    """Days and values in which the `new` take over at `since`, in all strata or those `chosen`."""
+    (old_days, before), (new_days, after) = old, new
+    if chosen is not None and after.ndim > 1:
+        raise InputError(f"{name} is one stratum's, and takes one number for each day.")
+    strata = np.shape(chosen) or max(before.shape[1:], after.shape[1:])
+    if {before.shape[1:], after.shape[1:]} - {(), strata}:
+        raise InputError(f"The covariate {name} takes a number a day, or one for each stratum.")
+    if strata:
+        before, after = (x.reshape(len(x), -1) * np.ones(strata) for x in (before, after))
+    if old_days[-1] < since - 1:
+        # The last old value holds until then, and does not slide towards the first new one.
+        old_days, before = np.append(old_days, since - 1), np.concatenate([before, before[-1:]])
+    earlier = old_days < since
+    if chosen is None:
+        return np.append(old_days[earlier], new_days), np.concatenate([before[earlier], after])
+    # Each stratum has gaps on the days that only others have, and `evenly` fills those.
+    days = np.union1d(old_days, new_days)
+    values = np.full((len(days), *strata), np.nan)
+    values[np.searchsorted(days, old_days)] = np.where(chosen & ~earlier[:, None], np.nan, before)
+    values[np.searchsorted(days, new_days), chosen] = after[:, 0]
+    return days, values

@@ -11,11 +11,10 @@ from seirjax.errors import InputError, check_choice
 from seirjax.model.arrays import Array, Values, ratio
 from seirjax.model.model import Model, Variation
 from seirjax.model.parameter import KINDS, Parameter
-from seirjax.model.varying.schedules import Schedule
+from seirjax.model.varying.schedules import WEEK, Schedule
 
 Value = Float[Array, "*strata"]
 
-WEEK = 7
 _WIDEST_APART = 91
 
 

@@ -19,6 +19,8 @@ from seirjax.errors import InputError, unknown
 from seirjax.model.arrays import Array, Index, Scalar, Value, Values, ratio
 from seirjax.model.parameter import Parameter
 
+WEEK = 7
+
 
 class Schedule(ABC):
     """Its numbers become parameters of the model, such as `beta.step.at`."""

@@ -1,0 +1,139 @@
+"""Schedules that hold one factor through each whole day.
+
+A change that falls inside a day is averaged over that day. So these need no breaks, however many
+changes they have, and the timing of each still has a gradient.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from seirjax.errors import InputError
+from seirjax.model.arrays import Array, Scalar, Value, Values
+from seirjax.model.parameter import Parameter, held
+from seirjax.model.varying.schedules import WEEK, Schedule
+
+_MOST_WEEKS = 520
+
+
+class Day(NamedTuple):
+    """One day, in the model's time unit."""
+
+    start: Scalar
+    length: float
+
+    def share_after(self, time: Float[Array, "*times"]) -> Float[Array, "*times"]:
+        """The share of this day that lies after `time`.
+
+        A time on the edge of two days moves only the later one, so its gradient counts once.
+        """
+        before = (time - self.start) / self.length
+        return jnp.where(before < 0, 1.0, jnp.where(before < 1, 1 - before, 0.0))
+
+
+class DailySchedule(Schedule):
+    """Multiply by a factor that is constant through each day."""
+
+    @abstractmethod
+    def factor_on(self, day: Day, own: Values) -> Scalar:
+        """The mean factor over this day."""
+
+    def apply(self, base: Value, t: Scalar, piece: Any, own: Values) -> Value:
+        """Its piece is the day."""
+        return base * self.factor_on(piece, own)
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    """Labels that count from 1."""
+    return tuple(str(number + 1) for number in range(count))
+
+
+def check_weeks(weeks: Any) -> None:
+    if type(weeks) is not int or not 1 <= weeks <= _MOST_WEEKS:
+        raise InputError(f"weeks must be a whole number from 1 to {_MOST_WEEKS}, not {weeks!r}.")
+
+
+def by_week(
+    values: Float[Array, "... weeks"], start: Scalar, day: Day, outside: float
+) -> Float[Array, "..."]:
+    """The mean over a day of values that each hold for a week, and of `outside` at other times."""
+    week, count = WEEK * day.length, values.shape[-1]
+    # The week in which the day begins. The next one may take over before the day ends.
+    place = jnp.ceil((day.start + day.length - start) / week) - 1
+
+    def value(place: Scalar) -> Float[Array, "..."]:
+        found = values[..., jnp.clip(place, 0, count - 1).astype("int32")]
+        return jnp.where((place >= 0) & (place < count), found, outside)
+
+    later = day.share_after(start + place * week)
+    return later * value(place) + (1 - later) * value(place - 1)
+
+
+@dataclass(frozen=True)
+class Weekly(DailySchedule):
+    """Multiply by a factor for each week from `start`, and by 1 before and after those weeks."""
+
+    factors: Sequence[float]
+    start: float = 0.0
+
+    kind = "weekly"
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.factors, "__len__"):
+            raise InputError("A weekly schedule takes a list of factors, one for each week.")
+        check_weeks(len(self.factors))
+        object.__setattr__(self, "factors", tuple(self.factors))
+
+    def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
+        weeks = numbered(len(self.factors))
+        return (
+            held("start", self.start, "day", "when the first week begins"),
+            held("factor", self.factors, "factor", "that week's multiplier", labels=weeks),
+        )
+
+    def factor_on(self, day: Day, own: Values) -> Scalar:
+        return by_week(jnp.asarray(own["factor"]), own["start"], day, 1.0)
+
+
+@dataclass(frozen=True)
+class Repeat(DailySchedule):
+    """Multiply by `factor` from each of `starts` until its end, again in every period.
+
+    An end before its start lies in the next period. Where spans overlap, the factor applies once.
+    """
+
+    starts: Sequence[float]
+    ends: Sequence[float]
+    factor: float
+    period: float
+
+    kind = "repeat"
+
+    def __post_init__(self) -> None:
+        lengths = {len(x) if hasattr(x, "__len__") else 0 for x in (self.starts, self.ends)}
+        if len(lengths) > 1 or 0 in lengths:
+            raise InputError("A repeating schedule takes a list of starts, and an end for each.")
+        object.__setattr__(self, "starts", tuple(self.starts))
+        object.__setattr__(self, "ends", tuple(self.ends))
+
+    def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
+        spans = numbered(len(self.starts))
+        return (
+            held("start", self.starts, "day", "when that span begins", labels=spans),
+            held("end", self.ends, "day", "when that span ends", labels=spans),
+            held("factor", self.factor, "factor", "the multiplier within a span"),
+            held("period", self.period, "duration", "one cycle"),
+        )
+
+    def factor_on(self, day: Day, own: Values) -> Scalar:
+        period, length = own["period"], own["end"] - own["start"]
+        length = jnp.where(length < 0, length - period * jnp.floor(length / period), length)
+        # Each span's last repeat to begin before the day ends, and the one before that.
+        cycles = jnp.ceil((day.start + day.length - own["start"]) / period) - 1
+        starts = [own["start"] + (cycles - back) * period for back in (0, 1)]
+        inside = jnp.sum(sum(day.share_after(x) - day.share_after(x + length) for x in starts))
+        return 1 + (own["factor"] - 1) * jnp.where(inside > 1, 1.0, inside)
