@@ -11,7 +11,7 @@ from seirjax.data.reading.covariates import read_covariates, unknown_column
 from seirjax.data.words import find, listing
 from seirjax.errors import InputError
 from seirjax.model.formulas.formula import constant
-from seirjax.model.model import Model, days_per_unit
+from seirjax.model.model import Model, covariate_parts, days_per_unit
 
 
 def columns_for(model: Model, name: str, frame: pd.DataFrame) -> pd.Series | pd.DataFrame | None:
@@ -38,7 +38,7 @@ def with_files_read(
     if not isinstance(given, Mapping):
         return given
     given = dict(given)
-    for name in (*model.covariates, *model.covariate_parts):
+    for name in (*model.covariates, *covariate_parts(model)):
         table = given.get(name)
         if isinstance(table, str | os.PathLike) and not _is_number(table):
             table = Path(folder) / Path(table).expanduser()

@@ -17,7 +17,7 @@ from seirjax.io.covariate_files import with_files_read
 from seirjax.io.model_file import ADDITIONS, model_from_table, model_to_table, with_additions
 from seirjax.io.number_files import read_contacts, read_sizes, read_values_by_day
 from seirjax.model.entries import entries, expect, plain
-from seirjax.model.model import Model, days_per_unit
+from seirjax.model.model import Model, days_per_unit, goes_by_days, interventions
 from seirjax.model.scenarios.changes import (
     EPOCH,
     R0,
@@ -259,7 +259,7 @@ def scenario_to_table(scenario: Scenario) -> dict[str, Any] | None:
     model = model_to_table(scenario.model)
     if model is None:
         return None
-    newer = scenario.model.interventions or scenario.model.goes_by_days
+    newer = interventions(scenario.model) or goes_by_days(scenario.model)
     newer = newer or any(each.name for each in scenario.model.variations)
     return plain(
         {

@@ -26,7 +26,7 @@ from seirjax.model.flow import Flow
 from seirjax.model.formulas.formula import Formula, GroupFormula
 from seirjax.model.formulas.scope import Scope
 from seirjax.model.interventions.campaign import Campaign
-from seirjax.model.model import Model, days_per_unit
+from seirjax.model.model import Model, days_per_unit, interventions, parts_of
 from seirjax.model.movement import Destinations, Movement, arrivals, by_shift
 from seirjax.model.populations import populations
 from seirjax.model.varying.covariates import covariate_at
@@ -70,7 +70,7 @@ def state_keys(model: Model, counted: Collection[str] = ()) -> list[str]:
     return [
         *(slot for name in model.compartments for slot in slots(model, name)),
         *map(counter, dict.fromkeys([*counted, *watched])),
-        *(key for part in model.interventions for key in part.tracked),
+        *(key for part in interventions(model) for key in part.tracked),
     ]
 
 
@@ -175,7 +175,7 @@ def _changed(
     value = jnp.broadcast_to(change(base), jnp.shape(base))
     if target != parameter.name:
         # A covariate that all strata shared comes to have a value for each.
-        value = jnp.where(np.array(model.parts_of(parameter)) == target, value, base)
+        value = jnp.where(np.array(parts_of(model, parameter)) == target, value, base)
     return {parameter.name: value}
 
 

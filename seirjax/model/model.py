@@ -182,9 +182,9 @@ class Model:
             found.update({own.name: own for own in named})
 
         for target, prefix, schedule in self.variations:
-            owner = next(p for p in found.values() if target in (p.name, *self.parts_of(p)))
+            owner = next(p for p in found.values() if target in (p.name, *parts_of(self, p)))
             add(prefix, schedule.parameters(owner))
-        for part in self.interventions:
+        for part in interventions(self):
             add(part.name, part.parameters(self.strata))
         for compartment in self.compartments:
             given = self.initial.get(compartment, 0.0)
@@ -212,28 +212,6 @@ class Model:
         }
 
     @property
-    def interventions(self) -> tuple[Campaign | Measure, ...]:
-        """Its vaccination campaigns, and its measures at thresholds."""
-        return *self.campaigns, *self.measures
-
-    @property
-    def goes_by_days(self) -> bool:
-        """Whether any rate holds one value through each whole day."""
-        daily = (isinstance(each.schedule, DailySchedule) for each in self.variations)
-        return bool(self.campaigns) or any(daily)
-
-    @cached_property
-    def covariate_parts(self) -> Mapping[str, str]:
-        """Maps each stratum's part of a covariate, such as `doses_old`, to the covariate."""
-        labels = self.strata.names if self.strata else ()
-        return {f"{name}_{label}": name for name in self.covariates for label in labels}
-
-    def parts_of(self, parameter: Parameter) -> tuple[str, ...]:
-        """The names of a parameter's elements, or of each stratum's part of a covariate."""
-        parts = (part for part, whole in self.covariate_parts.items() if whole == parameter.name)
-        return parameter.elements or tuple(parts)
-
-    @property
     def initial_formulas(self) -> dict[str, Formula]:
         """The compartments whose initial values are formulas."""
         return {name: given for name, given in self.initial.items() if isinstance(given, Formula)}
@@ -251,9 +229,9 @@ class Model:
             return self.elements[name][0]
         if name in self.all_parameters:
             return self.all_parameters[name]
-        if name in self.covariate_parts:
-            return self.all_parameters[self.covariate_parts[name]]
-        known = {**self.all_parameters, **self.elements, **self.covariate_parts}
+        if name in covariate_parts(self):
+            return self.all_parameters[covariate_parts(self)[name]]
+        known = {**self.all_parameters, **self.elements, **covariate_parts(self)}
         if f"initial.{name}" in known:
             raise InputError(
                 f"Unknown parameter {name!r}: it is a compartment. Did you mean 'initial.{name}'?"
@@ -368,9 +346,32 @@ def days_per_unit(model: Model) -> float:
     return _DAYS_IN[model.time_unit]
 
 
+def interventions(model: Model) -> tuple[Campaign | Measure, ...]:
+    """The model's vaccination campaigns, and its measures at thresholds."""
+    return *model.campaigns, *model.measures
+
+
+def goes_by_days(model: Model) -> bool:
+    """Whether any of the model's rates holds one value through each whole day."""
+    daily = (isinstance(each.schedule, DailySchedule) for each in model.variations)
+    return bool(model.campaigns) or any(daily)
+
+
+def covariate_parts(model: Model) -> dict[str, str]:
+    """Map each stratum's part of a covariate, such as `doses_old`, to the covariate."""
+    labels = model.strata.names if model.strata else ()
+    return {f"{name}_{label}": name for name in model.covariates for label in labels}
+
+
+def parts_of(model: Model, parameter: Parameter) -> tuple[str, ...]:
+    """The names of a parameter's elements, or of each stratum's part of a covariate."""
+    parts = (part for part, whole in covariate_parts(model).items() if whole == parameter.name)
+    return parameter.elements or tuple(parts)
+
+
 def names_in_use(model: Model) -> set[str]:
     """Every name that the model has given to something, and those that are reserved."""
-    parts = [*model.flows, *model.movements, *model.interventions]
+    parts = [*model.flows, *model.movements, *interventions(model)]
     prefixes = [each.prefix for each in model.variations]
     return {
         *_readable(model),
@@ -383,7 +384,7 @@ def names_in_use(model: Model) -> set[str]:
 
 
 def _readings(model: Model) -> list[str]:
-    return [name for part in model.interventions for name in part.readings]
+    return [name for part in interventions(model) for name in part.readings]
 
 
 def _with_unit(parameter: Parameter, time_unit: str) -> Parameter:
@@ -490,7 +491,7 @@ def _check_structure(model: Model) -> None:
             )
     variable = [parameter.name for parameter in model.parameters if parameter.name != "N"]
     elements = [name for p in model.parameters if p.labels for name in p.elements]
-    varied = [*variable, *elements, *model.covariates, *model.covariate_parts]
+    varied = [*variable, *elements, *model.covariates, *covariate_parts(model)]
     targets = [each.target for each in model.variations]
     for target in [*targets, *(name for each in model.measures for name in each.targets)]:
         if target not in varied:

@@ -11,7 +11,7 @@ from seirjax.model.arrays import Scalar, Value, Values, namespace
 from seirjax.model.formulas.formula import Formula, names_read
 from seirjax.model.formulas.scope import Scope
 from seirjax.model.initial import formula_value
-from seirjax.model.model import Model, days_per_unit
+from seirjax.model.model import Model, days_per_unit, interventions, parts_of
 from seirjax.model.parameter import Parameter
 from seirjax.model.varying.covariates import checked_samples, covariate_at
 
@@ -36,7 +36,7 @@ def resolve(model: Model, settings: Values, dtype: DTypeLike = np.float64) -> di
         value = xp.asarray(settings.get(parameter.name, default), dtype)
         if parameter.name in model.covariates:
             samples = _as_samples(model, parameter.name, xp.atleast_1d(value))
-            return _with_parts_held(model.parts_of(parameter), samples, settings)
+            return _with_parts_held(parts_of(model, parameter), samples, settings)
         size = len(parameter.labels)
         if parameter.shape and value.shape == parameter.shape:
             value = value.reshape(size)
@@ -87,7 +87,7 @@ def resolve(model: Model, settings: Values, dtype: DTypeLike = np.float64) -> di
 
 def has_values(model: Model, covariate: str, given: Collection[str]) -> bool:
     """Whether these names set a covariate whole, or set every stratum's part of it."""
-    parts = model.parts_of(model.parameter(covariate))
+    parts = parts_of(model, model.parameter(covariate))
     return covariate in given or (bool(parts) and all(part in given for part in parts))
 
 
@@ -199,7 +199,7 @@ def margins(model: Model, values: Values) -> dict[str, Value]:
         margin = namespace(share).where(share >= -_ROUNDING, 1.0, share)
         found[f"initial.{name} is {formula}, which must not be negative."] = margin
     parts = [(prefix, schedule.ordered) for _, prefix, schedule in model.variations]
-    for prefix, pairs in [*parts, *((each.name, each.ordered) for each in model.interventions)]:
+    for prefix, pairs in [*parts, *((each.name, each.ordered) for each in interventions(model))]:
         for earlier, later in ([f"{prefix}.{name}" for name in pair] for pair in pairs):
             if later in values:
                 wrong = "comes before" if model.parameter(later).kind == "day" else "is below"

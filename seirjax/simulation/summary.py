@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from seirjax.model.model import days_per_unit
+from seirjax.model.model import days_per_unit, interventions
 from seirjax.model.populations import past_infection, populations, susceptible
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked
@@ -63,7 +63,7 @@ def cautions(scenario: Scenario, trajectory: Trajectory) -> Iterator[str]:
             f"The initial values add up to {people:,.0f} people, but N is {values['N']:,.0f}, and "
             f"R0 and the attack rate go by N. Set N and initial.{model.compartments[0]} together."
         )
-    for part in model.interventions:
+    for part in interventions(model):
         if (begins := days_per_unit(model) * values[f"{part.name}.start"]) >= scenario.days:
             yield f"{part.name} starts after the last day. Run for more days."
         elif begins < 0 and part in model.campaigns:

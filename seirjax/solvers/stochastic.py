@@ -33,7 +33,7 @@ from seirjax.model.dynamics import (
     with_one_destination,
 )
 from seirjax.model.flow import Flow
-from seirjax.model.model import Model
+from seirjax.model.model import Model, interventions
 from seirjax.model.movement import arrivals
 from seirjax.model.parameter import Parameter
 from seirjax.model.populations import infections
@@ -163,7 +163,7 @@ def advance(
         return _hold(partial(moves_at, (t + end) / 2), step, run, end - t)
 
     run, counts = _with_quotas_checked(run, moves_at(since, run.people), gains, until - since)
-    if not (model.interventions or _reads_time(moves_at, since, run.people)):
+    if not (interventions(model) or _reads_time(moves_at, since, run.people)):
         return hold(run, since, until)
     jumps = jnp.hstack([until, *breaks(model, values)])
 

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from seirjax.model.arrays import Array, Times, Values
 from seirjax.model.dynamics import Pieces, breaks
-from seirjax.model.model import Model
+from seirjax.model.model import Model, goes_by_days
 
 
 class Interval(NamedTuple):
@@ -28,7 +28,7 @@ def timeline(
     carries the gradient of its timing.
     """
     intervals, outputs = _merged(breaks(model, values), times)
-    if model.goes_by_days:
+    if goes_by_days(model):
         last_day = jnp.maximum(jnp.floor(intervals.start), jnp.ceil(intervals.end) - 1)
         intervals = intervals._replace(pieces=[*intervals.pieces, last_day])
     return intervals, outputs

@@ -14,7 +14,7 @@ from seirjax.model.analysis.reproduction import transmission_for
 from seirjax.model.entries import numbers
 from seirjax.model.formulas.formula import Formula, constant
 from seirjax.model.initial import as_initial
-from seirjax.model.model import Model, Variation, days_per_unit
+from seirjax.model.model import Model, Variation, covariate_parts, days_per_unit, parts_of
 from seirjax.model.parameter import Parameter
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import flatten, has_values, resolve
@@ -156,7 +156,7 @@ def with_parameters(scenario: Scenario, given: Mapping[str, Any]) -> Scenario:
     """The scenario with these values. `R0` scales transmission, once the others are set."""
     if not isinstance(given, Mapping):
         raise InputError(f"Parameters are names with values, like beta = 0.3, not {given!r}.")
-    measured = [*scenario.model.covariates, *scenario.model.covariate_parts]
+    measured = [*scenario.model.covariates, *covariate_parts(scenario.model)]
     for name in (name for name in measured if name in given):
         whole = scenario.model.parameter(name).name
         if not has_values(scenario.model, whole, {*scenario.parameters, *given}):
@@ -220,7 +220,7 @@ def with_covariate(scenario: Scenario, name: str, given: Any) -> Scenario:
         if name == whole.name:
             days, samples = spliced(name, old, (days, samples), since)
         else:
-            chosen = np.array(model.parts_of(whole)) == name
+            chosen = np.array(parts_of(model, whole)) == name
             days = old[0][:1] if samples.shape == (1,) and since == -np.inf else days
             days, samples = spliced(name, old, (days, samples), since, chosen)
             dated |= f"{whole.name}.start" in scenario.dated
