@@ -128,9 +128,9 @@ class GroupFormula(Formula):
         return GroupFormula, (self.text, self.weights)
 
 
-def syntax_tree(formula: Formula) -> ast.expr:
+def syntax_tree(formula: Formula | str) -> ast.expr:
     """Parse a formula into Python's syntax tree, in which every name has the prefix `_`."""
-    return _Parser(formula.text).tree()
+    return _Parser(str(formula)).tree()
 
 
 def names_read(rates: Iterable[Any], definitions: Mapping[str, Any]) -> set[str]:
@@ -164,13 +164,6 @@ def constant(text: str) -> float:
     return value
 
 
-def syntax_tree(text: str) -> ast.expr:
-    """Parse a formula's text. In the tree, each name has an underscore before it."""
-    source = _NAME.sub(r"_\g<0>", " ".join(text.split())).replace("^", "**")
-    with _parsing:
-        return ast.parse(source, mode="eval").body
-
-
 def text_of(tree: ast.expr) -> str:
     """Write a syntax tree out as a formula."""
     return _NAME.sub(lambda name: name[0][1:], ast.unparse(tree))
@@ -200,13 +193,14 @@ class _Parser:
             raise self.refuse(f"it is over {_LONGEST} characters. Split it into definitions.")
         if "#" in self.text:
             raise self.refuse("# has no meaning in a formula.")
+        source = _NAME.sub(r"_\g<0>", " ".join(self.text.split())).replace("^", "**")
         try:
-            tree = syntax_tree(self.text)
+            with _parsing:
+                return ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.refuse(
                 "check its brackets, and write every product with *, as in beta * S * I / N."
             ) from None
-        return tree
 
     def build(self, node: ast.expr, depth: int) -> float | Evaluate:
         if depth > _DEEPEST:

@@ -12,12 +12,12 @@ Term = tuple[str, bool]
 
 def normalized(text: str | Formula) -> str:
     """A formula's text with standard spaces and brackets, so that equal formulas compare equal."""
-    return text_of(syntax_tree(str(text)))
+    return text_of(syntax_tree(text))
 
 
 def summands(formula: str | Formula) -> list[str]:
     """The parts that a formula adds up, normalized. One that subtracts is a single part."""
-    terms = list(_terms(syntax_tree(str(formula))))
+    terms = list(_terms(syntax_tree(formula)))
     if all(added for _, added in terms):
         return [text_of(node) for node, _ in terms]
     return [normalized(formula)]
