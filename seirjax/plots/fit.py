@@ -15,7 +15,7 @@ from seirjax.plots.panel import Panel
 
 def fit_figure(fit: FitLike, *, shown: bool = False) -> Figure:
     # Where rates drift the totals always fit, and R says more.
-    drifts = fit.parameters.index.str.contains(r"\.drift\d*\.").any()
+    drifts = "knot" in fit.search.get("roles", {}).values()
     first = fit_panels.fitted_reproduction(fit) if drifts else None
     if not first and any(how["counts"] == "new" for how in fit.observed.values()):
         first = fit_panels.totals_panel(fit)

@@ -86,9 +86,10 @@ def profiles_figure(fit: FitLike) -> Figure:
     return figure
 
 
-def _most_correlated(covariance: pd.DataFrame) -> list[str]:
+def _most_correlated(fit: FitLike) -> list[str]:
+    covariance, roles = fit.covariance, fit.search.get("roles", {})
     # Neighbouring knots of a drift always go together.
-    constant = ~covariance.index.str.contains(".drift.", regex=False)
+    constant = ~covariance.index.map(roles.get).isin(["knot", "drift-sd"])
     covariance = covariance.loc[constant, constant] if constant.sum() > 1 else covariance
     sd = np.sqrt(np.diag(covariance))
     links = np.abs(np.triu(covariance.to_numpy() / np.outer(sd, sd), 1))
@@ -114,7 +115,7 @@ def _points(fit: FitLike, names: list[str]) -> pd.DataFrame:
 
 @styled()
 def plot_pairs(fit: FitLike, names: Any = None, axes: Any = None, shown: bool = True) -> np.ndarray:
-    names = list(names or _most_correlated(fit.covariance))
+    names = list(names or _most_correlated(fit))
     if not_free := [name for name in names if name not in fit.covariance]:
         raise unknown("free parameter", not_free[0], fit.covariance)
     if len(names) < 2:
