@@ -15,7 +15,7 @@ from seirjax.solvers.timeline import Interval, timeline
 
 
 def cross(model: Model, values: Values, method: Method, state: State, interval: Interval) -> State:
-    """The state at the end of one interval."""
+    """Solve across one interval, for the state at its end."""
 
     def derivative(t: Scalar, y: State) -> State:
         return vector_field(model, t, y, values, interval.pieces)
@@ -34,7 +34,7 @@ def march(
     counted: Collection[str] = (),
     first: State | None = None,
 ) -> State:
-    """The state at each of `times`, from the initial values or from the state `first`."""
+    """Solve for the state at each of `times`, from the initial values or from `first`."""
 
     def step(state: State, interval: Interval) -> tuple[State, State]:
         state = cross(model, values, method, state, interval)
@@ -50,7 +50,7 @@ def march(
 def read_along(
     model: Model, formulas: Sequence[Formula], times: Times, states: State, values: Values
 ) -> list[Curve]:
-    """Each formula's curve along solved states."""
+    """Evaluate each formula's curve along solved states."""
     return jax.vmap(lambda t, state: read(model, formulas, t, state, values))(times, states)
 
 

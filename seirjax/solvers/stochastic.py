@@ -67,7 +67,7 @@ Moves = Callable[[State], list[Transition]]
 
 
 class Quota(NamedTuple):
-    """So many events of some kinds must happen in a step, as in Black's (2019) importance sampler.
+    """A number of events that must happen in a step, as in Black's (2019) importance sampler.
 
     They are put at uniform times, and all others happen as usual. `log_weight` corrects for that:
     its exponential is an unbiased estimate of the probability of just so many.
@@ -90,7 +90,7 @@ class Quota(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """For each quota, which transitions count. Also the step's length, and its part to come."""
+    """A step's length and its part still to come, with the transitions that each quota counts."""
 
     counts: Sequence[Sequence[Bool[Array, "*strata"]]]
     length: Scalar
@@ -98,7 +98,7 @@ class _Step(NamedTuple):
 
 
 class Run(NamedTuple):
-    """After a `fault`, which is otherwise 0, a run stands still."""
+    """The state of one stochastic run. After a `fault`, which is otherwise 0, it stands still."""
 
     people: State
     stream: Stream
@@ -107,7 +107,7 @@ class Run(NamedTuple):
 
 
 def start(model: Model, values: Values, stream: Stream, counted: Collection[str] = ()) -> Run:
-    """Initial values are rounded up or down at random, which keeps their means and their sum."""
+    """Begin a run, rounding the initial values at random, which keeps their means and their sum."""
     people = initial_state(model, values, counted)
     first, *others = model.compartments
     stream, streams = branch(stream, people[first].shape)
@@ -138,9 +138,9 @@ def advance(
     noise: Scalar = None,
     gains: Sequence[State] = (),
 ) -> Run:
-    """The run at the time `until`.
+    """Advance a run from the time `since` to `until`.
 
-    With `noise`, infections are multiplied over this step by a gamma variate with mean 1 and
+    Given `noise`, infections are multiplied over this step by a gamma variate with mean 1 and
     variance noise² / (until - since). That is the gamma white noise of Bretó et al. (2009).
 
     Each of the run's quotas is of the events that raise the sum of its people times its `gains`.
@@ -197,7 +197,7 @@ def _reads_time(moves_at: Callable[..., list[Transition]], t: Scalar, people: St
 def _with_quotas_checked(
     run: Run, moves: Sequence[Transition], gains: Sequence[State], length: Scalar
 ) -> tuple[Run, list[list[Bool[Array, "*strata"]]]]:
-    """With those lifted that cannot bind. Also, for each, the transitions that it counts."""
+    """Lift the quotas that cannot bind, and list the transitions that each quota counts."""
     quotas, counts, claimed = [], [], [False] * len(moves)
     for quota, own in zip(run.quotas, gains, strict=True):
         counts.append([_gain(move, own) > 0.5 for move in moves])
@@ -222,7 +222,7 @@ def _gain(move: Transition, gains: State) -> PerStratum:
 
 
 def _hold(moves_of: Moves, step: _Step, run: Run, length: Scalar) -> Run:
-    """Across a stretch in which the rates depend on the people alone."""
+    """Advance a run across a stretch in which the rates depend on the people alone."""
 
     def leap_if_worth_it(carry: tuple) -> tuple:
         people, stream, left, _ = carry
@@ -289,7 +289,7 @@ def _moved(people: State, moves: Sequence[Transition], counts: Iterable[PerStrat
 def _event(
     moves_of: Moves, step: _Step, run: Run, left: Scalar, events: Scalar
 ) -> tuple[Run, Scalar, Scalar]:
-    """The next event, if it comes in the time that is `left`. An impossible rate ends the row."""
+    """Take the next event, if it comes in the time `left`. An impossible rate ends the row."""
     moves = moves_of(run.people)
     possible = _is_possible(moves)
     if run.quotas:
@@ -354,7 +354,7 @@ def _longest_leap(people: State, moves: Sequence[Transition]) -> Scalar:
 
 
 def _leap(moves_of: Moves, people: State, stream: Stream, length: Scalar) -> tuple[State, Stream]:
-    """A multinomial is drawn as a binomial for each exit in turn, for all slots at once."""
+    """Take one tau-leap, drawing each multinomial as a binomial for each exit in turn."""
     moves = moves_of(people)
     halfway = _moved(people, moves, [move.rate * length / 2 for move in moves])
     moves = moves_of({slot: jnp.maximum(count, 0) for slot, count in halfway.items()})

@@ -47,7 +47,9 @@ def solve_stochastic(
     transmission_noise: Scalar = None,
     precision: str = "float64",
 ) -> Solution:
-    """One stochastic run, in whole people. This works under `jit` and `vmap`, and has no gradient.
+    """Simulate one stochastic run, in whole people.
+
+    This works under `jit` and `vmap`, and has no gradient.
 
         keys = jax.random.split(jax.random.key(0), 1000)
         jax.vmap(lambda key: solve_stochastic(sir(), {"N": 200}, key=key)["R"][-1])(keys)
@@ -72,7 +74,7 @@ def solve_stochastic(
 
 
 def checked_noise(model: Model, noise: Scalar) -> Scalar:
-    """None if there is none."""
+    """Check the transmission noise against the model. None stands for no noise."""
     if noise is None:
         return None
     if not transmitting(model):
@@ -94,7 +96,7 @@ def _solve(model: Model, key: jax.Array, inputs: tuple[Values, Times, Scalar]) -
 
 
 def along(model: Model, values: Values, run: Run, times: Times, noise: Scalar) -> tuple[Run, State]:
-    """The run at the last of `times`, and its people at each after the first: NaN if it failed."""
+    """Advance a run along `times`, for its end and its people at each later time, or NaN."""
 
     def step(run: Run, span: tuple[Scalar, Scalar]) -> tuple[Run, State]:
         run = advance(model, values, run, *span, noise)
@@ -104,7 +106,7 @@ def along(model: Model, values: Values, run: Run, times: Times, noise: Scalar) -
 
 
 def side_by_side(function: Callable[..., Array], on_cpu: bool) -> Callable[..., Array]:
-    """`vmap`, but on a CPU in blocks that fit the vector registers and wait for no other block."""
+    """Vectorize like `vmap`, but on a CPU in independent blocks that fit the registers."""
 
     def blockwise(*arguments: Array) -> Array:
         lanes = 2 * vector_lanes("float64")
@@ -125,7 +127,7 @@ def whole_people(people: PerStratum) -> np.ndarray:
 
 
 def _with_whole_start(model: Model, values: Values) -> dict[str, np.ndarray]:
-    """The first compartment takes up the rounding of the others, so that the total is kept."""
+    """Round the initial values. The first compartment takes up the rest, to keep the total."""
     first, *others = (f"initial.{name}" for name in model.compartments)
     whole = {name: whole_people(values[name]) for name in others}
     rest = sum(values[name] for name in (first, *others)) - sum(whole.values())
@@ -160,7 +162,7 @@ def sample(
     noise: float | None = None,
     on_cpu: bool = True,
 ) -> State:
-    """The state of each run on each day, as arrays of days by runs. Call it in 64-bit mode."""
+    """Simulate many runs, as arrays of days by runs. Call it in 64-bit mode."""
     values, words = _with_whole_start(model, values), np.random.SeedSequence(seed).generate_state(2)
     size = _RUNS_AT_ONCE if on_cpu else _RUNS_ON_A_GPU
 
@@ -181,7 +183,8 @@ def sample(
 
 def _check(model: Model, values: Values, runs: Run, later: State, day: int) -> None:
     counts: Float[Array, "runs days"] = sum(np.atleast_3d(x).sum(axis=2) for x in later.values())
-    for run, step in np.argwhere(~(counts < 2**53))[:1]:
+    if (failed := ~(counts < 2**53)).any():
+        run, step = np.argwhere(failed)[0]
         fault = int(runs.fault[run])
         if fault in (0, TOO_FAST):
             raise NoResultError(
