@@ -5,7 +5,7 @@ import json
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -81,6 +81,29 @@ def write_csv(table: pd.DataFrame, target: Any) -> None:
 def write_json(content: Any, path: Path) -> None:
     text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
+
+
+def write_toml(table: Mapping[str, Any], path: Path) -> None:
+    """Write nested tables of text, numbers and lists. The standard library only reads TOML."""
+
+    def value(given: Any) -> str:
+        if isinstance(given, Mapping):
+            return "{ " + ", ".join(f"{key(k)} = {value(x)}" for k, x in given.items()) + " }"
+        if isinstance(given, list | tuple):
+            return f"[{', '.join(map(value, given))}]"
+        return json.dumps(given, ensure_ascii=False, allow_nan=False).replace("\x7f", "\\u007f")
+
+    def key(name: str) -> str:
+        return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else value(name)
+
+    def lines(table: Mapping[str, Any], path: tuple[str, ...]) -> Iterator[str]:
+        inner = {name: x for name, x in table.items() if isinstance(x, Mapping) and len(path) < 2}
+        yield from (f"{key(name)} = {value(x)}" for name, x in table.items() if name not in inner)
+        for name, part in inner.items():
+            yield f"\n[{'.'.join((*path, key(name)))}]"
+            yield from lines(part, (*path, key(name)))
+
+    path.write_text("\n".join(lines(table, ())) + "\n", encoding="utf-8")
 
 
 def folder_name(region: str) -> str:

@@ -14,6 +14,7 @@ from seirjax.data.tables.decode import as_utf8
 from seirjax.data.tables.unpack import read_bytes
 from seirjax.errors import InputError, unknown
 from seirjax.io.covariate_files import with_files_read
+from seirjax.io.files import write_toml
 from seirjax.io.model_file import ADDITIONS, model_from_table, model_to_table, with_additions
 from seirjax.io.number_files import read_contacts, read_sizes, read_values_by_day
 from seirjax.model.entries import entries, expect, plain
@@ -252,6 +253,16 @@ def _schedule(entry: Any, folder: Path) -> Any:
         raise InputError("A table takes a file, or days and values, but not both.")
     rest = {key: value for key, value in entry.items() if key != "file"}
     return rest | read_values_by_day(folder / entry["file"])
+
+
+def write_scenario(scenario: Scenario, path: str | Path) -> None:
+    """Write a TOML file that gives this scenario back whole, with its policies."""
+    if (table := scenario_to_table(scenario)) is None:
+        raise InputError(
+            f"{scenario.model.name} holds Python functions, which no file can. Write its rates as "
+            "formulas."
+        )
+    write_toml(table, Path(path))
 
 
 def scenario_to_table(scenario: Scenario) -> dict[str, Any] | None:

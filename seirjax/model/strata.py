@@ -11,6 +11,9 @@ from jaxtyping import Float
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array
 
+# The ratios from which a contact matrix gets a note: if transposing it would help, and if not.
+_IMBALANCE_IF_TRANSPOSED, _IMBALANCE = 1.5, 4.0
+
 
 @dataclass(frozen=True)
 class Strata:
@@ -66,6 +69,33 @@ class Strata:
         people = people if shares is None else people / shares
         # By default, recent GPUs round the factors of a float32 product to three digits (TF32).
         return jnp.matmul(jnp.asarray(weights, people.dtype), people, precision="highest")
+
+
+def contact_notes(strata: Strata | None) -> list[str]:
+    """A note if the contact matrix is far from reciprocal, as a transposed one is.
+
+    Meetings are mutual, so N_i C_ij should equal N_j C_ji. Surveys miss that by tens of percent.
+    """
+    if not (strata and strata.contacts):
+        return []
+    contacts = np.array(strata.contacts)
+    given, transposed = (_imbalance(strata.shares, each) for each in (contacts, contacts.T))
+    better = transposed < np.sqrt(given)
+    if given < (_IMBALANCE_IF_TRANSPOSED if better else _IMBALANCE):
+        return []
+    advice = "It looks transposed: a" if better else "Check it against the sizes. A"
+    return [
+        f"By the contact matrix, two strata typically differ {given:.3g}-fold on how often they "
+        f"meet. {advice} row is a person, and its columns are those whom that person meets."
+    ]
+
+
+def _imbalance(shares: np.ndarray, contacts: np.ndarray) -> float:
+    """The ratio of two strata's counts of their meetings: its geometric mean over all meetings."""
+    meetings = shares[:, None] * contacts
+    mutual = np.triu(meetings * meetings.T > 0, 1)
+    one, other = meetings[mutual], meetings.T[mutual]
+    return np.exp(np.average(abs(np.log(one / other)), weights=one + other)) if one.size else 1.0
 
 
 def in_order(what: str, matrix: Any, names: tuple[str, ...]) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from seirjax.model.model import days_per_unit, interventions
 from seirjax.model.populations import past_infection, populations, susceptible
 from seirjax.model.scenarios.scenario import Scenario
+from seirjax.model.strata import contact_notes
 from seirjax.model.values import checked
 from seirjax.model.varying.daily import Repeat
 from seirjax.simulation.trajectory import Trajectory
@@ -63,6 +64,7 @@ def cautions(scenario: Scenario, trajectory: Trajectory) -> Iterator[str]:
             f"The initial values add up to {people:,.0f} people, but N is {values['N']:,.0f}, and "
             f"R0 and the attack rate go by N. Set N and initial.{model.compartments[0]} together."
         )
+    yield from contact_notes(model.strata)
     for part in interventions(model):
         if (begins := days_per_unit(model) * values[f"{part.name}.start"]) >= scenario.days:
             yield f"{part.name} starts after the last day. Run for more days."

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,12 +13,12 @@ from scipy.integrate import solve_ivp
 import seirjax as sj
 from seirjax import Flow, Model, Scenario, models
 from seirjax.errors import InputError
-from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
+from seirjax.io.scenario_file import scenario_from_table, scenario_to_table, write_scenario
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.formulas.trees import substituted, summands
 from seirjax.model.scenarios.changes import starting_on, with_parameters
 from seirjax.model.scenarios.policies import read_policy, with_policies, with_policy
-from seirjax.model.strata import Strata
+from seirjax.model.strata import Strata, contact_notes
 from seirjax.model.values import resolve
 from seirjax.simulation.sources import as_scenario
 
@@ -302,6 +303,11 @@ def test_policies_that_are_off_change_nothing():
         np.testing.assert_allclose(changed[name], plain[name], rtol=1e-5)
 
 
+def test_a_given_r0_is_that_before_the_policies():
+    scenario = as_scenario(SIR, {"R0": 2}, policy="weekly(factor=[0.5])")
+    assert scenario.parameters["beta"] == pytest.approx(2 * GAMMA)
+
+
 def test_another_time_unit_gives_the_same_run():
     dated = replace(SIR, start=AGES.start)
     rates = {**SIR.parameters, "beta": 7 * BETA, "gamma": 7 * GAMMA}
@@ -321,6 +327,27 @@ def test_a_scenario_with_policies_is_saved_whole_and_keeps_its_dates():
     values = resolve(again.model, starting_on(again, "2020-12-22").parameters)
     assert (values["vaccine.start"], values["weekly.start"]) == (20, 69)
     assert values["repeat.start"] == [41]
+
+
+def test_a_written_file_and_a_stored_one_give_the_same_run(tmp_path):
+    scenario = replace(with_policies(AGES, ALL), name='a "plan"\\\n\x7f', days=90)
+    write_scenario(scenario, tmp_path / "plan.toml")
+    written = as_scenario(tmp_path / "plan.toml")
+    assert scenario_to_table(written) == scenario_to_table(scenario)
+    stored = as_scenario(Path(__file__).parents[1] / "stored/3/policies.toml")
+    assert (stored.model, stored.parameters) == (written.model, written.parameters)
+
+
+@pytest.mark.parametrize(
+    ("contacts", "words"),
+    [([[9, 4], [1, 3]], "16-fold"), ([[9, 9], [9, 3]], "Check it"), ([[9, 1], [4, 3]], None)],
+)
+def test_a_contact_matrix_that_is_not_reciprocal_gets_a_note(contacts, words):
+    notes = contact_notes(
+        Strata.of({"young": 8e5, "old": 2e5 if words != "Check it" else 1e5}, contacts)
+    )
+    assert [words in note for note in notes] == [True] * bool(words)
+    assert any("transposed" in note for note in notes) == (words == "16-fold")
 
 
 def test_a_file_states_policies(tmp_path):

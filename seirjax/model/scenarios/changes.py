@@ -190,7 +190,16 @@ def with_parameters(scenario: Scenario, given: Mapping[str, Any]) -> Scenario:
     if len(model.transmission) == 1 and model.transmission[0] in changes:
         raise InputError(f"R0 sets {model.transmission[0]}. Give one or the other.")
     target = Parameter(R0, 0.0, "factor").checked(target)
-    return with_parameters(scenario, transmission_for(model, scenario.parameters, target))
+    return with_parameters(scenario, transmission_for(*_before_policies(scenario), target))
+
+
+def _before_policies(scenario: Scenario) -> tuple[Model, dict[str, Any]]:
+    """The model and its values less the policies' schedules, which a given R0 must not undo."""
+    model, given = scenario.model, scenario.parameters
+    plain = replace(model, variations=tuple(each for each in model.variations if not each.name))
+    return plain, {
+        n: x for n, x in given.items() if model.parameter(n).name in plain.all_parameters
+    }
 
 
 def with_covariate(scenario: Scenario, name: str, given: Any) -> Scenario:
