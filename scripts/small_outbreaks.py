@@ -171,7 +171,7 @@ def one_fit(
         "covered": low <= truth <= high,
         "complete covered": complete[0] <= truth <= complete[1],
         "width": (high - low) / (complete[1] - complete[0]),
-        "warned": any("stochastic" in line or "collapsed" in line for line in fit.warnings),
+        "warned": any(each.code in ("few-infected", "filter-collapsed") for each in fit.warnings),
         "seconds": time.perf_counter() - began,
         "CPU seconds": time.process_time() - busy,
     } | {name: fit.search.get("filter", {}).get(name) for name in ("particles", "effective_draws")}

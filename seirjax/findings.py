@@ -1,5 +1,6 @@
 """What a fit has to say of itself: texts that also carry a code and a severity."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Self
 
@@ -56,11 +57,13 @@ def shared(by_region: Mapping[str, Iterable[str]]) -> list[str]:
 
     A text with no code is a kind of its own. A line says whose it is, unless that is everyone.
     """
-    kinds: dict[str, dict[str, str]] = {}
+    kinds: dict[tuple[str, int], dict[str, str]] = {}
     for region, texts in by_region.items():
-        for text in texts:
+        seen: Counter[str] = Counter()
+        for text in dict.fromkeys(texts):
             kind = text if code_of(text) == UNCODED else code_of(text)
-            kinds.setdefault(kind, {}).setdefault(region, text)
+            seen[kind] += 1
+            kinds.setdefault((kind, seen[kind]), {})[region] = text
     lines = []
     for own in sorted(kinds.values(), key=len, reverse=True):
         text = next(iter(own.values()))

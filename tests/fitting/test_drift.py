@@ -80,7 +80,7 @@ def test_profiles_and_draws_agree_with_laplace_where_the_data_are_many(cases, fi
     np.testing.assert_allclose(*(f.parameters.loc[names, ends] for f in (other, fit)), rtol=0.05)
     np.testing.assert_allclose(other.fitted["Rt_upper"], fit.fitted["Rt_upper"], rtol=0.1)
     assert (other.profiles if intervals == "profile" else other.draws) is not None
-    assert not any("mixed" in warning or "diverged" in warning for warning in other.warnings)
+    assert not {"chains-unmixed", "divergences"} & {each.code for each in other.warnings}
 
 
 def test_a_drift_with_an_sd_near_zero_gives_the_constant_fit(outbreak):

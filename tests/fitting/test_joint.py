@@ -77,7 +77,7 @@ def test_a_shared_value_is_the_weighted_mean_of_separate_fits(regions):
 def test_sharing_what_differs_is_told(regions):
     large = {name: regions[name] for name in "abcd"}
     told = sj.fit_regions("sir", large, share=["beta", "gamma"], starts=8)
-    assert any("disagree on" in line for line in told.joint.warnings)
+    assert "regions-disagree" in [each.code for each in told.joint.warnings]
 
 
 def test_what_is_said_of_a_series_binds_only_the_regions_that_have_it(regions):

@@ -56,7 +56,7 @@ def test_under_reporting_is_found_and_named():
     fit = fitted(noisy(0.03 * onsets(1.8, 1e6, 128, 500)), 1e6, start=0, fix=KNOWN)
     assert r0(fit) == pytest.approx(1.8, rel=0.03)
     assert fit.parameters["estimate"]["reporting.cases"] == pytest.approx(0.03, rel=0.05)
-    assert 'free="reporting.cases"' in fit.warnings[0]
+    assert fit.warnings[0].code == "share-reported"
 
 
 def test_the_first_infected_are_sought_as_high_as_the_data_call_for():
@@ -64,6 +64,7 @@ def test_the_first_infected_are_sought_as_high_as_the_data_call_for():
         noisy(onsets(1.6, 1e7, 60, 5000)), 1e7, start=10, origin=-1, fix=KNOWN | {"initial.E": 0}
     )
     assert fit.parameters["estimate"]["initial.I"] == pytest.approx(5000, rel=0.03)
+    assert (fit.retries[0].code, fit.retries[0].kept) == ("initial-value", True)
 
 
 def test_a_generation_turns_growth_into_r_and_is_printed_with_it():
@@ -92,7 +93,7 @@ def test_r0_can_be_fixed_and_a_duration_for_a_rate_is_caught():
     beta, gamma = fit.parameters["estimate"][["beta", "gamma"]]
     assert beta / gamma == pytest.approx(2.0, rel=1e-3)
     assert fit.derived["status"]["R0"] == "fixed"
-    assert any("sigma=1/7" in warning for warning in fit.warnings)
+    assert any("sigma=1/7" in each for each in fit.warnings if each.code == "rate-like-duration")
 
 
 def test_a_seasons_peak_is_a_day_of_the_year_and_r0_stays_within_its_bounds():

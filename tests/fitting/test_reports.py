@@ -62,7 +62,7 @@ def test_a_jump_in_the_totals_does_not_bend_the_fit(outbreak, sir_fit, jump):
     fit = sj.fit("sir", study.as_cases({"cases": totals}), starts=8)
     np.testing.assert_allclose(estimates(fit), estimates(sir_fit), rtol=0.02)
     assert np.isnan(fit.fitted["new_cases_residual"][56])
-    assert "leaves out 1 of the reports" in " ".join(fit.notes)
+    assert any("out 1 of" in each for each in fit.notes if each.code == "reports-left-out")
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", pytest.param(optax.adam(0.01), id="own")])

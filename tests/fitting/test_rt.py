@@ -93,4 +93,4 @@ def test_sars_in_hong_kong_agrees_with_the_literature():
 
 def test_r_from_a_few_cases_comes_with_a_warning():
     table = pd.DataFrame({"date": steady(1)[0], "new_cases": [1, *[0] * 20] * 4})
-    assert any("number only 4" in line for line in sj.rt(table, disease="covid-19").warnings)
+    assert "few-cases" in [each.code for each in sj.rt(table, disease="covid-19").warnings]

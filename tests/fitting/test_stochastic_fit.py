@@ -77,7 +77,7 @@ def test_a_report_that_no_run_can_give_collapses_the_filter():
     options = {"likelihood": "rounded", "particles": 64, "draws": 50}
     fit = sj.fit("sir", cases, stochastic=True, bounds=bounds, priors=priors, **options)
     assert (fit.converged, fit.search["filter"]["collapsed"]) == (False, True)
-    assert any("collapsed: on day 32" in line for line in fit.warnings)
+    assert any("day 32" in each for each in fit.warnings if each.code == "filter-collapsed")
 
 
 def test_a_forecast_ends_as_often_as_gillespie_runs_from_the_same_draws(ward, tmp_path):
@@ -99,8 +99,8 @@ def test_a_forecast_ends_as_often_as_gillespie_runs_from_the_same_draws(ward, tm
 
 def test_a_deterministic_fit_of_few_cases_names_the_remedy(sir_fit):
     few = sj.fit("sir", WARD.cases("cases"), starts=8)
-    assert any("stochastic=True" in line for line in few.warnings)
-    assert not any("stochastic" in line for line in sir_fit.warnings)
+    assert "few-infected" in [each.code for each in few.warnings]
+    assert "few-infected" not in [each.code for each in sir_fit.warnings]
 
 
 @pytest.mark.parametrize(

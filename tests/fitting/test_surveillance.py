@@ -44,7 +44,7 @@ def test_weekends_of_zeros_leave_a_narrow_band(fit_of):
 
 def test_the_report_after_a_gap_is_kept(fit_of):
     fit = fit_of("gap_wrong_reason", 1e5)
-    assert not any("leaves out" in note for note in fit.notes)
+    assert "reports-left-out" not in [each.code for each in fit.notes]
     assert fit.fitted["new_cases_residual"].abs().max() < 4
 
 
@@ -60,13 +60,13 @@ def test_series_of_zeros_are_named(shared):
     fit = sj.fit(
         "seiqrdp", shared / "data/surveillance/all_zero_series.csv", population=1e5, starts=8
     )
-    assert any("deaths" in note and "are zero" in note for note in fit.notes)
-    assert not any("usual negative binomial" in note for note in fit.notes)
+    assert any("deaths" in each for each in fit.notes if each.code == "all-zero")
+    assert "linear-variance" not in [each.code for each in fit.notes]
 
 
 def test_late_reports_are_warned_of_and_then_allowed_for(fit_of):
     unaware = fit_of("right_truncated", 1e7, start="2023-01-02")
-    assert any("report_delay=(MEAN, SD)" in warning for warning in unaware.warnings)
+    assert "late-reports" in [each.code for each in unaware.warnings]
     fit = fit_of("right_truncated", 1e7, start="2023-01-02", report_delay="2.9,2.2")
     medians = sj.forecast(fit).quantiles["cases"][:, 11]
     np.testing.assert_allclose(medians, [4815, 7537, 11784, 18386], rtol=0.08)

@@ -83,7 +83,7 @@ def test_run_length_matches_an_autoregression_and_ignores_noise():
 def test_cure_rates_keep_their_defaults_when_only_cases_are_observed():
     fit = sj.fit("seiqrdp", "sars-hong-kong-2003", disease="none")
     assert set(fit.parameters["status"][["lambda0", "lambda1"]]) == {"fixed"}
-    assert any("depends on lambda0, lambda1" in note for note in fit.notes)
+    assert any("lambda0, lambda1" in each for each in fit.notes if each.code == "unused-parameters")
     assert not any("lambda" in warning for warning in fit.warnings)
     # Swapping these two hardly changes a curve of cases, so neither may pass for determined.
     assert "determined" not in set(fit.parameters["status"][["gamma", "delta"]])
@@ -102,7 +102,7 @@ def test_the_reporting_fraction_trades_off_with_the_exposed_in_exponential_growt
         "determined",
     ]
     assert any(
-        "initial.E" in w and "reporting.cases" in w and "trade off" in w for w in fit.warnings
+        "initial.E" in w and "reporting.cases" in w and w.code == "trade-off" for w in fit.warnings
     )
     assert fit.derived["estimate"]["growth_rate"] == pytest.approx(0.1, rel=0.03)
 
@@ -114,5 +114,5 @@ def test_one_wave_is_said_not_to_describe_three(sir_fit):
     totals = np.cumsum(np.random.default_rng(0).poisson(means))
     fit = sj.fit("sir", study.as_cases({"cases": totals}), likelihood="negbin", starts=8)
     assert not fit.describes_data
-    assert "does not describe these data" in fit.warnings[0]
+    assert fit.warnings[0].code == "misfit"
     assert sir_fit.describes_data
