@@ -61,6 +61,7 @@ nav:
       - small-outbreaks.md
       - petab.md
       - reports.md
+      - jax.md
   - How to forecast:
       - forecasting.md
       - hubs.md

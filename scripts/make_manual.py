@@ -48,6 +48,7 @@ PAGES = [
     "docs/covariates.md",
     "docs/richer-models.md",
     "docs/recipes.md",
+    "docs/jax.md",
     "docs/forecasting.md",
 ]
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from seirjax.errors import SeirjaxError as SeirjaxError
     from seirjax.fitting.compare_models import compare_models as compare_models
     from seirjax.fitting.fit import fit as fit
+    from seirjax.fitting.fit import problem as problem
     from seirjax.fitting.regions import fit_regions as fit_regions
     from seirjax.fitting.regions import load_joint_fit as load_joint_fit
     from seirjax.fitting.result import Fit as Fit
@@ -82,6 +83,7 @@ _HOMES = {
     "compare": "simulation.compare",
     "describe": "simulation.describe",
     "fit": "fitting.fit",
+    "problem": "fitting.fit",
     "rt": "fitting.rt",
     "Fit": "fitting.result",
     "load_fit": "fitting.storage.load",

@@ -10,13 +10,14 @@ import jax
 
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError, import_extra
-from seirjax.fitting.defaults.passes import resolve, windowed
+from seirjax.fitting.defaults.passes import resolve, set_up, windowed
 from seirjax.fitting.defaults.retries import best_mode
 from seirjax.fitting.result import Fit
 from seirjax.fitting.specification import Specification
 from seirjax.fitting.specify import cases_for, data_notes, specify
 from seirjax.fitting.summary.summarize import summarize
 from seirjax.inference import nuts
+from seirjax.inference.density import Density, density_of, refuse_stochastic
 from seirjax.inference.posterior import METHODS, by_particles
 from seirjax.io.readable import listed
 from seirjax.io.scenario_file import names_petab
@@ -32,12 +33,12 @@ def fit(
     source: Any = None,
     cases: Any = None,
     *,
-    likelihood: str | None = None,
+    likelihood: Any = None,
     observe: Mapping[str, Any] | Sequence[str] | None = None,
     fix: Mapping[str, float] | None = None,
     free: Sequence[str] | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
-    priors: Mapping[str, str] | None = None,
+    priors: Mapping[str, Any] | None = None,
     default_priors: bool | None = None,
     origin: Any = None,
     complete_rows: bool | None = None,
@@ -46,7 +47,7 @@ def fit(
     seed: int | None = None,
     intervals: str | None = None,
     draws: int | None = None,
-    noise: Mapping[str, str] | None = None,
+    noise: Mapping[str, Any] | None = None,
     solver: Any = None,
     disease: str | None = None,
     generation: Any = None,
@@ -73,7 +74,8 @@ def fit(
             their first wave is fitted, or all of them if the model has a `Drift`.
         likelihood: `auto` (the default), `negbin`, `negbin-linear`, `poisson`, `binomial`,
             `beta-binomial`, `rounded`, `normal`, `lognormal`, `student-t` or `sqrt`. It applies to
-            each series whose kind it suits.
+            each series whose kind it suits. A JAX function `f(observed, mean)` that gives a
+            report's log probability serves too.
         observe: The series to fit. A mapping also says what each observes: a formula, or a table
             with any of `of`, `counts` (`new`, `total` or `level`), `likelihood`, `groups` and
             `columns`.
@@ -81,7 +83,7 @@ def fit(
         free: Parameters to estimate that are fixed by default, such as `N`, `lead`,
             `reporting.cases`, `delay.deaths` or `weekday.cases`. Bounds or a prior also free one.
         bounds: For a parameter, its lowest and highest value.
-        priors: For a parameter, text such as `"lognormal(0.2, 0.5)"`.
+        priors: For a parameter, text such as `"lognormal(0.2, 0.5)"`, or a NumPyro distribution.
         default_priors: False drops every prior that is not in `priors`.
         origin: The date of the model's day 0, if that is before the first report.
         complete_rows: Use only the rows that report every fitted series.
@@ -118,6 +120,35 @@ def fit(
     cases = windowed(cases_for(spec), spec.scenario)
     announce(progress, data_notes(cases))
     return fit_cases(spec, cases, device, progress)
+
+
+def problem(
+    source: Any = None,
+    cases: Any = None,
+    *,
+    device: str = "auto",
+    progress: Progress = None,
+    **choices: Any,
+) -> Density:
+    """Give the log posterior that `fit` would search, as pure JAX functions, and fit nothing.
+
+        posterior = problem("sir", cases, fix={"gamma": 0.2})
+        jax.grad(posterior.log_density)(posterior.start)
+
+    It takes the arguments of `fit`, and applies the same defaults.
+    """
+    if names_petab(source):
+        raise InputError("For a PEtab problem's density, fit it and take the fit's `problem`.")
+    spec = specify(source, choices, cases)
+    refuse_joint(spec.settings)
+    refuse_stochastic(spec.settings)
+    if spec.settings.solver is not None:
+        diffrax_solver(spec.settings.solver)
+    cases = windowed(cases_for(spec), spec.scenario)
+    announce(progress, data_notes(cases))
+    with computing_on(device) as on_cpu:
+        setup = set_up(resolve(spec, cases), on_cpu)
+    return density_of(setup, setup.guess)
 
 
 def _fit_petab(path: Any, choices: Mapping[str, Any], device: str, progress: Progress) -> Fit:

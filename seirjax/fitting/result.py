@@ -23,9 +23,10 @@ from seirjax.errors import InputError, import_extra
 from seirjax.findings import Finding
 from seirjax.fitting.diagnostics.identifiability import DETERMINED, FIXED
 from seirjax.fitting.specification import Retry, Specification
-from seirjax.fitting.storage.replay import specification_of
+from seirjax.fitting.storage.replay import density_at, specification_of
 from seirjax.fitting.storage.rerun import reruns
 from seirjax.fitting.storage.saved import identity, write_record
+from seirjax.inference.density import Density
 from seirjax.inference.laplace import TAILS
 from seirjax.io.files import staged, write_csv
 from seirjax.io.readable import readable
@@ -119,6 +120,11 @@ class Fit:
         return specification_of(self)
 
     @cached_property
+    def problem(self) -> Density:
+        """The log posterior as pure JAX functions, whose `start` is this fit's mode."""
+        return density_at(self)
+
+    @cached_property
     def scenario(self) -> Scenario:
         """The model at the estimates, from its day 0 to the last report."""
         stated, estimates = self.stated, self.parameters["estimate"].to_dict()
@@ -153,7 +159,7 @@ class Fit:
 
         The first is no likelihood, and the second has no fixed number of parameters.
         """
-        if "sqrt" in self.likelihood or self._knots:
+        if "sqrt" in self.likelihood.split("+") or self._knots:
             return None
         return 2 * self.loss + 2 * len(self.covariance)
 

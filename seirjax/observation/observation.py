@@ -25,7 +25,7 @@ from seirjax.observation.noise import DEFAULT_NOISE, NOISES, Noise
 
 _COUNTS = ("new", "total", "level")
 _KEYS = ("of", "counts", "likelihood", "groups", "columns")
-_CUSTOM = "custom:"
+CUSTOM = "custom:"
 
 
 class CustomLikelihood(str):
@@ -36,13 +36,13 @@ class CustomLikelihood(str):
 
 def as_likelihood(given: Any, also: Sequence[str] = ()) -> str:
     """Check a likelihood and give its name. It is one of `NOISES` or `also`, or a function."""
-    if isinstance(given, str) and given.startswith(_CUSTOM):
+    if isinstance(given, str) and given.startswith(CUSTOM):
         return given
     if not callable(given):
         check_choice("likelihood", given, [*also, *NOISES])
         return given
     custom = CustomNoise.of(given)
-    name = CustomLikelihood(_CUSTOM + custom.name)
+    name = CustomLikelihood(CUSTOM + custom.name)
     name.custom = custom
     return name
 

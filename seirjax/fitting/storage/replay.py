@@ -1,6 +1,7 @@
 """Rebuilding the problem that a fit solved, from what it recorded and none of today's defaults."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import jax
@@ -10,7 +11,9 @@ import pandas as pd
 from seirjax.errors import InputError
 from seirjax.fitting.specification import Specification
 from seirjax.fitting.summary import tables
+from seirjax.inference.density import Density, density_of, refuse_stochastic
 from seirjax.inference.outcome import tight_method
+from seirjax.inference.search import variances
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.search import mode_at
 from seirjax.model.varying.drift import without_knots
@@ -102,6 +105,23 @@ def mode_of(fit: "FitLike", on_cpu: bool = True) -> Mode:
         factors = fit.parameters["estimate"][_knots(fit, setup)].to_numpy()
         levels = np.log(factors).reshape(len(setup.problem.drifts.sd), len(setup.grid.knots)).T
         return replace(mode_at(setup, setup.guess, levels), converged=fit.converged)
+
+
+def density_at(fit: "FitLike") -> Density:
+    """Give a fit's density, holding what its own search held, so that it starts at a mode."""
+    refuse_stochastic(fit.settings)
+    setup, guide = recorded_setup(fit), None
+    known = {**setup.model.all_parameters, **setup.model.elements}
+    held = {
+        name
+        for name in setup.problem.space.names
+        if {name, setup.model.parameter(name).name if name in known else name}
+        & {*fit.settings.share}
+    }
+    if setup.grid.knots:
+        guide = mode_of(fit).guide
+        held.update(compress(setup.problem.space.names, variances.places(setup)))
+    return density_of(setup, setup.guess, guide, held)
 
 
 def _knots(fit: "FitLike", setup: Setup) -> list[str]:

@@ -20,6 +20,7 @@ from seirjax.io.scenario_file import scenario_from_table, scenario_to_table
 from seirjax.model.entries import plain
 from seirjax.model.model import Model
 from seirjax.model.scenarios.scenario import Scenario
+from seirjax.observation.observation import CUSTOM
 from seirjax.problems.settings import Settings
 
 # The `kind` of a PEtab problem's fit.json, which has tables and a version of its own.
@@ -143,7 +144,10 @@ def write_record(fit: Any, folder: Path) -> None:
 
 
 def write_file(file: CommonFile, path: Path) -> None:
-    write_json(msgspec.to_builtins(file, enc_hook=lambda x: x.tolist()), path)
+    def builtin(value: Any) -> Any:
+        return str(value) if isinstance(value, str) else value.tolist()
+
+    write_json(msgspec.to_builtins(file, enc_hook=builtin), path)
 
 
 def stored_common(result: Any, migrations: Migrations) -> Content:
@@ -195,7 +199,8 @@ def opened_scenario(file: Any, model: Model | None) -> Scenario | None:
 
 def custom_settings(settings: Settings) -> list[str]:
     """Name the settings that are Python objects, which a file cannot keep."""
-    return [name for name, value in _stored_settings(settings).items() if value == _CUSTOM]
+    stored = _stored_settings(settings).items()
+    return [name for name, x in stored if x == _CUSTOM or f'"{CUSTOM}' in json.dumps(x)]
 
 
 def _stored_settings(settings: Settings) -> Content:
