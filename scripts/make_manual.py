@@ -48,8 +48,9 @@ PAGES = [
     "docs/covariates.md",
     "docs/richer-models.md",
     "docs/recipes.md",
-    "docs/jax.md",
     "docs/forecasting.md",
+    # Last, since it turns on JAX's 64-bit mode.
+    "docs/jax.md",
 ]
 
 _BODY = r"(?:(?!```).*\n)*"

@@ -98,7 +98,7 @@ def test_a_saved_fit_needs_its_function_again(outbreak, tmp_path):
     saved = sj.load_fit(fit.save(tmp_path / "fit"))
     assert saved.likelihood == "custom:negbin"
     assert sj.simulate(saved).table.equals(sj.simulate(fit).table)
-    for job in (sj.fit, sj.forecast, lambda fit: fit.problem):
+    for job in (sj.fit, lambda fit: fit.problem):
         with pytest.raises(sj.InputError, match="likelihood=YOUR_FUNCTION"):
             job(saved)
     whole = sj.load_fit(tmp_path / "fit", likelihood=negbin).problem

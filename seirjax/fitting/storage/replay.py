@@ -111,16 +111,12 @@ def density_at(fit: "FitLike") -> Density:
     """Give a fit's density, holding what its own search held, so that it starts at a mode."""
     refuse_stochastic(fit.settings)
     setup, guide = recorded_setup(fit), None
-    known = {**setup.model.all_parameters, **setup.model.elements}
-    held = {
-        name
-        for name in setup.problem.space.names
-        if {name, setup.model.parameter(name).name if name in known else name}
-        & {*fit.settings.share}
-    }
+    names, shared = setup.problem.space.names, fit.settings.share
+    elements = set(names) - set(setup.model.all_parameters)
+    held = {*shared, *(n for n in elements for vector in shared if n.startswith(f"{vector}_"))}
     if setup.grid.knots:
         guide = mode_of(fit).guide
-        held.update(compress(setup.problem.space.names, variances.places(setup)))
+        held.update(compress(names, variances.places(setup)))
     return density_of(setup, setup.guess, guide, held)
 
 
