@@ -23,9 +23,9 @@ from seirjax.io.readable import listed
 from seirjax.io.scenario_file import names_petab
 from seirjax.keywords import either
 from seirjax.problems.settings import Settings
-from seirjax.runtime.blas import one_blas_thread
 from seirjax.runtime.devices import select_one
 from seirjax.runtime.progress import Progress, announce, stage
+from seirjax.runtime.threads import one_blas_thread
 from seirjax.solvers.methods import diffrax_solver
 
 

@@ -3,9 +3,13 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from itertools import islice
 from queue import SimpleQueue
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from seirjax.runtime.devices import cores
 from seirjax.runtime.programs import in_this_context
@@ -68,3 +72,27 @@ def map_on_cores(
         if progress:
             progress(len(results), len(tasks))
     return [results[index] for index in range(len(tasks))]
+
+
+_controller = cache(ThreadpoolController)
+_lock, _limit, _holders = threading.Lock(), ExitStack(), set[object]()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold NumPy's linear algebra to one thread, until the last of several fits at once ends.
+
+    A fit's matrices are small, and idle BLAS threads spin on the cores that its own threads need.
+    """
+    holder = object()
+    with _lock:
+        if not _holders:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _holders.add(holder)
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders.remove(holder)
+            if not _holders:
+                _limit.close()
