@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -58,13 +57,6 @@ class DeviceCheck:
 Job = Callable[[], np.ndarray]
 
 
-class _Task(NamedTuple):
-    name: str
-    precision: str
-    allowed: float
-    job_on: Callable[[jax.Device, str], Job]
-
-
 def check_devices(*, progress: Progress = None) -> DeviceCheck:
     """Run a batch and a gradient on every device, compare them with the CPU's, and time them.
 
@@ -84,19 +76,20 @@ def check_devices(*, progress: Progress = None) -> DeviceCheck:
     problems = [devices.why_no_gpu()] if failed else []
     # A run is accurate to 1e-3 on any device. A gradient by fixed steps differs only by rounding.
     tasks = [
-        _Task("batch", "float64", 2e-3, _batch),
-        _Task("batch", "float32", 2e-3, _batch),
-        _Task("gradient", "float64", 1e-8, _gradient),
+        ("batch", "float64", 2e-3, _batch),
+        ("batch", "float32", 2e-3, _batch),
+        ("gradient", "float64", 1e-8, _gradient),
     ]
     expected: dict[str, np.ndarray] = {}
     rows = []
     with stage(progress, "Checking the devices") as report:
         for name, device in named.items():
-            for task in tasks:
-                difference, speed, problem = _measure(task, device, expected)
+            for task, precision, allowed, job_on in tasks:
+                make = partial(job_on, device, precision)
+                difference, speed, problem = _measure(task, make, allowed, expected)
                 if problem:
-                    problems.append(f"On {name}, the {task.name} in {task.precision} {problem}")
-                rows.append((name, task.name, task.precision, speed, difference, not problem))
+                    problems.append(f"On {name}, the {task} in {precision} {problem}")
+                rows.append((name, task, precision, speed, difference, not problem))
                 report(len(rows), len(named) * len(tasks))
     return DeviceCheck(
         versions() | {"jaxlib": version("jaxlib")} | devices.plugins(),
@@ -110,14 +103,14 @@ def check_devices(*, progress: Progress = None) -> DeviceCheck:
 
 
 def _measure(
-    task: _Task, device: jax.Device, expected: dict[str, np.ndarray]
+    task: str, make: Callable[[], Job], allowed: float, expected: dict[str, np.ndarray]
 ) -> tuple[float, float, str | None]:
     """Run a task, for its difference from the CPU, its speed and any problem.
 
     The first answers to a task become `expected`.
     """
     try:
-        job = task.job_on(device, task.precision)
+        job = make()
         found = job()
         start, done = time.perf_counter(), 0
         while not done or time.perf_counter() - start < _LEAST_SECONDS:
@@ -127,12 +120,12 @@ def _measure(
         return np.nan, np.nan, f"failed: {error}"
     if not np.isfinite(found).all():
         return np.nan, speed, "has answers that are not finite."
-    reference = expected.setdefault(task.name, found)
+    reference = expected.setdefault(task, found)
     if reference is found:
         return np.nan, speed, None
     difference = float(np.max(abs(found / np.resize(reference, found.shape) - 1)))
-    problem = f"differs from the CPU's by {difference:.2g}, where {task.allowed:g} is allowed."
-    return difference, speed, None if difference <= task.allowed else problem
+    problem = f"differs from the CPU's by {difference:.2g}, where {allowed:g} is allowed."
+    return difference, speed, None if difference <= allowed else problem
 
 
 def _model() -> Model:

@@ -73,40 +73,34 @@ class Marginal:
                     raise InputError(f"The range of {name} must rise, not be {low:g} to {high:g}.")
                 return cls(low, high, text=f"{low:.6g} to {high:.6g}")
         elif isinstance(given, str) and "(" in given:
-            return cls._truncated(
-                Distribution.parse(given).in_scipy(), given.strip(), parameter, name
-            )
+            return _truncated(Distribution.parse(given).in_scipy(), given.strip(), parameter, name)
         elif hasattr(given, "ppf") and hasattr(given, "dist"):
             arguments = [*map(str, given.args), *(f"{k}={v}" for k, v in given.kwds.items())]
-            return cls._truncated(
-                given, f"{given.dist.name}({', '.join(arguments)})", parameter, name
-            )
+            return _truncated(given, f"{given.dist.name}({', '.join(arguments)})", parameter, name)
         raise InputError(
             f"{name} varies over a range, like 0.1:0.5, or a distribution, like "
             f"lognormal(0.3, 0.2), not {given!r}."
         )
 
-    @classmethod
-    def _truncated(
-        cls, distribution: Any, text: str, parameter: Parameter, name: str
-    ) -> "Marginal":
-        kind = KINDS[parameter.kind]
-        low = float(distribution.cdf(np.nextafter(kind.limits[0], -math.inf)))
-        high = float(distribution.cdf(kind.limits[1]))
-        if not high - low >= 0.5:
-            raise InputError(
-                f"Most of {text} is out of range for {name}, which is {kind.requirement}. Choose "
-                "another distribution."
-            )
-        is_truncated = 1 - (high - low) > _NOTICEABLE
-        if is_truncated:
-            text += f", less the {1 - (high - low):.1%} of it that {name} cannot take"
-        return cls(low, high, distribution, text, is_truncated)
-
     def at(self, shares: np.ndarray) -> np.ndarray:
         """The quantile function."""
         along = self.low + shares * (self.high - self.low)
         return along if self.distribution is None else self.distribution.ppf(along)
+
+
+def _truncated(distribution: Any, text: str, parameter: Parameter, name: str) -> Marginal:
+    kind = KINDS[parameter.kind]
+    low = float(distribution.cdf(np.nextafter(kind.limits[0], -math.inf)))
+    high = float(distribution.cdf(kind.limits[1]))
+    if not high - low >= 0.5:
+        raise InputError(
+            f"Most of {text} is out of range for {name}, which is {kind.requirement}. Choose "
+            "another distribution."
+        )
+    is_truncated = 1 - (high - low) > _NOTICEABLE
+    if is_truncated:
+        text += f", less the {1 - (high - low):.1%} of it that {name} cannot take"
+    return Marginal(low, high, distribution, text, is_truncated)
 
 
 def design_of(model: Model, table: Any, grid: Any, vary: Any, samples: Any, seed: int) -> Design:
@@ -120,7 +114,8 @@ def design_of(model: Model, table: Any, grid: Any, vary: Any, samples: Any, seed
         axes = {name: _axis(model, name, given) for name, given in _by_name("grid", grid).items()}
         runs = math.prod(map(len, axes.values()))
         require_memory(8 * runs * len(axes), f"A grid of {runs:,} runs", "Make it coarser.")
-        return Design(full_grid(axes), axes=axes)
+        meshes = np.meshgrid(*axes.values(), indexing="ij")
+        return Design(dict(zip(axes, map(np.ravel, meshes), strict=True)), axes=axes)
     marginals = marginals_of(model, vary)
     count = whole_number("samples", DEFAULT_SAMPLES if samples is None else samples, 1)
     require_memory(24 * count * len(marginals), f"Drawing {count:,} samples", "Draw fewer.")
@@ -180,12 +175,6 @@ def _axis(model: Model, name: str, given: Any) -> np.ndarray:
     return values
 
 
-def full_grid(axes: Mapping[str, np.ndarray]) -> Columns:
-    """List every combination of the axes' values, with the last changing fastest."""
-    meshes = np.meshgrid(*axes.values(), indexing="ij")
-    return {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
-
-
 def quasi_random(count: int, dimensions: int, seed: int) -> np.ndarray:
     """Scrambled Sobol' points, one row for each dimension, strictly inside the unit cube."""
     from scipy.stats import qmc
@@ -240,7 +229,7 @@ def read_table(model: Model, given: Any) -> tuple[Columns, Columns]:
             raise InputError(f"The table has two columns named {name}. Keep one.")
         if name in _settable(model):
             columns[name] = _as_floats(name, column)
-        elif _LABEL.fullmatch(name) or not _holds_numbers(column):
+        elif _LABEL.fullmatch(name) or not any(is_number(str(x)) for x in column.ravel()[:100]):
             labels[name] = column
         else:
             raise InputError(
@@ -264,10 +253,6 @@ def _as_column(name: str, column: Any) -> np.ndarray:
     if array.ndim > 1:
         raise InputError(f"The column {name} must hold one number a run.")
     return array
-
-
-def _holds_numbers(column: np.ndarray) -> bool:
-    return any(is_number(str(cell)) for cell in column.ravel()[:100])
 
 
 def _as_floats(name: str, column: np.ndarray) -> np.ndarray:

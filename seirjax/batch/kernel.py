@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from seirjax.batch.outputs import Summary
 from seirjax.batch.split_field import SplitField, split_field
-from seirjax.model.arrays import Array, Curve, Index, PerStratum, Scalar, Value, Values
+from seirjax.model.arrays import Array, Index, PerStratum, Scalar, Value, Values
 from seirjax.model.dynamics import State, counted_flows, initial_state, read, vector_field
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
@@ -52,7 +52,11 @@ class Kernel:
 
 
 class BlockResults(NamedTuple):
-    """The results of a block of runs, which lie along the last axis."""
+    """The results of one run, or of a block of runs along the last axis.
+
+    `excess` is the last day's error as a multiple of what is allowed, and at least 2 if any day's
+    was too large. A run whose excess is over 1 or NaN must be solved again.
+    """
 
     summaries: Float[Array, "summaries runs"]
     curves: Float[Array, "curves days runs"]
@@ -84,15 +88,7 @@ def fixed_steps(
     def run(settings: Values, row: Values, steps: Index) -> BlockResults:
         values = row_values(kernel.model, settings, row)
         values = jax.tree.map(lambda value: value.astype(precision), values)
-        found = doubled_run(
-            kernel.model, kernel.days, kernel.summaries, kernel.curves, values, steps
-        )
-        return BlockResults(
-            jnp.array(found.summaries, precision),
-            jnp.array(found.curves, precision).reshape(-1, kernel.days + 1),
-            found.excess,
-            found.negative,
-        )
+        return _doubled_run(kernel, values, steps)
 
     # Traced once, since it is needed for its shapes and then in the loop.
     together = jax.jit(jax.vmap(run, in_axes=(None, 0, None), out_axes=-1))
@@ -137,36 +133,16 @@ _FEWEST_PEOPLE = 1e-3
 _SMALLEST_SHARE = 1e-6
 
 
-class CheckedRun(NamedTuple):
-    """One run's results, with the estimate of its error.
-
-    `excess` is the last day's error as a multiple of what is allowed, and at least 2 if any day's
-    was too large. A run whose excess is over 1 or NaN must be solved again.
-    """
-
-    summaries: list[Scalar]
-    curves: list[Curve]
-    excess: Scalar
-    negative: Bool[Array, ""]
-
-
 class _StepPair(NamedTuple):
     fine: State
     coarse: State
     roughness: Scalar
 
 
-def doubled_run(
-    model: Model,
-    days: int,
-    summaries: Sequence[Summary],
-    curves: Sequence[Formula],
-    values: Values,
-    steps: Index,
-) -> CheckedRun:
+def _doubled_run(kernel: Kernel, values: Values, steps: Index) -> BlockResults:
     """Solve with `steps` and with twice `steps` a day, keeping only what is asked for."""
-    formulas = list(dict.fromkeys([*(summary.formula for summary in summaries), *curves]))
-    times = jnp.arange(days + 1, dtype=values["N"].dtype)
+    model, formulas, summaries = kernel.model, kernel.formulas, kernel.summaries
+    times = jnp.arange(kernel.days + 1, dtype=values["N"].dtype)
     intervals, places = timeline(model, values, times)
     start = initial_state(model, values, counted_flows(formulas))
     floor = _floor(sum(map(jnp.sum, start.values())))
@@ -193,7 +169,7 @@ def doubled_run(
             summary.update(tally, on_a_day(t), on_a_day(now[summary.formula]))
             for summary, tally in zip(tallied, tallies, strict=True)
         ]
-        return (solves, over, least, tallies), [now[formula] for formula in curves]
+        return (solves, over, least, tallies), [now[formula] for formula in kernel.curves]
 
     tallies = [summary.start(first[summary.formula]) for summary in tallied]
     zero = jnp.zeros_like(start[model.compartments[0]])
@@ -202,7 +178,7 @@ def doubled_run(
 
     kept = [
         jnp.concatenate([first[formula][None], rest])[slice(None) if places is None else places]
-        for formula, rest in zip(curves, later, strict=True)
+        for formula, rest in zip(kernel.curves, later, strict=True)
     ]
     # A NaN or an infinity never leaves the state, so one look at the end finds any.
     spoiled = sum(jnp.sum(leaf - leaf) for leaf in jax.tree.leaves(solves[:2]))
@@ -211,7 +187,9 @@ def doubled_run(
     excess = jnp.maximum(at_the_end, jnp.where(jnp.max(over) > floor, 2, 0)) + spoiled
     finished = dict(zip(tallied, tallies, strict=True))
     results = [each.result(finished[each.tallied_as], first[each.formula]) for each in summaries]
-    return CheckedRun(results, kept, excess, is_overdrawn(model, least, values))
+    negative = is_overdrawn(model, least, values)
+    curves = jnp.array(kept, times.dtype).reshape(-1, kernel.days + 1)
+    return BlockResults(jnp.array(results, times.dtype), curves, excess, negative)
 
 
 def _on_whole_day(t: Scalar, value: Scalar) -> Scalar:

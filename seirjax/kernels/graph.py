@@ -90,8 +90,7 @@ def graph_of(jaxpr: ClosedJaxpr) -> Block:
         raise UnsupportedError("an argument or a result of that type")
     builder = _Builder()
     whole = builder.block(jaxpr.in_avals, partial(builder.inline, jaxpr))
-    live = _live(whole)
-    _prune(whole, live)
+    _prune(whole, _live(whole))
     _finish(whole)
     return whole
 

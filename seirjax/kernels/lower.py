@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -36,13 +36,8 @@ _DISCRETE |= {"lt_to", "le_to"}
 _FLUSH_TO_ZERO = 0x8040
 
 
-class Lowered(NamedTuple):
-    text: str
-    constants: bytes
-    scratch_size: int
-
-
-def lower(graph: Block, lanes: int, x86: bool) -> Lowered:
+def lower(graph: Block, lanes: int, x86: bool) -> tuple[str, bytes, int]:
+    """Write a graph as LLVM's text, and give that with its constants and its scratch size."""
     module = Module()
     code = Function(module, [(POINTER, 1)] * 4)
     arrays = Arrays(code, code.parameters[2], lanes, _MOST_VECTORS)
@@ -74,7 +69,7 @@ def lower(graph: Block, lanes: int, x86: bool) -> Lowered:
         code.do(f"call void @llvm.x86.sse.ldmxcsr({control.place})")
     # LLVM would otherwise spill vectors across cache lines, at half the speed.
     code.finish(name="kernel", attributes="alignstack(64)" if x86 else "")
-    return Lowered(module.text(), bytes(arrays.constants), arrays.scratch_size)
+    return module.text(), bytes(arrays.constants), arrays.scratch_size
 
 
 class _Slot:
@@ -276,7 +271,7 @@ class _Lowering:
 
     def _assign(self, slots: Sequence[_Slot], found: Sequence[Array]) -> None:
         """Set all slots at once, setting aside what is read from one's buffer before any write."""
-        arrays, buffers = self.arrays, {slot.place.buffer for slot in slots if slot.place}
+        arrays, buffers = self.arrays, _buffers(slots)
         safe = []
         for slot, x in zip(slots, found, strict=True):
             if not slot.place:

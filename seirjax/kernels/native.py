@@ -83,12 +83,12 @@ def compile_jaxpr(
         raise UnsupportedError("a side effect, such as a callback")
     graph = graph_of(jaxpr)
     x86 = processor.triple.startswith("x86_64")
-    lowered = lower(graph, lanes or processor.vector_bytes // 8, x86)
-    if lowered.scratch_size > _MOST_SCRATCH:
+    text, constants, scratch_size = lower(graph, lanes or processor.vector_bytes // 8, x86)
+    if scratch_size > _MOST_SCRATCH:
         raise UnsupportedError("arrays this large")
     with _lock:
         machine = processor.machine(hot)
-        with llvm.create_context() as context, llvm.parse_assembly(lowered.text, context) as module:
+        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = processor.triple, str(machine.target_data)
             module.verify()
             passes = llvm.create_new_module_pass_manager()
@@ -101,7 +101,7 @@ def compile_jaxpr(
             passes.close()
             content = machine.emit_object(module)
     types = ([(x.shape, x.dtype.name) for x in xs] for xs in (graph.parameters, graph.results))
-    return MachineCode(content, lowered.constants, lowered.scratch_size, *types)
+    return MachineCode(content, constants, scratch_size, *types)
 
 
 @cache

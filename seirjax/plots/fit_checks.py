@@ -1,6 +1,5 @@
 """Figures for judging a fit: residuals, profiles and pairs of parameters."""
 
-from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
@@ -21,19 +20,19 @@ _MOST_PAIRED = 4
 _MOST_POINTS = 1000
 
 
-def _grid(count: int, across: int, size: tuple[float, float], shown: bool) -> list[Axes]:
+def _given(axes: Any, count: int) -> list[Axes]:
+    if np.size(axes) < count:
+        raise InputError(f"This figure needs {count} axes, and was given {np.size(axes)}.")
+    return list(np.ravel(axes)[:count])
+
+
+def _grid(axes: Any, count: int, across: int, size: tuple[float, float], shown: bool) -> Any:
+    if axes is not None:
+        return _given(axes, count)
     across = min(count, across)
     down = -(-count // across)
     figure = new_figure(size[0] * across + 0.4, size[1] * down + 0.5, shown=shown)
     return [figure.add_subplot(down, across, place + 1) for place in range(count)]
-
-
-def _given(axes: Any, count: int, fresh: Callable[[], list[Axes]]) -> Any:
-    if axes is None:
-        return fresh()
-    if np.size(axes) < count:
-        raise InputError(f"This figure needs {count} axes, and was given {np.size(axes)}.")
-    return list(np.ravel(axes)[:count])
 
 
 @styled()
@@ -41,7 +40,7 @@ def plot_residuals(fit: FitLike, axes: Any = None) -> np.ndarray:
     if axes is None:
         return np.array(residuals_figure(fit, shown=True).axes)
     panels = [panel for block in residual_panels(fit) for panel in block]
-    return np.array(list(map(draw, panels, _given(axes, len(panels), list))))
+    return np.array(list(map(draw, panels, _given(axes, len(panels)))))
 
 
 def residuals_figure(fit: FitLike, *, shown: bool = False) -> Figure:
@@ -63,7 +62,7 @@ def plot_profiles(fit: FitLike, axes: Any = None, shown: bool = True) -> np.ndar
     if fit.profiles is None:
         raise InputError('This fit has no profiles. Fit with intervals="profile".')
     profiles = fit.profiles.dropna().groupby("parameter", sort=False)
-    panels = _given(axes, len(profiles), lambda: _grid(len(profiles), 4, (2.5, 2.1), shown))
+    panels = _grid(axes, len(profiles), 4, (2.5, 2.1), shown)
     for panel, (name, points) in zip(panels, profiles, strict=True):
         low = np.flatnonzero(points["rise"] <= 3 * _THRESHOLD)
         near = points.iloc[max(low[0] - 1, 0) : low[-1] + 2]
@@ -122,9 +121,7 @@ def plot_pairs(fit: FitLike, names: Any = None, axes: Any = None, shown: bool = 
         raise InputError("A figure of pairs needs two free parameters or more.")
     side, points = len(names) - 1, _points(fit, names)
     size = (2.3, 2.0) if side > 1 else (5.0, 4.0)
-    panels = np.reshape(
-        _given(axes, side**2, lambda: _grid(side**2, side, size, shown)), (side, -1)
-    )
+    panels = np.reshape(_grid(axes, side**2, side, size, shown), (side, -1))
     for (row, column), panel in np.ndenumerate(panels):
         across, up = names[column], names[row + 1]
         if column > row:

@@ -9,7 +9,6 @@ from contextlib import suppress
 from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 
@@ -168,17 +167,10 @@ def lanes(devices: list[jax.Device]) -> list[jax.Device]:
     return devices * cores() if len(devices) == 1 and devices[0].platform == "cpu" else devices
 
 
-class Sizes(NamedTuple):
-    """The shape of a batch's program: up to `blocks` blocks, each of `width` runs in step."""
-
-    width: int
-    blocks: int
-
-
 def batch_sizes(
     device: jax.Device, runs: int, bytes_a_run: int, unsolved: int | None = None
-) -> Sizes:
-    """Size a batch's blocks: to fit a CPU's caches, or as wide as a GPU's memory allows.
+) -> tuple[int, int]:
+    """Choose the width and number of a program's blocks, to fit CPU caches or GPU memory.
 
     On a GPU it is as wide as memory allows.
 
@@ -186,14 +178,14 @@ def batch_sizes(
     """
     if device.platform == "cpu":
         room = min(max(_CPU_BYTES // bytes_a_run // 64, 1) * 64, _CPU_RUNS)
-        return Sizes(min(room, _CPU_WIDTH), max(room // _CPU_WIDTH, 1))
+        return min(room, _CPU_WIDTH), max(room // _CPU_WIDTH, 1)
     # Powers of two, so that batches of like size share a program.
     fitting = 2 ** max(_GPU_BYTES // bytes_a_run, 1).bit_length() // 2
     width = min(fitting, max(2 ** (runs - 1).bit_length(), _NARROWEST_GPU_BLOCK))
     # By eighths, since each width is another program to compile.
     while unsolved is not None and 2 * unsolved <= width > _NARROWEST_GPU_BLOCK:
         width = max(width // 8, _NARROWEST_GPU_BLOCK)
-    return Sizes(width, 1)
+    return width, 1
 
 
 def adaptive_width(device: jax.Device) -> int:

@@ -13,11 +13,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int
 
 from seirjax.errors import InputError, check_choice
-from seirjax.model.arrays import Array
+from seirjax.model.arrays import Array, Scalar
 from seirjax.model.dynamics import State
 
-Time: TypeAlias = Float[Array, ""]
-Field: TypeAlias = Callable[[Time, State], State]
+Field: TypeAlias = Callable[[Scalar, State], State]
 
 # Error control sees the state but not its derivatives, so from an empty compartment it would take
 # steps too long for them. This keeps them stable up to rates of about 25 a day.
@@ -35,7 +34,7 @@ class FixedSteps:
 
     steps: Int[Array, ""] = 2
 
-    def advance(self, derivative: Field, start: Time, end: Time, state: State) -> State:
+    def advance(self, derivative: Field, start: Scalar, end: Scalar, state: State) -> State:
         import diffrax
 
         from seirjax.solvers.rk4 import RK4
@@ -64,7 +63,7 @@ class AdaptiveSteps:
     stiff: bool = field(default=False, metadata={"static": True})
     max_steps: int = field(default=10_000, metadata={"static": True})
 
-    def advance(self, derivative: Field, start: Time, end: Time, state: State) -> State:
+    def advance(self, derivative: Field, start: Scalar, end: Scalar, state: State) -> State:
         import diffrax
 
         flat = ravel_pytree(state)[0]
@@ -90,7 +89,7 @@ class SolverSteps:
     solver: Any = field(metadata={"static": True})
     steps: Int[Array, ""]
 
-    def advance(self, derivative: Field, start: Time, end: Time, state: State) -> State:
+    def advance(self, derivative: Field, start: Scalar, end: Scalar, state: State) -> State:
         import diffrax
 
         solver, step = diffrax_solver(self.solver), 1 / self.steps
@@ -128,7 +127,9 @@ def diffrax_solver(solver: Any) -> Any:
     return solver
 
 
-def _diffeqsolve(derivative: Field, start: Time, end: Time, state: State, **options: Any) -> State:
+def _diffeqsolve(
+    derivative: Field, start: Scalar, end: Scalar, state: State, **options: Any
+) -> State:
     import diffrax
 
     flat, unflatten = ravel_pytree(state)
@@ -137,7 +138,7 @@ def _diffeqsolve(derivative: Field, start: Time, end: Time, state: State, **opti
     length = end - start
 
     # Time is scaled to [0, 1], so that even an interval of no length has a gradient.
-    def scaled(fraction: Time, y: Float[Array, " state"], _: None) -> Float[Array, " state"]:
+    def scaled(fraction: Scalar, y: Float[Array, " state"], _: None) -> Float[Array, " state"]:
         change = ravel_pytree(derivative(start + fraction * length, unflatten(y)))[0]
         return jnp.where(alive, length * change, 0.0)
 

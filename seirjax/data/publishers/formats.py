@@ -79,7 +79,6 @@ _OWID = {
     "hospitalized": ("hosp_patients",),
     "icu": ("icu_patients",),
 }
-_NYT = {"date": ("date",), "region": ("state",), "cases": ("cases",), "deaths": ("deaths",)}
 
 _COVID = (
     Format(
@@ -156,7 +155,7 @@ _COVID = (
     Format(
         "The New York Times's table",
         ("date", "state", "fips", "cases", "deaths"),
-        _NYT,
+        {"date": ("date",), "region": ("state",), "cases": ("cases",), "deaths": ("deaths",)},
         part="county",
         whole="US",
         cumulative=True,

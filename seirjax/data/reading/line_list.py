@@ -24,9 +24,9 @@ from seirjax.data.tables.columns import Column
 from seirjax.data.tables.numbers import is_missing, is_number
 from seirjax.data.tables.periods import every_period
 from seirjax.data.tables.spellings import readings
-from seirjax.data.tables.table import Table, mostly
+from seirjax.data.tables.table import Table, merge_alike, mostly
 from seirjax.data.tables.time_column import TimeColumn, read_time_column, with_year
-from seirjax.data.words import find, fold, listing, same_label, words
+from seirjax.data.words import find, fold, listing, words
 from seirjax.errors import InputError
 
 # What a date is the date of, by a part of its header. The first that matches decides.
@@ -499,14 +499,11 @@ class _LineList:
                 f"{header!r} tells single people apart, and its values would show in the results. "
                 "Choose a column whose values many rows share."
             )
-        first: dict[str, str] = {}
         labels = [
             UNKNOWN_GROUP if (is_missing(text) and not text.isalpha()) or text == "NA" else text
             for text in labels
         ]
-        same = [first.setdefault(same_label(label), label) for label in labels]
-        merged, names = pd.factorize(np.array(same, dtype=object))
-        return merged[codes], list(names)
+        return merge_alike(codes, labels)
 
 
 def _age_band(age: str) -> str:

@@ -28,10 +28,10 @@ from seirjax.data.tables.numbers import (
 )
 from seirjax.data.tables.periods import day_of, every_period
 from seirjax.data.tables.spellings import readings
-from seirjax.data.tables.table import Table
+from seirjax.data.tables.table import Table, merge_alike
 from seirjax.data.tables.time_column import TimeColumn
 from seirjax.data.timeline import spoken_day, to_label, usual_step
-from seirjax.data.words import is_total, listing, same_label, tidy
+from seirjax.data.words import is_total, listing, tidy
 from seirjax.errors import InputError
 
 # Enough regions to outvote one with odd counts, when telling totals from new counts.
@@ -209,10 +209,7 @@ class Publication:
 
     @cached_property
     def _group_labels(self) -> tuple[np.ndarray, list[str]]:
-        codes, labels = self.table.labels(self.group or "")
-        first: dict[str, int] = {}
-        same = [first.setdefault(same_label(label), at) for at, label in enumerate(labels)]
-        return np.array(same)[codes], labels
+        return merge_alike(*self.table.labels(self.group or ""))
 
     def _without_totals(
         self, name: str, groups: dict[str | None, np.ndarray], notes: list[str]

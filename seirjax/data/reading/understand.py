@@ -142,7 +142,7 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
     table, notes = _with_publisher_conventions(table), list(table.notes)
     times = find_time_headers(table, options)
     population = _population_header(table, options)
-    group = layout.resolve_header(name, table) if (name := options.columns.get("group")) else None
+    group = layout.resolve_header(options.columns.get("group", ""), table)
     others = {header: cells for header, cells in table.columns.items() if header != group}
     places = find_place_columns(replace(table, columns=others), options, asked)
     adding = options.sum_rows and asked is None and places.region is not None
@@ -160,7 +160,8 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
         raise no_counts(table)
     table, time = _without_footnotes(table, read_time_column(table, times, options), counts, notes)
     days = np.unique(time.days[~np.isnan(time.days)])
-    if len(days) > _LONGEST_DAILY_SURVEY and usual_step(days) == 1 and _is_survey(counts):
+    survey = any(c.kind == "proportion" and c.said_by == "header" for c in counts.values())
+    if survey and len(days) > _LONGEST_DAILY_SURVEY and usual_step(days) == 1:
         counts = find_counts(table, taken, role, options, [], surveys=False)
     taken |= set(headers_of(counts))
     if "group" not in options.columns and not options.sum_rows:
@@ -185,10 +186,6 @@ def _with_publisher_conventions(table: Table) -> Table:
     return replace(table, columns=columns)
 
 
-def _is_survey(counts: dict[str, Column]) -> bool:
-    return any(c.kind == "proportion" and c.said_by == "header" for c in counts.values())
-
-
 def _obvious_group(table: Table, taken: set[str], time: TimeColumn, places: set[str]) -> str | None:
     """The one column headed like age_group that tells apart the rows of one time and place."""
     found = [h for h in table.columns if h not in taken and headers.is_group_header(h)]
@@ -203,8 +200,7 @@ def _obvious_group(table: Table, taken: set[str], time: TimeColumn, places: set[
 
 def _population_header(table: Table, options: Options) -> str | None:
     if "population" in options.columns:
-        name = options.columns["population"]
-        return layout.resolve_header(name, table) if name else None
+        return layout.resolve_header(options.columns["population"], table)
     known = present(table.format.columns.get("population", ()), table.columns)
     return next(iter(known or filter(headers.is_population_header, table.columns)), None)
 

@@ -51,7 +51,7 @@ def find_place_columns(table: Table, options: Options, asked: str | None) -> Pla
     name = options.columns.get("region")
     if name == "":
         return PlaceColumns()
-    named = resolve_header(name, table) if name else None
+    named = resolve_header(name or "", table)
     if known is not PLAIN:
         region = present(known.columns.get("region", ()), table.columns)
         if not region and not named:

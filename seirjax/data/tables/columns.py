@@ -26,10 +26,11 @@ from seirjax.data.tables import headers
 from seirjax.data.tables.headers import Count
 from seirjax.data.tables.layout import resolve_groups, split_region, value_header
 from seirjax.data.tables.table import Table
-from seirjax.data.words import fold, listing
+from seirjax.data.words import fold, listing, words
 from seirjax.errors import InputError
 
 Authority = Literal["user", "publisher", "header", "guess"]
+_WASTEWATER_WORDS = {"copies", "gc", "wastewater", "sewage"}
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,7 @@ def _spelled_out(table: Table, free: list[str]) -> dict[str, Column]:
     roles = {header: role for header in numbers if (role := headers.role_in(header))}
     # A total may be a sum over places as well as over time.
     roles = {h: role for h, role in roles.items() if role.prefix not in ("tested", "total")}
-    water = list(filter(headers.is_wastewater_header, numbers))
+    water = [header for header in numbers if _WASTEWATER_WORDS.intersection(words(header))]
     if not roles and len(water) == 1:
         roles = {water[0]: Role("measured", "wastewater")}
     return {role.name: _in_role(role, header, "header") for header, role in roles.items()}

@@ -28,7 +28,10 @@ def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, lis
     if encoding is None:
         _refuse_binary(content, name)
         content = content.removeprefix(codecs.BOM_UTF8)
-        if not _is_utf8(content):
+        try:
+            if not content.isascii():
+                content.decode()
+        except UnicodeDecodeError:
             if mended := _mend_utf8(content):
                 content, guess = mended, "UTF-8 with some cp1252"
             else:
@@ -70,13 +73,6 @@ def _refuse_binary(content: bytes, name: str) -> None:
         )
     if b"\x00" in content and b"\x00" in content.rstrip(b"\x00"):
         raise InputError(f"{name} has binary zeros among its text. Get a fresh copy.")
-
-
-def _is_utf8(content: bytes) -> bool:
-    try:
-        return content.isascii() or bool(content.decode())
-    except UnicodeDecodeError:
-        return False
 
 
 def _mend_utf8(content: bytes) -> bytes | None:

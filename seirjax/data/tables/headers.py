@@ -91,7 +91,6 @@ _UNITS = {
 }
 _START = r"start|begin|commenc|first ?day|^w ?c$|\b(from|ini|inise|inicio|debut|sdate|week of)\b"
 _END = r"\b(week)?end|last ?day|^w ?e$|\b(to|until|fin|fim|edate)\b"
-_MEASURE_WORDS = {"copies", "gc", "wastewater", "sewage"}
 _DERIVED_WORDS = {"per", "rate", "smoothed", "avg", "average", "mean", "pct", "percent", "ratio"}
 _BOUND_WORDS = {"low", "lower", "high", "upper"}
 # As in "cases by date of onset" and "newCasesBySpecimenDate".
@@ -206,10 +205,6 @@ def testing_meaning(header: str) -> str | None:
     """Classify a header of a survey as tested, positive or share."""
     meanings = _meanings(header, _TEST_WORDS)
     return next((each for each in ("share", "positive", "tested") if each in meanings), None)
-
-
-def is_wastewater_header(header: str) -> bool:
-    return not _MEASURE_WORDS.isdisjoint(words(header))
 
 
 def is_group_header(header: str) -> bool:

@@ -16,7 +16,7 @@ from seirjax.data.tables.dates import parse_times
 from seirjax.data.tables.grid import Grid, grid_of
 from seirjax.data.tables.numbers import is_missing, is_number
 from seirjax.data.tables.spellings import month_number, readings, week_number
-from seirjax.data.words import fold, items, tidy
+from seirjax.data.words import fold, items, same_label, tidy
 from seirjax.errors import InputError
 
 # Enough cells to outvote a column's few typos and footnotes.
@@ -77,6 +77,14 @@ def factorized(cells: Any) -> tuple[np.ndarray, Any]:
     codes, used = cells.codes, np.zeros(len(cells.categories), bool)
     used[codes] = True
     return (np.cumsum(used) - 1).astype(codes.dtype)[codes], cells.categories.to_numpy(object)[used]
+
+
+def merge_alike(codes: np.ndarray, labels: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Merge the labels that differ only by slips of typing, under the first one's spelling."""
+    first: dict[str, str] = {}
+    same = [first.setdefault(same_label(label), label) for label in labels]
+    merged, names = pd.factorize(np.array(same, dtype=object))
+    return merged[codes], list(names)
 
 
 def mostly(cells: list[str], test: Callable[[str], object]) -> bool:
@@ -213,19 +221,16 @@ def _needed(grid: Grid, top: int, names: list[str], known: Format, options: Opti
         name = names[position]
         if listed or not name or name in kept or readings(name):
             return True
-        if plain and (headers.is_known(name) or _is_timed(name)):
+        if not plain:
+            return False
+        if headers.is_known(name) or re.search(r"(19|20)\d\d", name):
             return True
         cells = [row[position] for row in grid.head[top + 1 :] if not is_missing(row[position])]
-        return plain and not all(map(is_number, cells))
+        return bool(week_number(name) or month_number(name)) or not all(map(is_number, cells))
 
     needed = [position for position in range(grid.width) if is_needed(position)]
     counted = any(headers.count_meaning(names[at]) for at in needed) or options.columns
     return needed if counted or known is not PLAIN else list(range(grid.width))
-
-
-def _is_timed(header: str) -> bool:
-    """Whether a header may hold a part of a time."""
-    return bool(re.search(r"(19|20)\d\d", header) or week_number(header) or month_number(header))
 
 
 def _refuse_overflow(table: Table, names: list[str]) -> None:

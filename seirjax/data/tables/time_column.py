@@ -74,9 +74,9 @@ def find_time_headers(table: Table, options: Options) -> list[str]:
     edges = {period_edge(header): header for header in reversed(dates)}
     ends = [edges["start"], edges["end"]] if {"start", "end"} <= set(edges) else []
 
-    name = options.columns.get("date")
+    given = resolve_header(options.columns.get("date", ""), table)
     known = present(table.format.columns.get("date", ()), table.columns)
-    if named := (resolve_header(name, table) if name else None) or next(iter(known), None):
+    if named := given or next(iter(known), None):
         return ends if named in ends else with_year(named, table)
 
     # A column that repeats one date says when the file was made.
