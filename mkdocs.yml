@@ -67,6 +67,7 @@ nav:
       - hubs.md
   - How to run scenarios:
       - simulating.md
+      - policies.md
       - batches.md
       - sensitivity.md
       - recipes.md

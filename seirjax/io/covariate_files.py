@@ -34,7 +34,7 @@ def columns_for(model: Model, name: str, frame: pd.DataFrame) -> pd.Series | pd.
 def with_files_read(
     model: Model, given: Any, folder: str | Path = ".", region: str | None = None
 ) -> Any:
-    """Values by name, with each covariate that is a file or a DataFrame as its values by day."""
+    """Read each covariate that is given as a file or a DataFrame into its values by day."""
     if not isinstance(given, Mapping):
         return given
     given = dict(given)

@@ -26,7 +26,7 @@ _BEFORE_LISTS = {
 
 
 def record_run(scratch: Path) -> None:
-    """List the files in `scratch`, in it."""
+    """Write a list of the files in `scratch`, with their digests, into that folder."""
     paths = sorted(path for path in scratch.rglob("*") if path.is_file())
     files = {path.relative_to(scratch).as_posix(): _digest(path) for path in paths}
     key = hashlib.sha256(json.dumps(sorted(_stems(files))).encode()).hexdigest()[:8]
@@ -51,7 +51,7 @@ def replaced_by(scratch: Path, folder: Path) -> list[Path]:
 
 
 def remove(stale: Iterable[Path], folder: Path) -> None:
-    """With the subfolders that they leave empty."""
+    """Delete stale files, and the subfolders that they leave empty."""
     for path in stale:
         path.unlink(missing_ok=True)
         for parent in path.relative_to(folder).parents[:-1]:
@@ -60,7 +60,7 @@ def remove(stale: Iterable[Path], folder: Path) -> None:
 
 
 def runs_in(folder: Path) -> set[tuple[Path, int, int]]:
-    """Each run's list, with what tells it from one that is written in its place."""
+    """Find each run's list, with the inode and time that tell it from a later one."""
     with suppress(OSError, ValueError):
         return {(run, run.stat().st_ino, run.stat().st_mtime_ns) for run in folder.glob(_LISTS)}
     return set()
@@ -75,7 +75,7 @@ def left_by(runs: set[tuple[Path, int, int]], folder: Path) -> list[str]:
 
 
 def _listed(run: Path) -> dict[str, str]:
-    """Nothing, if the list is damaged or of a later format."""
+    """Read a run's files and digests, or nothing if its list is damaged or of a later format."""
     with suppress(OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         content = json.loads(run.read_bytes())
         if content["format_version"] == FORMAT_VERSION:
@@ -84,7 +84,7 @@ def _listed(run: Path) -> dict[str, str]:
 
 
 def _stems(files: Iterable[str]) -> set[str]:
-    """A table is the same one in another format, and the regions' subfolders may all differ."""
+    """The top-level files' names without their formats, by which two runs are compared."""
     return {PurePosixPath(name).stem for name in files if "/" not in name}
 
 

@@ -64,7 +64,7 @@ def staged(folder: str | Path, *, whole_run: bool = True) -> Iterator[Path]:
 
 
 def as_text(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{cell}" if risky else cell
 

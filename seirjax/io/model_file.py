@@ -171,7 +171,7 @@ def _schedule(entry: Any) -> tuple[str, Schedule, str | None]:
 
 
 def _settings(schedule: Any) -> dict[str, Any]:
-    """An `optional` one is written only if set, so that earlier releases can read the rest."""
+    """A schedule's arguments, less unset `optional` ones, which earlier releases cannot read."""
     unset = [
         each.name
         for each in fields(schedule)

@@ -68,7 +68,7 @@ def _is_title(row: tuple[str, ...]) -> bool:
 
 
 def read_contacts(path: Path) -> Any:
-    """A square matrix: a DataFrame if the file names its strata, and rows of numbers if not."""
+    """Read a square matrix: a DataFrame if the file names its strata, and else plain rows."""
     cells = _Cells(path)
     first = cells.rows[0][1]
     # Labels may be numbers, such as ages. Then the header shows by its corner, or as a row extra.
@@ -96,7 +96,7 @@ def read_contacts(path: Path) -> Any:
 
 
 def read_sizes(path: Path) -> dict[str, float]:
-    """The people in each stratum."""
+    """Read the number of people in each stratum."""
     pairs = _pairs(path, "the stratum", "its people")
     sizes = dict(pairs)
     if len(sizes) < len(pairs):
@@ -108,7 +108,7 @@ def read_sizes(path: Path) -> dict[str, float]:
 
 
 def read_values_by_day(path: Path) -> dict[str, list[Any]]:
-    """`days`, as text that is a number or a date, and `values`."""
+    """Read a table schedule's `days`, as text that is a number or a date, and its `values`."""
     pairs = _pairs(path, "the day or date", "the value")
     if _SERIAL_DATE.fullmatch(pairs[0][0]):
         raise InputError(
@@ -119,7 +119,7 @@ def read_values_by_day(path: Path) -> dict[str, list[Any]]:
 
 
 def _pairs(path: Path, first: str, second: str) -> list[tuple[str, float]]:
-    """Two columns, with or without a header: a label as text, and a number."""
+    """Read two columns, with or without a header: a label as text, and a number."""
     cells = _Cells(path)
     top = cells.rows[0][1]
     has_header = top[1][:1].isalpha() and not top[0][:1].isdigit()

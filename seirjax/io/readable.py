@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 
 def readable(value: object) -> str:
-    """Four significant digits, whole thousands with separators, and nothing for no value."""
+    """Write a value for people: four significant digits, or whole thousands with separators."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, datetime.datetime):
@@ -17,7 +17,7 @@ def readable(value: object) -> str:
 
 
 def rounded(value: float) -> str:
-    """To three significant digits."""
+    """Write a number to three significant digits."""
     return readable(float(f"{value:.3g}"))
 
 

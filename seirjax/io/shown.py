@@ -27,20 +27,20 @@ class Shown(ABC):
 
     @abstractmethod
     def headlines(self) -> pd.DataFrame:
-        """The figures that it prints."""
+        """The figures that the result prints."""
 
     @abstractmethod
     def write(self, folder: Path) -> None:
-        """Write its files into a folder that exists."""
+        """Write the result's files into a folder that exists."""
 
     def save(self, folder: str | Path) -> Path:
-        """Write its tables and its figure into `folder`."""
+        """Write the result's tables and figure into `folder`."""
         with staged(folder) as scratch:
             self.write(scratch)
         return Path(folder)
 
     def _remarks(self) -> list[tuple[str, str]]:
-        """Its notes, and its warnings if it is of a kind that has them."""
+        """The result's notes, and its warnings if it is of a kind that has them."""
         warnings = getattr(self, "warnings", ())
         return [*(("note", line) for line in self.notes), *(("warning", x) for x in warnings)]
 

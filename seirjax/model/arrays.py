@@ -24,7 +24,7 @@ Index: TypeAlias = Int[Array, ""]
 
 
 def namespace(*arrays: Float[Array, "..."]) -> ModuleType:
-    """NumPy for plain numbers, since each eager JAX operation would compile a program."""
+    """Choose JAX for its arrays and NumPy otherwise, since each eager JAX operation compiles."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 

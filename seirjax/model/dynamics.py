@@ -37,7 +37,7 @@ Pieces = Sequence[Index]
 
 
 class Transition(NamedTuple):
-    """`rate` people a day move between slots. `flow` is None between two stages.
+    """A movement of `rate` people a day between slots. `flow` is None between two stages.
 
     They stay in their stratum unless `to` says otherwise, and `rate` is by the one they leave.
     """
@@ -114,7 +114,7 @@ def _own(values: Values, prefix: str) -> Values:
 
 
 def _model_time(model: Model, t: Scalar) -> Scalar:
-    """Day `t` as the model's formulas see it."""
+    """Convert day `t` to the model's time unit."""
     return t if model.time_unit == "day" else t / days_per_unit(model)
 
 
@@ -133,7 +133,7 @@ def breaks(model: Model, values: Values) -> list[Float[Array, " breaks"]]:
 
 
 def pieces_at(model: Model, t: Scalar, values: Values) -> Pieces:
-    """A switch holds from its own time on."""
+    """Count each schedule's breaks up to `t`. A switch holds from its own time on."""
     return [jnp.sum(times <= t) for times in breaks(model, values)]
 
 
@@ -196,7 +196,7 @@ def _situation(
 
 
 def _shared(state: State, key: str) -> Scalar:
-    """A measure's leaf is alike in every stratum. A state of people alone has it off."""
+    """Read a measure's leaf, which is alike in every stratum, or 0 if the state has none."""
     return jnp.ravel(state[key])[0] if key in state else 0.0
 
 
@@ -398,6 +398,11 @@ def vector_field(
     }
 
 
+def _running_totals(model: Model, state: State) -> State:
+    names = (each.name for each in (*model.flows, *model.movements))
+    return {name: state[counter(name)] for name in names if counter(name) in state}
+
+
 def _counts(model: Model, state: State) -> State:
     """What outputs sum over strata: the compartments, and the doses given."""
     return compartments(model, state) | {each.doses: state[each.doses] for each in model.campaigns}
@@ -411,9 +416,9 @@ def read(
     values: Values,
     pieces: Pieces | None = None,
 ) -> list[Scalar]:
-    """Outputs at one time. A compartment's name is its sum over strata, and `S_high` is a part."""
+    """Evaluate outputs at one time. `S` is a sum over strata, and `S_high` is one's part."""
     people, now = _counts(model, state), _situation(model, t, state, values, pieces)
-    flows = {key[1:]: jnp.sum(total) for key, total in state.items() if key.startswith("#")}
+    flows = {flow: jnp.sum(total) for flow, total in _running_totals(model, state).items()}
     parts = {}
     if model.strata:
         labels = list(enumerate(model.strata.names))
@@ -444,9 +449,9 @@ def read(
 def read_by_stratum(
     model: Model, formula: Formula, t: Float[Array, ""], state: State, values: Values
 ) -> Float[Array, " strata"]:
-    """An output within each stratum, where a compartment, a flow's total and N are its own."""
+    """Evaluate an output within each stratum, where people, flows' totals and N are its own."""
     people, now = _counts(model, state), _situation(model, t, state, values, None)
-    flows = {key[1:]: total for key, total in state.items() if key.startswith("#")}
+    flows = _running_totals(model, state)
     totals = {name: jnp.sum(count) for name, count in people.items()}
     y = Scope("compartment", people, totals=totals, flows=flows)
     within = _within(model, now, _shares_now(model, people))

@@ -15,7 +15,7 @@ _SPOKEN = {
 
 
 def expect(value: Any, kind: type, where: str) -> Any:
-    """`value`, if it is of this kind. Any value is an `object`."""
+    """Return a value if it is of this kind, and refuse it otherwise. Any is an `object`."""
     if not isinstance(value, {dict: Mapping, list: list | tuple}.get(kind, kind)):  # type: ignore[arg-type]
         raise InputError(f"{where} must be {_SPOKEN[kind]}, not {repr(value)[:80]}.")
     return value
@@ -36,7 +36,7 @@ def entries(
 
 
 def numbers(value: Any, where: str) -> Any:
-    """The value with text such as "1/7" worked out, also inside lists and tables."""
+    """Work out text such as "1/7" as a number, also inside lists and tables."""
     if isinstance(value, list | tuple):
         return tuple(numbers(part, where) for part in value)
     if isinstance(value, Mapping):
@@ -48,13 +48,13 @@ def numbers(value: Any, where: str) -> Any:
 
 
 def listed_numbers(given: Any, where: str) -> tuple[Any, ...]:
-    """From one number, a sequence of them, or text such as "5,2"."""
+    """Read a tuple from one number, a sequence of them, or text such as "5,2"."""
     parts = given.split(",") if isinstance(given, str) else plain(given)
     return numbers(parts if isinstance(parts, list) else [parts], where)
 
 
 def plain(value: Any) -> Any:
-    """The value in the types that JSON and TOML both have."""
+    """Convert a value to the types that JSON and TOML both have."""
     if isinstance(value, Mapping):
         return {key: plain(part) for key, part in value.items() if part is not None}
     if isinstance(value, list | tuple):

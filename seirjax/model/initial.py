@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -17,8 +18,15 @@ from seirjax.model.parameter import Parameter
 from seirjax.model.strata import Strata
 
 
+@dataclass(frozen=True)
+class InitialValue(Parameter):
+    """The people in `compartment` on day 0."""
+
+    compartment: str = ""
+
+
 def as_initial(compartment: str, given: Any) -> float | Formula:
-    """A number of people, or a formula. In that, `I` and `initial.I` are both I's on day 0."""
+    """Read an initial value: a number, or a formula, where `I` and `initial.I` are alike."""
     if isinstance(given, str | Formula):
         text = re.sub(r"(?<![\w.])initial\.", "", str(given))
         if (formula := Formula(text)).names or formula.counted:
@@ -38,9 +46,9 @@ def check_order(
     except CycleError as error:
         circle = error.args[1]
         rest = first in circle and first not in initial
+        advice = f" {first} is what remains of N. Write N in its place, or give its value too."
         raise InputError(
-            f"Initial values go in a circle: {' -> '.join(circle)}."
-            + rest * f" {first} is what remains of N. Write N in its place, or give its value too."
+            f"Initial values go in a circle: {' -> '.join(circle)}.{advice if rest else ''}"
         ) from None
 
 
@@ -52,7 +60,7 @@ def formula_value(
     strata: Strata | None,
     arrays: Collection[str] = (),
 ) -> PerStratum:
-    """A formula of the parameters, and of the initial values that `people` gives on demand.
+    """Evaluate an initial value's formula. `people` gives the other initial values on demand.
 
     With strata it is worked out for the whole population and split by their sizes, as a number is.
     One that reads a parameter which differs by stratum is worked out within each. `arrays` are

@@ -14,11 +14,11 @@ from seirjax.model.flow import Flow, Rate, as_field, as_rate
 from seirjax.model.formulas.formula import RESERVED, Formula, names_read
 from seirjax.model.formulas.shapes import check_shapes
 from seirjax.model.frozen import Frozen
-from seirjax.model.initial import as_initial, check_order, formula_value
+from seirjax.model.initial import InitialValue, as_initial, check_order, formula_value
 from seirjax.model.interventions.campaign import Campaign
 from seirjax.model.interventions.measure import Measure
 from seirjax.model.movement import Movement
-from seirjax.model.parameter import KINDS, Parameter, is_array
+from seirjax.model.parameter import KINDS, Parameter, held, is_array
 from seirjax.model.strata import Strata
 from seirjax.model.varying.covariates import supplied
 from seirjax.model.varying.daily import DailySchedule
@@ -40,7 +40,7 @@ class Variation(NamedTuple):
 
     @property
     def name(self) -> str | None:
-        """The name that it was given, if its prefix is not the usual one."""
+        """The name given to the schedule, or None if it has the usual prefix."""
         return None if "." in self.prefix else self.prefix
 
 
@@ -153,7 +153,7 @@ class Model:
         _ = self.all_parameters
 
     def _count_people(self) -> None:
-        """With every initial value given, N is their sum, unless they are stated in terms of it."""
+        """Set N to the sum of the initial values, unless they are stated in terms of it."""
         if {"N", *self.covariates} & names_read(self.initial.values(), self.definitions):
             return
         defaults = self.shaped({each.name: np.asarray(each.default) for each in self.parameters})
@@ -173,7 +173,7 @@ class Model:
 
     @cached_property
     def all_parameters(self) -> Mapping[str, Parameter]:
-        """Its own parameters, those of its covariates and schedules, and the initial values."""
+        """Every parameter: the model's own, its covariates', its schedules' and initial values."""
         found = {parameter.name: parameter for parameter in self.parameters}
         found |= {each.name: each for name in self.covariates for each in supplied(name)}
 
@@ -189,12 +189,13 @@ class Model:
         for compartment in self.compartments:
             given = self.initial.get(compartment, 0.0)
             follows = isinstance(given, Formula)
-            start = Parameter(
+            start = InitialValue(
                 f"initial.{compartment}",
                 0.0 if follows else given,
                 "people",
                 fit=compartment in self.infected and not follows,
-                description=f"people in {compartment} on day 0" + follows * f": {given}",
+                description=f"people in {compartment} on day 0" + (f": {given}" if follows else ""),
+                compartment=compartment,
             )
             if self.strata:
                 split = tuple(self.strata.shares * start.default)
@@ -239,7 +240,7 @@ class Model:
         raise unknown(f"parameter of {self.name}", str(name), known)
 
     def shaped(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """`values` as formulas see them. Elsewhere an array is a vector of its elements."""
+        """Give matrices their shape, as formulas see them. Elsewhere they are flat vectors."""
         matrices = [each for each in self.parameters if len(each.shape) > 1]
         return {**values, **{each.name: values[each.name].reshape(each.shape) for each in matrices}}
 
@@ -303,7 +304,7 @@ class Model:
                 raise InputError(f"{name} is an array, which all strata share.")
             if hasattr(given, "items"):
                 given = {str(label): value for label, value in given.items()}
-                for label in given.keys() - set(strata.names):
+                if (label := min(given.keys() - set(strata.names), default=None)) is not None:
                     raise unknown("stratum", label, strata.names)
                 given = [given.get(label, own[name].default) for label in strata.names]
             own[name] = replace(own[name], default=given, labels=strata.names)
@@ -337,7 +338,7 @@ class Model:
         parameters = self.parameters
         if name not in (*(each.name for each in parameters), *self.covariates, *self.definitions):
             about = "what the rates of movement are multiplied by"
-            parameters += (Parameter(name, 1.0, "factor", fit=False, description=about),)
+            parameters += (held(name, 1.0, "factor", about),)
         return replace(self, parameters=parameters, movements=(*self.movements, movement))
 
 
@@ -369,6 +370,14 @@ def parts_of(model: Model, parameter: Parameter) -> tuple[str, ...]:
     return parameter.elements or tuple(parts)
 
 
+def main_series(model: Model) -> str:
+    """The compartment or output that best shows the course of the epidemic."""
+    if "active" not in model.outputs:
+        return (model.infected or model.compartments)[-1]
+    formula = str(model.outputs["active"]).strip()
+    return formula if formula in model.compartments else "active"
+
+
 def names_in_use(model: Model) -> set[str]:
     """Every name that the model has given to something, and those that are reserved."""
     parts = [*model.flows, *model.movements, *interventions(model)]
@@ -397,12 +406,12 @@ def _with_unit(parameter: Parameter, time_unit: str) -> Parameter:
 def plain_parameter(name: str, default: Any) -> Parameter:
     """What a name with only a value stands for: a rate, the population, or an array of numbers."""
     if name == "N":
-        return Parameter("N", default, "people", fit=False, description="the population")
+        return held("N", default, "people", "the population")
     return Parameter(name, default, "number" if is_array(default) else "rate")
 
 
 def _check_arguments(model: Model) -> None:
-    """The mistakes of type that would otherwise surface far from their cause."""
+    """Refuse arguments of the wrong type, which would otherwise fail far from their cause."""
     for name, kind, example in (
         ("compartments", str, 'names, like ["S", "I", "R"]'),
         ("infected", str, 'names, like ["E", "I"]'),
@@ -529,7 +538,7 @@ def _check_formulas(model: Model) -> None:
 
 
 def _check_mixing(model: Model) -> None:
-    """In an infection each compartment is weighted by contacts, which S + I + R would cancel."""
+    """Refuse an infection that divides by S + I + R, which would cancel the contact matrix."""
     if not (model.strata and model.strata.contacts):
         return
     for flow in filter(model.is_infection, model.flows):
@@ -548,7 +557,7 @@ def _check_mixing(model: Model) -> None:
 
 
 def check_output(model: Model, output: Formula, where: str) -> None:
-    """Outputs read compartments whole or by stratum, parameters, and flows' running totals."""
+    """Refuse an output that reads anything but people, parameters and flows' running totals."""
     output.check_names(where, _readable(model), [flow.name for flow in model.flows])
 
 

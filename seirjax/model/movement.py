@@ -20,7 +20,7 @@ Destinations: TypeAlias = int | Float[np.ndarray, "strata strata"]
 
 @dataclass(frozen=True)
 class Movement:
-    """A person of stratum i in one of `compartments` moves to stratum j at `rates[i][j]`.
+    """Movement of a person in `compartments` from stratum i to stratum j, at `rates[i][j]`.
 
     The parameter, covariate or definition called `name` multiplies those rates.
     """

@@ -89,7 +89,7 @@ class Parameter:
             object.__setattr__(self, "unit", KINDS[self.kind].unit)
 
     def _flatten(self) -> None:
-        """An array is kept as a vector with a label for each place. Formulas see its shape."""
+        """Store an array as a vector with a label for each place. Formulas see its shape."""
         given = np.array(self.default, object)
         shape = self.shape or given.shape
         shape = tuple(shape) if isinstance(shape, list | tuple) else (shape,)
@@ -107,11 +107,11 @@ class Parameter:
 
     @property
     def elements(self) -> tuple[str, ...]:
-        """The names of its single numbers."""
+        """The names of the parameter's single numbers."""
         return tuple(f"{self.name}_{label}" for label in self.labels) or (self.name,)
 
     def checked(self, value: object, name: str | None = None) -> float:
-        """`value` as a float, if this parameter can take it."""
+        """Convert `value` to a float, refusing one that this parameter cannot take."""
         name = name or self.name
         try:
             number = math.nan if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]
@@ -125,7 +125,7 @@ class Parameter:
         return number
 
     def checked_bounds(self, bounds: object) -> tuple[float, float]:
-        """`bounds` as two floats, if they make a range that this parameter can take."""
+        """Convert `bounds` to two floats, refusing a range that this parameter cannot take."""
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise InputError(f"The bounds of {self.name} must be two numbers, not {bounds!r}.")
         low, high = (self.checked(bound, f"A bound of {self.name}") for bound in bounds)

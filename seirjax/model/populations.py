@@ -29,7 +29,7 @@ def _links(model: Model) -> list[tuple[str, str]]:
 
 
 def downstream(model: Model, start: Iterable[str]) -> list[str]:
-    """These compartments, and all that flows lead to from them."""
+    """The compartments in `start`, and all that flows lead to from them."""
     reached = _reached(start, _links(model))
     return [name for name in model.compartments if name in reached]
 

@@ -17,7 +17,7 @@ _IMBALANCE_IF_TRANSPOSED, _IMBALANCE = 1.5, 4.0
 
 @dataclass(frozen=True)
 class Strata:
-    """`contacts[i][j]` is how many people of stratum j a person of stratum i meets in a day."""
+    """Groups with sizes, of which a person of i meets `contacts[i][j]` of j in a day."""
 
     names: tuple[str, ...]
     sizes: tuple[float, ...]
@@ -43,7 +43,7 @@ class Strata:
 
     @classmethod
     def of(cls, sizes: Any, contacts: Any = None) -> "Strata":
-        """From sizes by name, and a matrix that is in their order or is labelled with the names."""
+        """Make strata from sizes by name, and a matrix in their order or labelled with them."""
         if not hasattr(sizes, "items"):
             raise InputError("Give the strata as names with sizes, like high = 1653, low = 30729.")
         by_name = {str(name): size for name, size in sizes.items()}
@@ -99,7 +99,7 @@ def _imbalance(shares: np.ndarray, contacts: np.ndarray) -> float:
 
 
 def in_order(what: str, matrix: Any, names: tuple[str, ...]) -> Any:
-    """A DataFrame with its rows and columns as the strata are. Anything else stays as it is."""
+    """Put a DataFrame's rows and columns in the strata's order. Anything else stays as it is."""
     if not (hasattr(matrix, "columns") and matrix.shape == (len(names), len(names))):
         return matrix
     rows, columns = (_places(what, labels, names) for labels in matrix.axes)

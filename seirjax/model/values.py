@@ -10,7 +10,7 @@ from seirjax.errors import InputError
 from seirjax.model.arrays import Scalar, Value, Values, namespace
 from seirjax.model.formulas.formula import Formula, names_read
 from seirjax.model.formulas.scope import Scope
-from seirjax.model.initial import formula_value
+from seirjax.model.initial import InitialValue, formula_value
 from seirjax.model.model import Model, days_per_unit, interventions, parts_of
 from seirjax.model.parameter import Parameter
 from seirjax.model.varying.covariates import checked_samples, covariate_at
@@ -48,7 +48,7 @@ def resolve(model: Model, settings: Values, dtype: DTypeLike = np.float64) -> di
         if not size:
             return value
         if value.ndim == 0:
-            split = model.strata and parameter.name.startswith("initial.")
+            split = model.strata and isinstance(parameter, InitialValue)
             value = value * xp.asarray(model.strata.shares if split else np.ones(size), dtype)  # type: ignore[union-attr]
         if any(name in settings for name in parameter.elements):
             parts = [settings.get(name, value[i]) for i, name in enumerate(parameter.elements)]
@@ -94,7 +94,7 @@ def has_values(model: Model, covariate: str, given: Collection[str]) -> bool:
 def _as_samples(model: Model, name: str, value: Value) -> Value:
     strata = (len(model.strata.names),) if model.strata else ()
     if value.shape[1:] not in ((), strata):
-        each = ", or a row with one for each stratum" * bool(strata)
+        each = ", or a row with one for each stratum" if strata else ""
         raise InputError(
             f"The covariate {name} takes a number for each day{each}, not an array of shape "
             f"{value.shape}."
@@ -146,7 +146,7 @@ def flatten(model: Model, values: Values) -> dict[str, Scalar]:
 
 
 def checked(model: Model, settings: Values) -> dict[str, Value]:
-    """`resolve` for plain numbers, refusing by name any that the model cannot take."""
+    """Resolve plain numbers, refusing by name any that the model cannot take."""
     if not isinstance(model, Model):
         raise InputError(f"This takes a model, such as seirjax.models.sir(), not {model!r}.")
     plain = {}

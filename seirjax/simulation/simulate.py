@@ -11,16 +11,17 @@ import pandas as pd
 
 from seirjax.errors import unknown
 from seirjax.io.files import write_csv, write_json
-from seirjax.io.scenario_file import names_saved_fit, scenario_to_table
+from seirjax.io.scenario_file import scenario_to_table
 from seirjax.io.shown import Shown
 from seirjax.model.analysis.units import rates_like_durations
+from seirjax.model.model import main_series
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked, flatten
 from seirjax.plots import simulation as figures
 from seirjax.plots.style import new_figure, styled, write_figure
 from seirjax.runtime.devices import select_one
 from seirjax.simulation import trajectory
-from seirjax.simulation.sources import as_scenario
+from seirjax.simulation.sources import as_scenario, opened
 from seirjax.simulation.summary import Summary, cautions, summarize
 
 if TYPE_CHECKING:
@@ -53,12 +54,13 @@ def simulate(
         policy: Such as `"vaccinate(doses=2000, start=30)"`, or a list of those.
         device: `auto` is the CPU, where a single run is quickest.
     """
+    source = opened(source)
     scenario = as_scenario(source, parameters, scale=scale, days=days, start=start, policy=policy)
     with jax.default_device(select_one(device)):
         solved = trajectory.run(scenario)
     notes = (*solved.notes, *cautions(scenario, solved))
     # A fit's estimates are no slip of the user's.
-    fitted = names_saved_fit(source) or hasattr(source, "settings")
+    fitted = hasattr(source, "settings")
     own = {n: x for n, x in scenario.parameters.items() if not fitted or n in (parameters or {})}
     warnings = tuple(rates_like_durations(scenario.model, own))
     summary = summarize(scenario, solved)
@@ -67,7 +69,7 @@ def simulate(
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation(Shown):
-    """One run.
+    """One deterministic run of a scenario.
 
     Attributes:
         table: A row a day: the compartments, the model's outputs, `ever_infected`,
@@ -105,12 +107,10 @@ class Simulation(Shown):
 
     @property
     def main_series(self) -> str:
-        """The one that best shows the course of the epidemic."""
+        """The series that best shows the course of the epidemic."""
         model = self.scenario.model
-        if "active" not in self.table:
-            return (model.infected or model.compartments)[-1]
-        formula = str(model.outputs.get("active")).strip()
-        return formula if formula in model.compartments else "active"
+        main = main_series(model)
+        return main if main in self.table else (model.infected or model.compartments)[-1]
 
     def headlines(self) -> pd.DataFrame:
         model = self.scenario.model
@@ -122,11 +122,13 @@ class Simulation(Shown):
             for name in model.capacities
             for kind in ("capacity", "peak_need", "days_over")
         ]
+        names += [f"final.{each.doses}" for each in model.campaigns]
+        names += [f"final.{each.days}" for each in model.measures]
         found = {name: self.summary[name] for name in names if self.summary.get(name) is not None}
         return pd.Series(found, dtype=object).to_frame("value")
 
     def curves(self, names: Iterable[str]) -> pd.DataFrame:
-        """These columns, against dates if there are any."""
+        """The named columns, against dates if there are any."""
         names = list(names)
         for name in names:
             if name not in self.table:

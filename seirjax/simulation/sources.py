@@ -14,6 +14,16 @@ from seirjax.model.scenarios.policies import with_policies
 from seirjax.model.scenarios.scenario import Scenario
 
 
+def opened(source: Any) -> Any:
+    """Load the saved fit that `source` names. Any other source stays as it is."""
+    if not names_saved_fit(source):
+        return source
+    # Imported here, since a plain run needs none of the fitting code.
+    from seirjax.fitting.storage.load import load_fit
+
+    return load_fit(source)
+
+
 def as_scenario(
     source: Any,
     parameters: Mapping[str, Any] | None = None,
@@ -33,11 +43,7 @@ def as_scenario(
         policy: Such as `"vaccinate(doses=2000, start=30)"`, or a list of those. They are added
             first, so that `parameters` can set their numbers.
     """
-    if names_saved_fit(source):
-        # Imported here, since a plain run needs none of the fitting code.
-        from seirjax.fitting.storage.load import load_fit
-
-        source = load_fit(source)
+    source = opened(source)
     region = getattr(getattr(source, "cases", None), "region", None)
     source = getattr(source, "scenario", source)
     scenario, own_r0 = open_scenario(source, None if start is None else as_date(start))

@@ -14,7 +14,6 @@ import pandas as pd
 
 from seirjax.errors import InputError, unknown
 from seirjax.io.files import write_csv, write_json
-from seirjax.io.scenario_file import names_saved_fit
 from seirjax.io.shown import Shown
 from seirjax.model.arrays import Values
 from seirjax.model.dynamics import State, compartments, counted_flows, counter
@@ -25,7 +24,7 @@ from seirjax.plots import simulation as figures
 from seirjax.plots.style import new_figure, styled, write_figure
 from seirjax.runtime.devices import select_one
 from seirjax.simulation.simulate import Simulation, simulate
-from seirjax.simulation.sources import as_scenario
+from seirjax.simulation.sources import as_scenario, opened
 from seirjax.simulation.summary import Summary
 from seirjax.simulation.trajectory import ever_infected, people_columns
 from seirjax.solvers.march import read_along
@@ -67,6 +66,7 @@ def simulate_stochastic(
             none, unless the source is a fit that has some.
         device: `cpu` or `gpu`. `auto` is the CPU.
     """
+    source = opened(source)
     scenario = as_scenario(source, parameters, scale=scale, days=days, start=start, policy=policy)
     model = scenario.model
     if not model.flows:
@@ -121,11 +121,6 @@ def simulate_stochastic(
 
 
 def _noise_of(source: Any) -> float | None:
-    if names_saved_fit(source):
-        # Imported here, since a plain run needs none of the fitting code.
-        from seirjax.fitting.storage.load import load_fit
-
-        source = load_fit(source)
     if not getattr(getattr(source, "settings", None), "stochastic", False):
         return None
     return source.parameters["estimate"].get(TRANSMISSION_NOISE.name)
@@ -164,7 +159,7 @@ def _extinction(extinct: int, runs: int) -> Summary:
 
 
 def _rounding(model: Model, values: Values) -> list[str]:
-    """Only the infected are worth a note: for them one person more or less matters."""
+    """Note how the infected were rounded, since for them one person more or less matters."""
     changed = []
     for name in model.infected:
         given = np.atleast_1d(values[f"initial.{name}"])

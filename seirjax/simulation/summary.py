@@ -20,7 +20,7 @@ _FLAT = 1e-12
 
 
 def summarize(scenario: Scenario, trajectory: Trajectory) -> Summary:
-    """Every number is finite. One that does not exist, as a doubling time may not, is None."""
+    """Sum up a run in finite numbers, with None for any that does not exist."""
     model, table = scenario.model, trajectory.table
     r0, growth = (x if math.isfinite(x) else None for x in (trajectory.r0, trajectory.growth_rate))
     summary: Summary = {
@@ -55,7 +55,7 @@ def summarize(scenario: Scenario, trajectory: Trajectory) -> Summary:
 
 
 def cautions(scenario: Scenario, trajectory: Trajectory) -> Iterator[str]:
-    """What could make the summary mislead."""
+    """Notes on what could make a run's summary mislead."""
     model, table = scenario.model, trajectory.table
     values = checked(model, scenario.parameters)
     people = table[list(model.compartments)].iloc[0].sum()

@@ -44,7 +44,7 @@ _MOST_OPERATIONS, _MOST_ENTRIES = 5e11, 2e8
 
 @dataclass(frozen=True)
 class Trajectory:
-    """`table` has the compartments, then derived series. `totals` has each flow's running total.
+    """A solved run: a `table` of compartments and derived series, and flows' running `totals`.
 
     `needs` gives, for each of the model's capacities, the need and what there is on each day.
     """
@@ -131,7 +131,7 @@ def people_columns(model: Model, people: Values) -> dict[str, np.ndarray]:
 
 
 def ever_infected(model: Model, columns: Values, totals: Values, population: float) -> np.ndarray:
-    """Those at or past infection on day 0, and each infection since. Days are the first axis.
+    """Count the infected or past it on day 0, and each infection since, along the first axis.
 
     Infected people who come on top of N have arrived from outside, and are not counted.
     """
@@ -186,7 +186,7 @@ def _scheduled(model: Model, values: Values, times: Times) -> tuple[Times, State
 
 
 def _checked_schedules(model: Model, values: Values, times: np.ndarray) -> dict[str, np.ndarray]:
-    """Each parameter that varies, by day, unless a schedule takes it where it cannot go."""
+    """Each varying parameter by day, refusing a schedule that takes one where it cannot go."""
     if not (model.variations or model.covariates):
         return {}
     when, now = _once(_scheduled, (model,), values, times)

@@ -93,10 +93,10 @@ def solve_and_read(
     """Solve as `solve` does, and return `reader(model, times, states, values)`."""
     parameters = dict(parameters or {})
     times = output_times(days)
-    if model.measures and not is_traced(times) and np.diff(times).max() > 1 + 1e-9:
-        raise InputError("A measure at thresholds needs output times at most a day apart.")
     if not is_traced(parameters):
         checked(model, parameters)
+    if model.measures and not is_traced(times) and np.diff(times).max() > 1 + 1e-9:
+        raise InputError("A measure at thresholds needs output times at most a day apart.")
     parameters = padded(model.covariates, parameters)
     method = method or AdaptiveSteps(stiff=model.stiff)
     steps = method.steps if isinstance(method, FixedSteps) else None

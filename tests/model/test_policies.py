@@ -230,6 +230,14 @@ def test_a_measures_gradients_are_those_of_scipys_events():
         np.testing.assert_allclose([each[key] for each in found], slopes, rtol=0.02)
 
 
+def test_two_measures_that_switch_together_act_as_their_product():
+    halves = [MEASURE.replace("0.2", factor) for factor in ("0.5", "0.4")]
+    curve, days = with_events()
+    run = solved(SIR, *halves, method=sj.FixedSteps(2))
+    np.testing.assert_allclose(run["I"], curve, rtol=1e-3)
+    assert run["measure2_days"][-1] == pytest.approx(days, abs=0.01)
+
+
 def test_a_measure_is_refused_with_outputs_far_apart():
     scenario = with_policy(SIR, MEASURE)
     with pytest.raises(InputError, match="a day apart"):

@@ -110,7 +110,7 @@ class Formula:
     ) -> None:
         """Point at the first name that is not among `known`, or flow not among `flows`."""
         for kind, used, choices in (("name", self.names, known), ("flow", self.counted, flows)):
-            for name in sorted(used - set(choices)):
+            if name := min(used - set(choices), default=None):
                 found = re.search(rf"\b{re.escape(name)}\b", self.text)
                 pointer = " " * (found.start() if found else 0) + "^" * len(name)
                 problem = unknown(kind, name, choices)
@@ -174,7 +174,7 @@ def _as_function(part: float | Evaluate) -> Evaluate:
 
 
 class _Parser:
-    """Turns text into nested closures, folding constants and noting the names that it meets."""
+    """A parser of text into nested closures, which folds constants and notes the names read."""
 
     def __init__(self, text: str) -> None:
         self.text = text

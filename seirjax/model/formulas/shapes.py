@@ -22,7 +22,10 @@ def check_shapes(
     numbers: Sequence[str],
     strata: Strata | None,
 ) -> None:
-    """Try each formula on ones. `formulas` are by where they stand. `numbers` are other names."""
+    """Refuse formulas whose arrays do not come to one number a stratum, by trying them on ones.
+
+    `formulas` are keyed by where they stand. `numbers` are the other names that they may read.
+    """
     arrays = {each.name: each.shape for each in parameters if each.shape}
     for where, formula in formulas.items():
         read = names_read([formula], definitions)
@@ -57,7 +60,7 @@ def check_shapes(
             if reason.startswith("operands"):
                 sizes = ", ".join(f"{name} is {arrays[name]}" for name in sorted(read & {*arrays}))
                 reason = f"their shapes differ ({sizes})"
-            mixed = " With strata, compartments are vectors: use total(X)." * bool(strata)
+            mixed = " With strata, compartments are vectors: use total(X)." if strata else ""
             raise InputError(f"{where} cannot combine its arrays: {reason}.{mixed}") from None
         if shape not in ((), by_stratum):
             raise InputError(

@@ -21,7 +21,7 @@ from seirjax.model.varying.daily import Day, by_week, check_weeks, numbered
 # The last takers of a group, and the last doses of a supply, go at this rate a day. A sudden stop
 # would be a jump that no solver is told of, and whose timing has no gradient.
 _LAST_DOSES_RATE = 2.0
-_NO_LIMIT, _NEVER = 1e12, 1e5
+_NO_LIMIT, _NEVER = 1e12, 1e9
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Campaign:
 
     @property
     def readings(self) -> tuple[str, ...]:
-        """The names that it gives to formulas."""
+        """The names that the campaign gives to formulas."""
         return self.doses, self.rate
 
     def _keys(self, delayed: bool) -> tuple[str, str]:
@@ -71,12 +71,12 @@ class Campaign:
 
         The two differ only by those whom screening passed over.
         """
-        doses = self.doses + "#delayed" * delayed
-        return doses, doses + "#reached" * self.screened
+        doses = f"{self.doses}#delayed" if delayed else self.doses
+        return doses, f"{doses}#reached" if self.screened else doses
 
     @property
     def tracked(self) -> tuple[str, ...]:
-        """Its keys in the state."""
+        """The campaign's keys in the state."""
         return tuple(dict.fromkeys([*self._keys(False), *self._keys(True)]))
 
     def parameters(self, strata: Strata | None) -> tuple[Parameter, ...]:

@@ -38,12 +38,12 @@ class Measure:
 
     @property
     def tracked(self) -> tuple[str, ...]:
-        """Its keys in the state."""
+        """The measure's keys in the state."""
         return self.active, self.days
 
     @property
     def readings(self) -> tuple[str, ...]:
-        """The names that it gives to formulas."""
+        """The names that the measure gives to formulas."""
         return self.tracked
 
     def parameters(self, strata: Strata | None) -> tuple[Parameter, ...]:

@@ -137,7 +137,7 @@ def _with_dated(scenario: Scenario, times: Mapping[str, bool]) -> Scenario:
 
 
 def _flat(model: Model, given: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads `initial.E = 1` as a table within a table, and a vector may be given by label."""
+    """Flatten TOML's nested tables, such as `initial.E`, and vectors given by label."""
     for key, value in given.items():
         name = f"{prefix}{key}"
         if not hasattr(value, "items"):
@@ -240,7 +240,7 @@ def with_covariate(scenario: Scenario, name: str, given: Any) -> Scenario:
 def _with_initial_formulas(
     scenario: Scenario, changes: Mapping[str, Any]
 ) -> tuple[Scenario, dict[str, Any]]:
-    """An initial value that is given as a formula goes into the model. The rest are returned."""
+    """Move initial values that are formulas into the model, and return the other changes."""
     model, formulas = scenario.model, {}
     for name in model.compartments:
         text = changes.get(f"initial.{name}")
@@ -274,7 +274,7 @@ def with_scalings(scenario: Scenario, scale: Any) -> Scenario:
             scenario = replace(scenario, model=model, dated=tuple(times))
         except InputError as error:
             several = name == "beta" and len(model.transmission) > 1
-            hint = f" To scale all of transmission, write {TRANSMISSION}={how}." * several
+            hint = f" To scale all of transmission, write {TRANSMISSION}={how}." if several else ""
             raise InputError(f"Cannot scale {name}={how}: {error}{hint}") from None
     return scenario
 

@@ -17,7 +17,7 @@ _MOST_DAYS = 100_000
 
 @dataclass(frozen=True)
 class Scenario:
-    """What `simulate`, `simulate_batch` and `sensitivity` start from.
+    """A model with the numbers for one run, from which every simulation starts.
 
     The numbers stand apart from the model, so that changing them compiles nothing.
 
@@ -60,7 +60,7 @@ class Scenario:
 
 
 def covariate_notes(scenario: Scenario) -> list[str]:
-    """Where a run reaches past the values of a covariate."""
+    """Notes on the covariates whose values do not cover the run."""
     model, notes = scenario.model, []
     for name in (name for name in model.covariates if name in scenario.parameters):
         days, _ = sampled(name, scenario.parameters, days_per_unit(model))
@@ -73,7 +73,7 @@ def covariate_notes(scenario: Scenario) -> list[str]:
 
 
 def without_drift_knots(scenario: Scenario) -> Scenario:
-    """A fit lays the knots anew."""
+    """Remove each drift's knots, so that a fit can lay them anew."""
     if not drifts(scenario.model):
         return scenario
     parameters = without_knots(scenario.model, scenario.parameters)

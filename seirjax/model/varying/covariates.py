@@ -45,7 +45,7 @@ def supplied(name: str) -> tuple[Supplied, ...]:
 
 
 def covariate_at(name: str, values: Values, day: Scalar, unit: float) -> PerStratum:
-    """Its value on a day. `unit` is the length of the model's time unit in days."""
+    """A covariate's value on a day. `unit` is the length of the model's time unit in days."""
     if name not in values:
         raise InputError(
             f"The covariate {name} has no values. Give a file with a column of that name, as in "
@@ -78,7 +78,7 @@ def checked_samples(name: str, given: Any) -> Samples:
 
 
 def padded(covariates: Iterable[str], settings: Values) -> dict[str, Any]:
-    """`settings`, with these covariates at the usual length. JAX's arrays stay as they are."""
+    """Pad the covariates in `settings` to the usual length. JAX's arrays stay as they are."""
     plain = [n for n in covariates if n in settings and not isinstance(settings[n], jax.Array)]
     return {**settings, **{name: checked_samples(name, settings[name]) for name in plain}}
 
@@ -91,7 +91,7 @@ def as_numbers(name: str, given: Any) -> Float[Array, "..."]:
 
 
 def evenly(name: str, days: Float[Array, " given"], given: Samples, unit: float) -> dict[str, Any]:
-    """A covariate's three values, from those on some of the model's days. NaN is a gap."""
+    """Interpolate values on some days to a covariate's evenly spaced form. NaN is a gap."""
     order = np.argsort(days, kind="stable")
     days, columns = np.asarray(days, float)[order], given[order].reshape(len(days), -1).T
     if np.isinf(columns).any() or np.isnan(columns).all(axis=1).any():
@@ -110,7 +110,7 @@ def evenly(name: str, days: Float[Array, " given"], given: Samples, unit: float)
 
 
 def sampled(name: str, settings: Mapping[str, Any], unit: float) -> tuple[np.ndarray, Samples]:
-    """The days and the values that `evenly` laid out."""
+    """A covariate's days and values, from its evenly spaced form."""
     samples = np.atleast_1d(np.asarray(settings[name], float))
     steps = settings.get(f"{name}.step", 1.0) * np.arange(len(samples))
     return np.round(unit * settings.get(f"{name}.start", 0.0) + steps, 9), samples

@@ -43,7 +43,7 @@ class DailySchedule(Schedule):
         """The mean factor over this day."""
 
     def apply(self, base: Value, t: Scalar, piece: Any, own: Values) -> Value:
-        """Its piece is the day."""
+        """Multiply by the factor of `piece`, which for these schedules is the day."""
         return base * self.factor_on(piece, own)
 
 

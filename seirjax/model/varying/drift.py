@@ -5,15 +5,13 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from seirjax.errors import InputError, check_choice
-from seirjax.model.arrays import Array, Values, ratio
+from seirjax.model.arrays import Array, Index, Scalar, Value, Values, ratio
 from seirjax.model.model import Model, Variation
 from seirjax.model.parameter import KINDS, Parameter
 from seirjax.model.varying.schedules import WEEK, Schedule
-
-Value = Float[Array, "*strata"]
 
 _WIDEST_APART = 91
 
@@ -88,7 +86,7 @@ class Drift(Schedule):
     def breaks(self, own: Values) -> list[Float[Array, " knots"]]:
         return [jnp.asarray((0, *self.days), factors.dtype) for factors in own.values()]
 
-    def apply(self, base: Value, t: Float[Array, ""], piece: Int[Array, ""], own: Values) -> Value:
+    def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
         if not self.days:
             return base
         ((name, factors),) = own.items()
@@ -111,11 +109,11 @@ class Segment(Schedule):
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         return tuple(Parameter(n, 0.0, "number", fit=False) for n in ("start", "level", "slope"))
 
-    def apply(self, base: Value, t: Float[Array, ""], piece: Int[Array, ""], own: Values) -> Value:
+    def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
         return _moved(base, own["level"] + own["slope"] * (t - own["start"]) / WEEK, self.odds)
 
 
-def _moved(base: Value, log_factor: Float[Array, ""], odds: bool) -> Value:
+def _moved(base: Value, log_factor: Scalar, odds: bool) -> Value:
     scaled = base * jnp.exp(log_factor)
     return scaled / (1 - base + scaled) if odds else scaled
 
@@ -134,7 +132,7 @@ def with_drift(model: Model, name: str, **settings: float) -> Model:
 
 
 def knot_days(last_day: float, every: int) -> tuple[float, ...]:
-    """Counted back from the last day, so that the newest reports fill a whole interval."""
+    """Lay knots back from the last day, so that the newest reports fill a whole interval."""
     return tuple(last_day - every * back for back in range(math.ceil(last_day / every)))[::-1]
 
 
@@ -159,11 +157,11 @@ def segments(model: Model) -> list[str]:
 def on_segment(
     model: Model,
     values: Values,
-    start: Float[Array, ""],
+    start: Scalar,
     levels: Float[Array, " drifts"],
     slopes: Float[Array, " drifts"],
 ) -> dict[str, Array]:
-    """`values`, with each segment's log factor at the time `start` and its change a week."""
+    """Set each segment's log factor at the time `start`, and its change a week."""
     values = dict(values)
     for index, prefix in enumerate(segments(model)):
         own = {"start": start, "level": levels[index], "slope": slopes[index]}
@@ -172,7 +170,7 @@ def on_segment(
 
 
 def without_knots(model: Model, values: Values) -> dict[str, Array]:
-    """`values`, less those of the model's knots."""
+    """Drop the values of the model's knots."""
     prefixes = tuple(f"{prefix}." for _, prefix, _ in drifts(model))
     return {name: value for name, value in values.items() if not name.startswith(prefixes)}
 

@@ -17,13 +17,13 @@ from jaxtyping import Float
 
 from seirjax.errors import InputError, unknown
 from seirjax.model.arrays import Array, Index, Scalar, Value, Values, ratio
-from seirjax.model.parameter import Parameter
+from seirjax.model.parameter import Parameter, held
 
 WEEK = 7
 
 
 class Schedule(ABC):
-    """Its numbers become parameters of the model, such as `beta.step.at`."""
+    """A way for a parameter to vary in time. Its numbers are parameters, like `beta.step.at`."""
 
     kind: ClassVar[str]
     # Whether the parameter's own value is left unused.
@@ -35,23 +35,15 @@ class Schedule(ABC):
 
     @abstractmethod
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
-        """Its numbers, under short names."""
+        """The schedule's numbers, under short names."""
 
     def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
-        """The times at which it has a jump or a kink."""
+        """The times at which the schedule has a jump or a kink."""
         return []
 
     @abstractmethod
     def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
         """The parameter's value at `t`, once `piece` of the breaks have passed."""
-
-
-def _day(name: str, day: float, description: str) -> Parameter:
-    return Parameter(name, day, "day", fit=False, description=description)
-
-
-def _factor(factor: float) -> Parameter:
-    return Parameter("factor", factor, "factor", fit=False, description="what it is multiplied by")
 
 
 @dataclass(frozen=True)
@@ -66,8 +58,14 @@ class Step(Schedule):
     ordered = (("at", "until"),)
 
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
-        end = () if self.until is None else (_day("until", self.until, "when the step ends"),)
-        return (_day("at", self.at, "when the step comes"), _factor(self.factor), *end)
+        end = (
+            () if self.until is None else (held("until", self.until, "day", "when the step ends"),)
+        )
+        return (
+            held("at", self.at, "day", "when the step comes"),
+            held("factor", self.factor, "factor", "what it is multiplied by"),
+            *end,
+        )
 
     def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
         return [own[name] for name in ("at", "until") if name in own]
@@ -89,9 +87,9 @@ class Ramp(Schedule):
 
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         return (
-            _day("start", self.start, "when the ramp starts"),
-            _day("end", self.end, "when the ramp ends"),
-            _factor(self.factor),
+            held("start", self.start, "day", "when the ramp starts"),
+            held("end", self.end, "day", "when the ramp ends"),
+            held("factor", self.factor, "factor", "what it is multiplied by"),
         )
 
     def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
@@ -116,9 +114,9 @@ class Decay(Schedule):
 
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         return (
-            Parameter("rate", self.rate, fit=False, description="how fast it decays"),
-            _day("start", self.start, "when the decay starts"),
-            Parameter("floor", self.floor, "factor", fit=False, description="the share that stays"),
+            held("rate", self.rate, "rate", "how fast it decays"),
+            held("start", self.start, "day", "when the decay starts"),
+            held("floor", self.floor, "factor", "the share that stays"),
         )
 
     def breaks(self, own: Values) -> list[Float[Array, "*breaks"]]:
@@ -130,7 +128,7 @@ class Decay(Schedule):
 
 
 class _Default(float):
-    """Tells a number that was left out from the same number given."""
+    """A default number, which can be told from the same number given."""
 
 
 _A_YEAR = _Default(365)
@@ -148,9 +146,9 @@ class Seasonal(Schedule):
 
     def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
         return (
-            Parameter("amplitude", self.amplitude, "share", fit=False, description="the swing"),
-            _day("peak", self.peak, "a day on which it is highest"),
-            Parameter("period", self.period, "duration", fit=False, description="one cycle"),
+            held("amplitude", self.amplitude, "share", "the swing"),
+            held("peak", self.peak, "day", "a day on which it is highest"),
+            held("period", self.period, "duration", "one cycle"),
         )
 
     def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
@@ -182,7 +180,7 @@ class Table(Schedule):
     def __post_init__(self) -> None:
         if not (hasattr(self.days, "__len__") and hasattr(self.values, "__len__")):
             raise InputError("A table takes a list of days and a list of values.")
-        days = tuple(_day("A table's day", day, "").default for day in self.days)
+        days = tuple(held("A table's day", day, "day", "").default for day in self.days)
         if any(isinstance(day, tuple) for day in days):
             raise InputError("Each of a table's days is one number, and no list.")
         object.__setattr__(self, "days", days)
