@@ -377,8 +377,8 @@ def vector_field(
     model: Model, t: Scalar, state: State, values: Values, pieces: Pieces | None = None
 ) -> State:
     if model.vector_field is None:
-        change = net_change(state, transitions(model, t, state, values, pieces))
-        return change | tracking_rates(model, t, state, values, pieces)
+        moves = transitions(model, t, state, values, pieces)
+        return net_change(state, moves) | tracking_rates(model, t, state, values, pieces)
     y = jnp.stack([state[name] for name in model.compartments])
     now = parameters_at(model, t, values, pieces)
     p = _scope(model, t, Scope("compartment", state), now, now["N"])
@@ -399,7 +399,7 @@ def vector_field(
 
 
 def _running_totals(model: Model, state: State) -> State:
-    names = (each.name for each in (*model.flows, *model.movements))
+    names = [flow.name for flow in model.flows] + [each.name for each in model.movements]
     return {name: state[counter(name)] for name in names if counter(name) in state}
 
 

@@ -191,10 +191,11 @@ def _built(
         if name not in model.outputs:
             model = _with_series(model, _series(cases, name), name == names[0])
     own = model.variations[0]
-    for target, prefix, schedule in scenario.model.variations:
+    for variation in scenario.model.variations:
+        target, prefix, schedule = variation
         usual = {each.prefix: each.schedule for each in waves().variations}.get(prefix)
         if usual is None:
-            model = model.vary(target, schedule)
+            model = model.vary(target, schedule, variation.name)
         elif changed := {n: x for n, x in vars(schedule).items() if x != vars(usual)[n]}:
             model = with_drift(model, target, **changed)
     # With nothing learnt of the disease, the data choose how smooth transmission is.

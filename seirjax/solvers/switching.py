@@ -75,7 +75,7 @@ def _moments(model: Model, values: Values, span: Interval, before: State, after:
         change = vector_field(model, t, state, values, pieces)
         tangents = length, {key: length * rate for key, rate in change.items()}
         found, slope = jax.jvp(
-            lambda *at: excesses(model, *at, values, pieces), (t, state), tangents
+            lambda t, y: excesses(model, t, y, values, pieces), (t, state), tangents
         )
         return found, jnp.where(jnp.isfinite(slope), slope, 0.0)
 

@@ -10,7 +10,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-import numpy as np
 
 from seirjax.model.arrays import PerStratum, Scalar, Values, ratio
 from seirjax.model.frozen import Frozen
@@ -109,7 +108,7 @@ class Campaign:
         takers = _positive(own["coverage"] * pool - already)
         upfront = _least(own["upfront"] * jnp.sum(sizes), _positive(own["supply"] - already.sum()))
         given = already + _by_priority(upfront, takers, own)
-        state = {}
+        state: dict[str, PerStratum] = {}
         for doses, reached in map(self._keys, (False, True)):
             state |= {reached: ratio(given, pool) * sizes, doses: given}
         return own["efficacy"] * ratio(given, pool), state
@@ -127,7 +126,7 @@ class Campaign:
         unprotected = _positive(sizes - own["efficacy"] * state[self._keys(True)[1]])
         # Of those reached, the share who get a dose.
         dosed = _least(ratio(susceptible, unprotected), 1.0) if self.screened else 1.0
-        changes = {}
+        changes: dict[str, PerStratum] = {}
         for delayed in (False, True):
             doses, reached = self._keys(delayed)
             then = Day(day.start - delayed * own["delay"] * day.length, day.length)
@@ -145,7 +144,7 @@ class Campaign:
         """The doses on offer that day: one number for all to share, or one for each stratum."""
         first = jnp.where(own["start"] < 0, 0.0, own["start"])
         if self.weeks:
-            table = jnp.reshape(own["doses"], (*np.shape(sizes) * self.by_group, self.weeks))
+            table = jnp.reshape(own["doses"], (-1, self.weeks) if self.by_group else self.weeks)
             running = (day.share_after(0.0) > 0) * (1 - day.share_after(own["end"]))
             return by_week(table, own["start"], day, 0.0) * running
         daily = covariate(day.start + day.length / 2) if self.covariate else own["doses"]

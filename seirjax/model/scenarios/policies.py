@@ -202,7 +202,7 @@ def _vaccinate(scenario: Scenario, name: str, options: Options) -> tuple[Scenari
     )
     if covariate:
         return scenario, options
-    shape = (*[len(groups)] * by_group, *[weeks] * bool(weeks))
+    shape = tuple(filter(None, [len(groups) if by_group else 0, weeks]))
     try:
         table = rows.astype(float)
         if by_group and model.strata:

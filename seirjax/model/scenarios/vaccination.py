@@ -29,7 +29,13 @@ def with_campaign(scenario: Scenario, name: str, sources: Sequence[str], **form:
         protects = {sources[0]: "V"}
     campaign = Campaign(name, protects, **form)
     vaccinations = [
-        Flow(name + f"_{s}" * (len(protects) > 1), s, v, f"{campaign.rate} * {s}", background=True)
+        Flow(
+            f"{name}_{s}" if len(protects) > 1 else name,
+            s,
+            v,
+            f"{campaign.rate} * {s}",
+            background=True,
+        )
         for s, v in protects.items()
     ]
 

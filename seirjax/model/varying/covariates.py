@@ -127,7 +127,7 @@ def spliced(
     (old_days, before), (new_days, after) = old, new
     if chosen is not None and after.ndim > 1:
         raise InputError(f"{name} is one stratum's, and takes one number for each day.")
-    strata = np.shape(chosen) or max(before.shape[1:], after.shape[1:])
+    strata = max(before.shape[1:], after.shape[1:]) if chosen is None else chosen.shape
     if {before.shape[1:], after.shape[1:]} - {(), strata}:
         raise InputError(f"The covariate {name} takes a number a day, or one for each stratum.")
     if strata:
