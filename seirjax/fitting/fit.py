@@ -138,7 +138,10 @@ def problem(
     It takes the arguments of `fit`, and applies the same defaults.
     """
     if names_petab(source):
-        raise InputError("For a PEtab problem's density, fit it and take the fit's `problem`.")
+        import_extra("petab", "petab", "A PEtab problem")
+        from seirjax.fitting.petab.estimate import petab_density, petab_settings
+
+        return petab_density(Path(source).expanduser(), petab_settings(choices | {"cases": cases}))
     spec = specify(source, choices, cases)
     refuse_joint(spec.settings)
     refuse_stochastic(spec.settings)

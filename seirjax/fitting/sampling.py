@@ -11,7 +11,7 @@ from jaxtyping import Float
 from seirjax.errors import InputError
 from seirjax.findings import Finding, note, warning
 from seirjax.fitting.storage.replay import mode_of
-from seirjax.inference.draws import Draws, draw
+from seirjax.inference.draws import draw
 from seirjax.inference.nuts import MOST_R_HAT
 from seirjax.inference.search.mode import Mode
 from seirjax.io.readable import listed
@@ -67,7 +67,7 @@ def sample_of(fit: "FitLike", count: int, seed: int = 0, progress: Progress = No
     knots = [name for name in fit.covariance if name not in columns]
     columns |= zip(knots, np.exp(found.levels).T.reshape(len(knots), count), strict=True)
     table = pd.DataFrame(columns)[list(fit.covariance)].rename_axis("draw")
-    return Sample(table, list(_checks(fit, table, found)))
+    return Sample(table, list(distrust(fit, table, found.rejected, found.efficiency)))
 
 
 def _resampled(fit: "FitLike", count: int, random: np.random.Generator) -> Sample:
@@ -107,20 +107,30 @@ def _joint_draws(fit: "FitLike", mode: Mode, count: int, seed: int) -> Float[Arr
         places = [space.names.index(name) for name in names]
         root = np.linalg.cholesky(fit.covariance.loc[names, names] + 1e-14 * np.eye(len(names)))
         drawn = mode.w[places] + np.transpose(normals) @ root.T
-        low, high = space.low[places], space.high[places]
-        # Reflected at the bounds, where clipping would pile draws up.
-        given[:, places] = np.clip(high - np.abs(high - low - np.abs(drawn - low)), low, high)
+        given[:, places] = reflected(drawn, space.low[places], space.high[places])
     return given
 
 
-def _checks(fit: "FitLike", table: pd.DataFrame, draws: Draws) -> Iterator[Finding]:
+def reflected(draws: Array, low: Array, high: Array) -> Float[Array, "draws free"]:
+    """Reflect draws at the bounds, where clipping would pile them up."""
+    return np.clip(high - np.abs(high - low - np.abs(draws - low)), low, high)
+
+
+def distrust(
+    fit: "FitLike",
+    table: pd.DataFrame,
+    rejected: float,
+    efficiency: float = 1.0,
+    remedy: str = _REMEDY,
+) -> Iterator[Finding]:
+    """Warn if draws cannot be trusted, given the share rejected and their weights' efficiency."""
     reasons = []
     if not fit.converged:
         reasons.append("the fit did not converge")
-    if draws.rejected > _MOST_REJECTED:
-        reasons.append(f"{draws.rejected:.0%} of them failed to follow the data and were redrawn")
-    if draws.efficiency < _LEAST_EFFICIENCY:
-        reasons.append(f"weighed against the posterior, they are worth {draws.efficiency:.0%}")
+    if rejected > _MOST_REJECTED:
+        reasons.append(f"{rejected:.0%} of them failed to follow the data and were redrawn")
+    if efficiency < _LEAST_EFFICIENCY:
+        reasons.append(f"weighed against the posterior, they are worth {efficiency:.0%}")
     known = fit.parameters.loc[table.columns].query("status == 'determined'")
     ends = np.array([known[["lower", "upper"]].T, table[known.index].quantile([0.025, 0.975])])
     logs = known.index.isin(fit.search["on_log_scale"])
@@ -129,5 +139,5 @@ def _checks(fit: "FitLike", table: pd.DataFrame, draws: Draws) -> Iterator[Findi
         reasons.append(f"those of {listed(narrow[:3])} span under half of the fit's interval")
     if reasons:
         yield warning(
-            "untrusted-draws", f"The draws cannot be trusted: {listed(reasons)}. {_REMEDY}"
+            "untrusted-draws", f"The draws cannot be trusted: {listed(reasons)}. {remedy}"
         )

@@ -36,8 +36,8 @@ def profile(
         gain = mode.value - minima.value[best]
         if gain < 0.01 + 1e-5 * abs(mode.value) or not restarts_left:
             break
-        better = refine(solver.adopted(minima.w[best]), minima.w[best][None]).mode()
-        mode = min(mode, better, key=lambda each: each.value)
+        if better := solver.tracked(minima.w[best]):
+            mode = min(mode, refine(better, better.w[None]).mode(), key=lambda each: each.value)
 
     rises = np.maximum(minima.value - mode.value, 0) / normal.widening[places, None, None]
     rows, ends = [], np.full((2, len(mode.w)), np.nan)

@@ -77,6 +77,13 @@ class Observables(NamedTuple):
     log_sigma: Column
 
 
+class PseudoData(NamedTuple):
+    """The targets of one posterior draw: every row's mean and log sigma, and then `w` itself."""
+
+    targets: Float[Array, " terms"]
+    weights: Float[Array, " terms"]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PetabProblem:
@@ -150,6 +157,11 @@ def loss(problem: PetabProblem, prediction: Observables) -> Float[Array, ""]:
     return (each + prediction.log_sigma).sum() + problem.offset
 
 
+def information(problem: PetabProblem, prediction: Observables) -> Observables:
+    """Fisher's information on each row's mean and on the logarithm of its noise's scale."""
+    return Observables(np.exp(-2 * prediction.log_sigma), np.where(problem.laplace, 1.0, 2.0))
+
+
 def best_spreads(problem: PetabProblem, mean: Column) -> Float[Array, " spreads"]:
     """The working values that make the loss least, which are known in closed form.
 
@@ -203,3 +215,11 @@ def quadratic_model(problem: PetabProblem, _: None, x: Float[Array, " solved"]) 
         scaled = jnp.sqrt(weight)[:, None] * jacobian
         curvature += scaled.T @ scaled
     return QuadraticModel(value, gradient, curvature)
+
+
+def pseudo_data_model(problem: PetabProblem, data: PseudoData, w: Free) -> QuadraticModel:
+    """The weighted sum of squares that a draw from the posterior minimizes."""
+    values, jacobian = with_jacobian(lambda w: jnp.concatenate([*predict(problem, w), w]))(w)
+    roots = jnp.sqrt(data.weights)
+    residuals, scaled = roots * (values - data.targets), roots[:, None] * jacobian
+    return QuadraticModel(residuals @ residuals / 2, residuals @ scaled, scaled.T @ scaled)

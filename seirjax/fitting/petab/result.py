@@ -5,22 +5,28 @@ Opening and drawing one needs neither `petab` nor libSBML.
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
 
+import jax
 import msgspec
 import numpy as np
 import pandas as pd
 
 from seirjax.errors import InputError, unknown
+from seirjax.fitting.petab import sampling
 from seirjax.fitting.petab.columns import CURVE, OBSERVABLE
 from seirjax.fitting.result import Fit
+from seirjax.fitting.sampling import Sample
 from seirjax.fitting.storage import saved
 from seirjax.fitting.storage.rerun import fit_command, setting_flags
 from seirjax.fitting.summary.tables import COLUMNS
+from seirjax.inference.density import Density
 from seirjax.io.files import staged, write_csv
 from seirjax.io.scenario_file import only_for_fit
 from seirjax.problems.settings import Settings
+from seirjax.runtime.progress import Progress
 
 _MIGRATIONS = (saved.with_no_codes,)
 _NUMBERS = {
@@ -61,6 +67,8 @@ class PetabFit(Fit):
     curves: pd.DataFrame
     conditions: dict[str, str]
     time_unit: str
+    # What the files held. A saved fit reads them again from `source`.
+    _study: Any = None
     given: None = None
     describes_data: None = None  # type: ignore[assignment]
     derived: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=COLUMNS))
@@ -73,6 +81,15 @@ class PetabFit(Fit):
     @property
     def title(self) -> str:
         return f"{self.model_name} fitted to {len(self.fitted):,} measurements"
+
+    @cached_property
+    def problem(self) -> Density:
+        """The log posterior as pure JAX functions, whose `start` holds this fit's estimates."""
+        with jax.enable_x64(True):
+            return sampling.density_of(self)
+
+    def _draw(self, count: int, seed: int, progress: Progress = None) -> Sample:
+        return sampling.sample_of(self, count, seed, progress)
 
     def _headline(self) -> str:
         nominal = self.search["nominal_loss"]

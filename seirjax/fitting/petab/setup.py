@@ -45,9 +45,23 @@ class PetabSetup:
     def free(self) -> list[FreeParameter]:
         return [each.free for each in self.estimated]
 
+    @property
+    def guess(self) -> np.ndarray:
+        return np.array([each.working(each.guess) for each in self.free], float)
+
     def ordered(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Sort rows as a problem has them: one observable after another."""
         return pd.concat([rows[rows[OBSERVABLE] == name] for name in self.study.observables])
+
+    def natural(self, rows: pd.DataFrame, values: np.ndarray) -> np.ndarray:
+        """Take ordered rows' values from the scale of the noise to that of the measurements."""
+        with np.errstate(over="ignore"):
+            return np.concatenate(
+                [
+                    each.natural(values[(rows[OBSERVABLE] == name).to_numpy()])
+                    for name, each in self.study.observables.items()
+                ]
+            )
 
     def problem(self, tolerance: float, rows: pd.DataFrame | None = None) -> PetabProblem:
         """Lay out the problem of the measurements, or of other rows like them."""

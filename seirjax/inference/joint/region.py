@@ -6,7 +6,7 @@ prior. Both are numbers in the region's `Problem`, so it descends by the program
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -167,7 +167,7 @@ class Region:
         """
         setup, w, is_joint = self.given, self.w, self.is_joint
         space, weight = setup.problem.space, float(setup.problem.prior_weight)
-        gradient, curvature = self.solver.restricted_model(is_joint)
+        gradient, curvature = self._quadratic_model()
         curvature = curvature + weight * np.diag(self.floor * ~is_joint)
         for place in np.flatnonzero(is_joint):
             if prior := setup.free[place].prior:
@@ -196,6 +196,19 @@ class Region:
         variances = np.array([normal.sd**2, np.diag(loose)[: len(free)], normal.prior_sd**2])
         places = [free.index(name) if name in free else -1 for name in names]
         return np.where(np.array(places) >= 0, 1 / variances[:, places], np.nan)
+
+    def _quadratic_model(self) -> tuple[Free, Float[Array, "free free"]]:
+        """The gradient and curvature in its constants. A held variance has its restricted ones."""
+        solver: Any = self.solver
+        (_, gradient, curvature), held = solver.model_at(self.w)[0], solver.held
+        gradient = np.where(held, 0.0, gradient)
+        curvature = np.where(held | held[:, None], np.diag(1.0 * held), curvature)
+        if places := np.flatnonzero(held & self.is_joint).tolist():
+            restricted, step = variances.restricted_likelihood(self.given, solver.descent), 1e-3
+            for i in places:
+                loss, information = restricted(i, self.w[i] + step * np.arange(-1, 2))
+                gradient[i], curvature[i, i] = (loss[2] - loss[0]) / 2 / step, information[1]
+        return gradient, curvature
 
     def _volume_slopes(self, along: Float[Array, "free joint"]) -> Joint:
         """The slopes of ½ log det H, where H is the curvature in all that is integrated out.

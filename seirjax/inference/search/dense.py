@@ -99,26 +99,17 @@ class DenseSolver(Multistart):
         gain = found.remaining * (1 + abs(found.value))
         return TiltedMinimum(found.w, found.value, gain, means[None], np.zeros((0, 0)))
 
-    def adopted(self, w: Free) -> Self:
-        """Polish a better point that was found in some other way, as one start more."""
-        both = self.minima, Minimum.at(w, -np.inf)
-        return replace(self, minima=jax.tree.map(lambda *x: np.concatenate(x), *both)).polished(1)
-
     def tracked(self, w: Free) -> Self | None:
-        """Follow the mode from `w` after a small change of the setup. None if the solve fails."""
+        """Descend from `w`, as one start more that then wins. None if the solve fails."""
         end = self.descend_near(w[None])
-        return replace(self, minima=end, winner=0) if np.isfinite(end.value[0]) else None
+        minima = jax.tree.map(lambda *parts: np.concatenate(parts), self.minima, end)
+        return replace(self, minima=minima, winner=-1) if np.isfinite(end.value[0]) else None
 
     def model_at(
         self, w: Free, tilt: Tilt | None = None, path: None = None
     ) -> tuple[QuadraticModel, float]:
         """The objective near `w`, and the log determinant of the changes' precision, which is 0."""
         return self._run(dense_model, tilt, w), 0.0
-
-    def restricted_model(self, wanted: Any) -> tuple[Free, Float[Array, "free free"]]:
-        """The objective's gradient and curvature at the best point."""
-        _, gradient, curvature = self.model_at(self.w)[0]
-        return np.array(gradient), curvature
 
 
 def _descend_tilted(

@@ -81,11 +81,11 @@ class RiccatiSolver:
             if settled and tolerance == _FINE:
                 break
             tolerance = _FINE if settled or turn >= _ROUGH_ROUNDS else _ROUGH
-            found = found.adopted(w, tolerance)
+            found = found._continued(w, tolerance)
         return found
 
     def polished(self) -> Self:
-        return self.adopted(self.w)
+        return self._continued(self.w)
 
     @cached_property
     def error(self) -> float:
@@ -162,7 +162,7 @@ class RiccatiSolver:
         levels = knot_levels(setup, end.path)
         return TiltedMinimum(end.w, end.value, end.predicted_decrease, means, levels, end.path)
 
-    def adopted(self, w: Free, tolerance: float = _FINE) -> Self:
+    def _continued(self, w: Free, tolerance: float = _FINE) -> Self:
         """Descend from the best path's drifts at other constants, whose variances are held."""
         path, gains = self.descent.path, self.descent.sweep.rule.gains
         if (w != self.w)[self.held].any():
@@ -170,18 +170,16 @@ class RiccatiSolver:
             factors = np.divide(*(variances.drift_sds(self.setup, x) for x in (self.w, w)))
             states = path.states.copy()
             states[:, : len(w)] = w
-            path, gains = (
-                Path(path.changes * factors, states, path.predicted),
-                gains * factors[:, None],
-            )
+            path = Path(path.changes * factors, states, path.predicted)
+            gains = gains * factors[:, None]
         return replace(self, descent=self._descend(path, w, tolerance, gains))
 
     def tracked(self, w: Free) -> Self | None:
-        """Follow the mode from `w` after a small change of the setup. None if the solve fails."""
-        found = self.adopted(w)
+        """Descend from `w`, and match the variances once. None if the solve fails."""
+        found = self._continued(w)
         if _is_finite(found.descent):
             w = variances.matched(self.setup, found.descent)
-            found = found.adopted(w) if np.abs(w - found.w).max() > _SETTLED / 2 else found
+            found = found._continued(w) if np.abs(w - found.w).max() > _SETTLED / 2 else found
         return found if _is_finite(found.descent) else None
 
     def model_at(
@@ -193,23 +191,6 @@ class RiccatiSolver:
             near = self._gauss_newton(path or near.path, gains, w, (w, w), np.inf, tilt)
         model = QuadraticModel(near.value - near.predicted_decrease, near.gradient, near.precision)
         return model, -np.linalg.slogdet(near.sweep.covariances[: setup.grid.count])[1].sum()
-
-    def restricted_model(
-        self, wanted: Bool[Array, " free"]
-    ) -> tuple[Free, Float[Array, "free free"]]:
-        """The objective's gradient and curvature in the constants, with the changes integrated out.
-
-        The variances stand apart. The `wanted` ones have those of their restricted likelihood.
-        """
-        held, step = self.held, 1e-3
-        gradient = np.where(held, 0.0, self.descent.gradient)
-        curvature = np.where(held | held[:, None], np.diag(1.0 * held), self.descent.precision)
-        if places := np.flatnonzero(held & wanted).tolist():
-            restricted = variances.restricted_likelihood(self.setup, self.descent)
-            for i in places:
-                loss, information = restricted(i, self.w[i] + step * np.arange(-1, 2))
-                gradient[i], curvature[i, i] = (loss[2] - loss[0]) / 2 / step, information[1]
-        return gradient, curvature
 
     @cached_property
     def _run(self) -> Callable[..., Any]:
@@ -236,14 +217,12 @@ class RiccatiSolver:
         for _ in range(_MAX_GUIDES):
             if not _is_finite(descent) or descent.predicted_decrease < tolerance:
                 break
-            guide, start = (
-                Guide.of(descent, setup.grid.count),
-                paths.with_changes(problem, descent.w),
-            )
+            guide = Guide.of(descent, setup.grid.count)
+            start = paths.with_changes(problem, descent.w)
             share = float(tolerance / 300 / (1 + abs(descent.value)))
             limits = effort_of(self.optimizer).searching._replace(tolerance=share)
-            whole = paths.whole_bounds(problem, bounds)
-            x = descend_all(problem, self.optimizer, limits, start[None], None, whole, guide).w[0]
+            whole, guides = paths.whole_bounds(problem, bounds), stacked([guide])
+            x = descend_all(problem, self.optimizer, limits, start[None], None, whole, guides).w[0]
             path = evaluate(paths.guided_path, problem, guide, x)[0]
             descent = self._gauss_newton(path, guide.gains, x[: len(w)], bounds, np.inf)
         return descent

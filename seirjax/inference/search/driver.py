@@ -3,10 +3,12 @@
 A `Solver` brings the linear algebra that suits its problem: dense for constant rates and PEtab,
 a Riccati recursion for rates that drift, and Schur complements for regions fitted jointly.
 
-Each has its own inner iteration, since each knows something else of a trial step. A dense one gets
-the value and curvature from one pass, so it damps the step. A Riccati one gets the value from a
-cheap forward pass and the curvature from a dear backward one, so it backtracks. A joint one has
-only the gradient of Laplace's approximation, so a secant sets its length.
+Each keeps its own inner iteration, since what a trial step costs differs. A dense one gets the
+value and curvature from one pass, so it damps the step: backtracking took 3 to 9 times the passes
+on reference countries, and missed an optimum. A Riccati one gets the value from a cheap forward
+pass and the curvature from a dear backward one, so it backtracks: the dense loop was some 90 times
+slower on 172 knots. A joint one has the gradient of Laplace's approximation and no value to
+compare, so a secant sets its length.
 """
 
 from typing import ClassVar, Protocol, Self, TypeVar

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from seirjax.inference.search.optimizers import Bounds, Limits, Minimum
-from seirjax.inference.search.paths import Guide, quadratic_model
+from seirjax.inference.search.paths import quadratic_model
 from seirjax.model.arrays import Array
 from seirjax.problems.objective import QuadraticModel
 from seirjax.problems.problem import Problem, compiled, evaluate
@@ -21,7 +21,7 @@ from seirjax.runtime.threads import map_on_cores
 
 Progress = Callable[[int, int], None]
 Starts = Float[Array, "starts size"]
-# Of a problem, a guide and a point.
+# Of a problem, whatever is given with the start, and a point.
 Objective = Callable[[Any, Any, Array], QuadraticModel]
 # A prior narrows the range of the starts to this many of its standard deviations.
 _PRIOR_SDS = 3.0
@@ -64,17 +64,15 @@ def fit_loop(
     start: Array,
     bounds: Bounds,
     limits: Limits,
-    guide: Guide | None,
-    tilt: Any = None,
+    given: Any,
 ) -> Minimum:
     """Descend from one start on a CPU, so that none waits for a slower one, and elsewhere all."""
     from seirjax.inference.search.descent import descend
 
-    def run(start: Array, bounds: Bounds, tilt: Any) -> Minimum:
-        own = problem if tilt is None else replace(problem, tilt=tilt)
-        return descend(partial(objective, own, guide), optimizer, start, bounds, limits)
+    def run(start: Array, bounds: Bounds, given: Any) -> Minimum:
+        return descend(partial(objective, problem, given), optimizer, start, bounds, limits)
 
-    return (run if problem.structure.on_cpu else jax.vmap(run))(start, bounds, tilt)
+    return (run if problem.structure.on_cpu else jax.vmap(run))(start, bounds, given)
 
 
 def descend_all(
@@ -84,17 +82,16 @@ def descend_all(
     starts: Starts,
     progress: Progress | None = None,
     bounds: Bounds | None = None,
-    guide: Guide | None = None,
+    given: Any = None,
     objective: Objective = quadratic_model,
-    tilts: Any = None,
 ) -> Minimum:
-    """Descend from each row of `starts`. `bounds` may have a row for each, and `tilts` must."""
+    """Descend from each row of `starts`. `bounds` may have a row for each, and `given` must."""
     space, static = problem.space, (objective, optimizer)
-    bounds = tuple(np.broadcast_to(b, starts.shape) for b in bounds or (space.low, space.high))  # type: ignore[assignment]
+    ends = tuple(np.broadcast_to(b, starts.shape) for b in bounds or (space.low, space.high))
 
     def arguments(rows: Any) -> tuple[Any, ...]:
-        start, own, tilt = jax.tree.map(lambda column: column[rows], (starts, bounds, tilts))
-        return start, own, limits, guide, tilt
+        start, own_bounds, own = jax.tree.map(lambda column: column[rows], (starts, ends, given))
+        return start, own_bounds, limits, own
 
     if not problem.structure.on_cpu:
         return evaluate(fit_loop, problem, *arguments(slice(None)), static=static, hot=True)
@@ -152,8 +149,8 @@ class Multistart(ABC):
     def converged(self) -> bool:
         return bool(self.minima.remaining[self.winner] < _CONVERGED)
 
-    def polished(self, count: int = _POLISHED_STARTS) -> Self:
-        leaders = np.argsort(self.minima.value, kind="stable")[:count]
+    def polished(self) -> Self:
+        leaders = np.argsort(self.minima.value, kind="stable")[:_POLISHED_STARTS]
         ends = self.descend(self.minima.w[leaders], polish=True)
         winner = int(leaders[np.argmin(ends.value)])
         return replace(self, minima=self.minima.put(leaders, ends), winner=winner)

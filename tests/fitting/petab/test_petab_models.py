@@ -15,7 +15,7 @@ def rows(name, times, **more):
 
 
 def test_switches_and_events_are_landed_on_and_their_times_have_derivatives(files, tmp_path):
-    from seirjax.fitting.petab.estimate import TightSolve
+    from seirjax.fitting.petab.evaluation import TightSolve
     from seirjax.fitting.petab.setup import PetabSetup
     from seirjax.fitting.petab.study import read_study
     from seirjax.problems.settings import Settings
