@@ -175,3 +175,16 @@ def test_a_prior_leaves_bounds_within_its_support_alone(outbreak):
     problem = sj.problem("sir", outbreak[1], **choices)
     x = np.where(np.array(problem.names) == "initial.I", np.log(2e-6), problem.start)
     assert problem.parameters(x)["initial.I"] == pytest.approx(2e-6)
+
+
+@pytest.mark.slow
+def test_regions_share_a_parameter_under_a_function_and_a_numpyro_prior(outbreak, tmp_path):
+    regions = {"north": outbreak[1], "south": outbreak[1].window(end=40)}
+    own, named = (
+        sj.fit_regions(
+            "sir", regions, share="gamma", likelihood=likelihood, priors={"gamma": prior}, starts=2
+        )
+        for likelihood, prior in ((negbin, dist.Gamma(40, 100)), ("negbin", "gamma(40, 100)"))
+    )
+    shared = sj.load_joint_fit(own.save(tmp_path / "joint")).joint.parameters[ENDS].to_numpy()
+    assert shared == pytest.approx(named.joint.parameters[ENDS].to_numpy(), rel=0.01)
