@@ -15,10 +15,10 @@ import pandas as pd
 from scipy import linalg, optimize, special, stats
 
 import seirjax as sj
-from seirjax.fitting.fit import computing_on
 from seirjax.inference.stochastic.particle_filter import run_filters
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import prepare
+from seirjax.runtime.threads import computing_on
 
 FEWEST_CASES = 15
 # An outbreak is followed for so many days after its last recovery.

@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from seirjax.model.varying.schedules import Seasonal as Seasonal
     from seirjax.model.varying.schedules import Step as Step
     from seirjax.model.varying.schedules import Table as Table
+    from seirjax.projection.policy import ForecastPolicy as ForecastPolicy
+    from seirjax.projection.project import project as project
     from seirjax.sensitivities.sensitivity import sensitivity as sensitivity
     from seirjax.simulation.compare import compare as compare
     from seirjax.simulation.describe import describe as describe
@@ -88,6 +90,8 @@ _HOMES = {
     "Fit": "fitting.result",
     "load_fit": "fitting.storage.load",
     "forecast": "forecasting.forecast",
+    "project": "projection.project",
+    "ForecastPolicy": "projection.policy",
     "backtest": "forecasting.backtest",
     "fit_regions": "fitting.regions",
     "load_joint_fit": "fitting.regions",

@@ -8,10 +8,10 @@ from benchmarks import numba_peers
 from benchmarks.timing import Comparison, interleaved, require_agreement
 
 import seirjax as sj
-from seirjax.fitting.fit import computing_on
 from seirjax.inference.search.search import search
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import prepare
+from seirjax.runtime.threads import computing_on
 
 WEEKS, GAMMA, SD, PEOPLE = 26, 0.15, 0.1, 5e7
 

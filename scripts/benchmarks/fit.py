@@ -11,12 +11,11 @@ from benchmarks.timing import Comparison, interleaved, require_agreement
 from best_fits import BENCHMARK_FIT, TIMED, reference, windows
 
 import seirjax as sj
-from seirjax.fitting.fit import computing_on
 from seirjax.inference.search.multistart import choose_starts
 from seirjax.inference.search.search import search
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import prepare
-from seirjax.runtime.devices import cores
+from seirjax.runtime.devices import computing_on, cores
 
 STARTS = 64
 SCENARIO = sj.Scenario(sj.models.seiqrdp())

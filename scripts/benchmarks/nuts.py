@@ -14,9 +14,8 @@ from numpyro import diagnostics, distributions
 from numpyro.infer import MCMC, NUTS
 
 import seirjax as sj
-from seirjax.fitting.fit import computing_on
 from seirjax.inference.nuts import CHAINS
-from seirjax.runtime.devices import cores
+from seirjax.runtime.devices import computing_on, cores
 
 _FIT = Path(__file__).resolve().parents[2] / "fits" / "boarding-school" / "fit.toml"
 _NAMES = ["beta", "gamma", "dispersion.active"]

@@ -20,11 +20,10 @@ from pypomp.random import fast_binomial
 from scipy.special import logsumexp
 
 import seirjax as sj
-from seirjax.fitting.fit import computing_on
 from seirjax.inference.stochastic.particle_filter import run_filters
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import prepare
-from seirjax.runtime.devices import cores
+from seirjax.runtime.devices import computing_on, cores
 
 _PARTICLES, _FILTERS, _DAYS = 1024, 8, 60
 _BETA, _GAMMA, _DISPERSION, _STEP = 0.5, 0.25, 0.05, 0.1

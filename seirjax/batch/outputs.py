@@ -222,8 +222,12 @@ def named_outputs(scenario: Scenario, given: Any) -> dict[str, Output]:
 
 def _expand_bare_series(scenario: Scenario, given: Any) -> list[Any]:
     name = given.strip() if isinstance(given, str) else ""
-    bare = name in _named_series(scenario) or _cumulative_of(scenario, name)
-    return [f"{kind}.{name}" for kind in KINDS] if bare else [given]
+    return [f"{kind}.{name}" for kind in KINDS] if is_series(scenario, name) else [given]
+
+
+def is_series(scenario: Scenario, name: str) -> bool:
+    """Whether this names a curve, and not one number of it."""
+    return name in _named_series(scenario) or _cumulative_of(scenario, name) is not None
 
 
 def one_output(scenario: Scenario, given: Any) -> tuple[str, Output]:
@@ -251,7 +255,7 @@ def _parse_output(scenario: Scenario, text: str) -> Output:
     day = 0
     if "@" in text:
         series, _, when = text.partition("@")
-        kind, day = "day", _day(scenario, when)
+        kind, day = "day", day_of(scenario, when)
     elif kind == "total":
         kind, series = "final", f"cumulative({series})"
     elif kind not in KINDS:
@@ -283,7 +287,7 @@ def _accrued(model: Model, kind: str, day: int, before: Any, per: str = "") -> A
     return Accrued(start, Summary(kind, Formula(f"({since}){per}"), day))
 
 
-def _day(scenario: Scenario, text: str) -> int:
+def day_of(scenario: Scenario, text: str) -> int:
     day = str(dates_as_times(text.strip(), scenario.start)).removesuffix(".0")
     if not (day.isdecimal() and int(day) <= scenario.days):
         raise InputError(

@@ -58,6 +58,13 @@ def add_forecast_arguments(parser: argparse.ArgumentParser, source_help: str) ->
     group.add_argument(
         "--model", metavar="MODEL", help="a built-in model or a TOML file (default: waves)"
     )
+    group.add_argument(
+        "--policy",
+        action="append",
+        metavar="NAME[=VALUE]",
+        help="what is assumed of the coming weeks: default, held, or one of its numbers, such as "
+        "pull=0; may repeat",
+    )
     add_cluster_argument(group)
     add_data_arguments(parser)
     add_drift_argument(add_fit_arguments(parser))
@@ -66,7 +73,8 @@ def add_forecast_arguments(parser: argparse.ArgumentParser, source_help: str) ->
 
 
 def forecast_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    own = {name: getattr(arguments, name) for name in ("weeks", "all_regions", "cluster", "device")}
+    names = ("weeks", "policy", "all_regions", "cluster", "device")
+    own = {name: getattr(arguments, name) for name in names}
     return fit_keywords(arguments) | own | {"progress": not arguments.quiet}
 
 

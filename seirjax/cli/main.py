@@ -26,6 +26,7 @@ COMMANDS: tuple[str, ...] = (
     "compare-models",
     "forecast",
     "backtest",
+    "project",
     "data",
     "simulate",
     "batch",

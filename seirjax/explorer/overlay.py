@@ -1,7 +1,6 @@
 """A fit's reports, and what any run of its model would expect them to be."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,21 +9,19 @@ from jaxtyping import Float
 from seirjax.fitting.result import Fit
 from seirjax.fitting.storage.replay import recorded_setup
 from seirjax.model.arrays import Array
-from seirjax.model.dynamics import counted_flows
 from seirjax.model.parameter import Parameter
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked
 from seirjax.observation.grid import Grid
 from seirjax.observation.reports import Intervals, intervals_of, lay_out
-from seirjax.problems.parameter_space import ParameterSpace
-from seirjax.problems.problem import LEAD, Problem, Segment, Structure, evaluate
+from seirjax.problems.problem import LEAD, Problem, evaluate
+from seirjax.problems.rollout import Draw, forward_problem, rollout
 from seirjax.problems.setup import report_parameters
 from seirjax.solvers.methods import AdaptiveSteps
 
 
 def _expected(problem: Problem) -> Float[Array, "segments rows steps"]:
-    none = problem.space.low
-    return problem.step(problem.init(none), problem.segment(0), none).means[None]
+    return rollout(problem, Draw({})).means[None]
 
 
 def _going_on(own: Intervals, last: float) -> Intervals:
@@ -75,16 +72,13 @@ class Overlay:
         grid = Grid.over(days, self._lead, 1, ())
         _, gathering = lay_out(self.observations, intervals, cases, grid)
         values = {name: value for name, _, value in self._effects} | {LEAD: self._lead}
-        counted = tuple(counted_flows(each.formula for each in self.observations))
-        problem = replace(
-            self._setup.problem,
-            structure=Structure(scenario.model, self.observations, counted),
-            space=ParameterSpace.of(
-                [], checked(scenario.model, scenario.parameters) | values | dict(effects)
-            ),
-            segments=Segment.along(grid, gathering),
-            stepping=AdaptiveSteps(rtol=1e-7, stiff=scenario.model.stiff),
-            from_origin=np.asarray(self._lead > 0),
+        problem = forward_problem(
+            scenario.model,
+            checked(scenario.model, scenario.parameters) | values | dict(effects),
+            grid.days,
+            AdaptiveSteps(rtol=1e-7, stiff=scenario.model.stiff),
+            self.observations,
+            gathering=gathering,
         )
         found = []
         for each, own, means in zip(

@@ -12,7 +12,6 @@ from seirjax.errors import InputError
 from seirjax.fitting.defaults.passes import set_up, with_data_defaults, with_model_defaults
 from seirjax.fitting.defaults.retries import best_mode
 from seirjax.fitting.diagnostics.misfit import describes_data, missed_series
-from seirjax.fitting.fit import computing_on
 from seirjax.fitting.held_out import held_out_scores
 from seirjax.fitting.specification import Specification
 from seirjax.fitting.specify import cases_for, data_notes, specify
@@ -21,6 +20,7 @@ from seirjax.model.varying.drift import drifts
 from seirjax.observation.observation import choose_observations
 from seirjax.problems.setup import Setup
 from seirjax.runtime.progress import Progress, announce, stage
+from seirjax.runtime.threads import computing_on
 
 _HELD_OUT_SHARE = 0.2
 _MOST_HELD_OUT = 14

@@ -6,20 +6,27 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from seirjax.errors import InputError
-from seirjax.inference.laplace import laplace
+from seirjax.inference.draws import draw
 from seirjax.inference.search.search import search
-from seirjax.inference.uncertainty import Linearized
 from seirjax.model.arrays import Array
 from seirjax.observation.reports import Reports
-from seirjax.problems.problem import Prediction, Problem, evaluate
+from seirjax.problems.problem import Free, Prediction, Problem, evaluate
+from seirjax.problems.rollout import Draw, rollout
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import Setup
 
+# The reports' scores are means over so many draws.
+_DRAWS = 256
+
 
 def _of_draws(
-    problem: Problem, draws: Prediction, reports: Reports
-) -> Float[Array, "draws rows points"]:
-    return jax.vmap(lambda prediction: problem.log_likelihood(prediction, reports)[0])(draws)
+    problem: Problem, draws: Float[Array, "draws free"], reports: Reports
+) -> Float[Array, "draws rows steps"]:
+    def one(w: Free) -> Array:
+        means = rollout(problem, Draw(problem.space.named(w))).means
+        return problem.log_likelihood(Prediction(means, problem.log_noise(w)), reports)[0]
+
+    return jax.lax.map(one, draws)
 
 
 def held_out_scores(setup: Setup, settings: Settings, days: int) -> tuple[float, float]:
@@ -36,12 +43,9 @@ def held_out_scores(setup: Setup, settings: Settings, days: int) -> tuple[float,
             "to score. Choose another --holdout."
         )
     mode = search(setup.with_reports(reports._replace(used=seen)), settings)
-    normal = Linearized.around(mode, laplace(mode), settings.seed)
-    draws = Prediction(
-        normal.draws(lambda outcome: outcome.means),
-        normal.draws(lambda outcome: outcome.log_noise, log=False),
-    )
-    each = evaluate(_of_draws, setup.problem, draws, reports._replace(used=unseen))
+    draws, held_out = draw(mode, _DRAWS, [settings.seed]).w, reports._replace(used=unseen)
+    only = jax.tree.map(lambda segments: segments[0], held_out.split(setup.grid))
+    each = evaluate(_of_draws, mode.setup.problem, draws, only)[..., : unseen.shape[1]]
     score = np.mean(logsumexp(each[:, unseen], axis=0)) - np.log(len(each))
     misses = np.abs(mode.outcome.means - reports.observed)[unseen]
     return float(score), float(misses.sum() / (np.abs(reports.observed[unseen]).sum() or 1.0))

@@ -1,6 +1,7 @@
 """`fit_regions`: every region of a file, each alone or all in one joint fit."""
 
 import html
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +19,10 @@ from seirjax.fitting.joint.saved import FILE as JOINT_FILE
 from seirjax.fitting.joint.saved import Joint, read_joint, write_joint
 from seirjax.fitting.result import Fit
 from seirjax.fitting.specify import regions_for, specify, specify_joint
+from seirjax.fitting.storage.load import load_fit
+from seirjax.fitting.storage.saved import holds_petab
 from seirjax.io.files import folder_name, staged, write_csv
+from seirjax.io.scenario_file import names_saved_fit
 from seirjax.model.model import Model
 from seirjax.report.index_page import write_index
 from seirjax.runtime.progress import Progress, stage
@@ -137,6 +141,26 @@ class RegionFits(PerRegion):
 def load_joint_fit(folder: str | Path, model: Model | None = None) -> RegionFits:
     """Open a saved joint fit. `model` is as in `load_fit`."""
     return RegionFits(*read_joint(folder, model))
+
+
+def with_reasons(results: Mapping[str, Any], reasons: Mapping[str, str]) -> dict[str, Any]:
+    """One job's outcome over regions, as the next job takes it."""
+    return {**results, **{name: InputError(why) for name, why in reasons.items()}}
+
+
+def saved_fits(source: Any) -> Fit | Mapping[str, Any] | None:
+    """Open the fit that a source is, or each region's fit. Any other source gives None."""
+    if isinstance(source, Fit):
+        return source
+    if isinstance(source, RegionFits):
+        return with_reasons(source.fits, source.reasons)
+    if not names_saved_fit(source) or holds_petab(source):
+        return None
+    path = Path(source).expanduser()
+    if os.path.isfile(path / "regions.csv") and not (path / "fit.json").is_file():  # noqa: PTH113
+        fits = [load_fit(saved) for saved in sorted(path.glob("*/fit.json"))]
+        return {fit.cases.region or fit.title: fit for fit in fits} or load_fit(path)
+    return load_fit(path)
 
 
 def _overview(fit: Fit) -> dict[str, Any]:

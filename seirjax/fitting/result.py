@@ -12,6 +12,7 @@ from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,9 @@ from scipy.special import ndtr, ndtri
 from seirjax import __version__
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError, import_extra
-from seirjax.findings import Finding
+from seirjax.findings import Finding, worded
 from seirjax.fitting.diagnostics.identifiability import DETERMINED, FIXED
+from seirjax.fitting.sampling import Sample, sample_of
 from seirjax.fitting.specification import Retry, Specification
 from seirjax.fitting.storage.replay import density_at, specification_of
 from seirjax.fitting.storage.rerun import reruns
@@ -39,6 +41,8 @@ from seirjax.problems.problem import LEAD
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import Role
 from seirjax.report.course import course, of_the_filter
+from seirjax.runtime.progress import Progress
+from seirjax.runtime.threads import computing_on
 
 
 @cache
@@ -185,6 +189,28 @@ class Fit:
         table = self.fitted.filter(regex=r"_filtered(_lower|_upper)?$")
         table = table.rename(columns=lambda name: "".join(name.rsplit("_filtered", 1)))
         return table if self.settings.stochastic else None
+
+    def sample(self, n: int = 1000, seed: int = 0, *, progress: Progress = None) -> pd.DataFrame:
+        """Draw from the posterior: a row for each draw, and a column for each estimated parameter.
+
+        The draws check themselves. If they cannot be trusted, a Python warning says why, and
+        `attrs["warnings"]` keeps it. `simulate_batch(fit, table)` runs them.
+        """
+        with computing_on("cpu"):
+            table, findings = self._draw(n, seed, progress)
+        table = table[list(self.covariance)].copy()
+        table.attrs = {f"{kind}s": worded(findings, kind) for kind in ("note", "warning")}  # type: ignore[arg-type]
+        for line in table.attrs["warnings"]:
+            warn(line, stacklevel=2)
+        return table
+
+    def _draw(self, count: int, seed: int, progress: Progress) -> Sample:
+        return sample_of(self, count, seed, progress)
+
+    @property
+    def _sampled(self) -> bool:
+        """Whether it holds draws of every estimate. Older ones of a drift left out its knots."""
+        return self.draws is not None and set(self.covariance) <= set(self.draws)
 
     def plot(self, series: str | None = None, *, ax: Any = None) -> Any:
         """Draw the data against the fit: all panels, or that of one series, `totals` or `Rt`."""

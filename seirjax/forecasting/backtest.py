@@ -11,6 +11,7 @@ import pandas as pd
 from seirjax.data.cases import Cases
 from seirjax.data.timeline import Label, parse_moment, spoken, to_days
 from seirjax.errors import InputError, NoResultError, SeirjaxError
+from seirjax.fitting.regions import with_reasons
 from seirjax.fitting.result import Fit
 from seirjax.fitting.specify import regions_for
 from seirjax.forecasting.as_of import Snapshot, Snapshots, as_of, standing_on
@@ -20,7 +21,6 @@ from seirjax.forecasting.forecast import (
     from_fit,
     in_order,
     one_region,
-    with_reasons,
 )
 from seirjax.forecasting.regions import ByRegion, common_notes
 from seirjax.forecasting.result import Forecast, Tabled
@@ -34,6 +34,7 @@ from seirjax.forecasting.scores import (
 from seirjax.forecasting.weeks import labels, past_ends, weekly
 from seirjax.io.readable import listed
 from seirjax.model.varying.drift import WEEK
+from seirjax.projection.policy import ForecastPolicy, policy_of
 from seirjax.runtime.progress import Progress, stage
 from seirjax.runtime.regions import for_each_region
 from seirjax.runtime.threads import stop_if_abandoned
@@ -104,6 +105,7 @@ def backtest(
     dates: Any = None,
     as_of: Any = None,
     weeks: int = 4,
+    policy: Any = None,
     all_regions: bool = False,
     cluster: Any = None,
     device: str = "auto",
@@ -122,11 +124,13 @@ def backtest(
             last day whose reports its forecast sees.
         as_of: A folder of the data's files as they stood on earlier days, each with that day in
             its name, as in `2024-01-13.csv`. Those days are then the default `dates`.
+        policy: As in `forecast`.
         all_regions: Do so for every region in the data.
         cluster: A Dask scheduler's address, or a Client, to share the regions out to.
         settings: The other keywords of `fit`.
     """
     check_weeks(weeks)
+    policy = policy_of(policy)
     source, cases = in_order(source, cases)
     plan, fit = forecast_plan(source, settings, cases)
     folder = None if as_of is None else Snapshots.found_in(as_of)
@@ -136,7 +140,7 @@ def backtest(
     stood = folder.read(plan, known, several) if folder else {}
     tasks: Any = {n: (x, stood.get(n)) if n in known else x for n, x in regions.items()}
     refit = partial(_past_fits, fit=fit, dates=dates, weeks=weeks, device=device)
-    score = partial(_backtest, weeks=weeks, seed=plan.settings.seed, device=device)
+    score = partial(_backtest, weeks=weeks, policy=policy, seed=plan.settings.seed, device=device)
     if not several:
         return score(refit(tasks[""], progress=progress), shared={})
     running: Any = {"device": device, "progress": progress}
@@ -144,7 +148,7 @@ def backtest(
         refit, tasks, "Fitting at past dates for", cluster=cluster, **running
     )
     # Each is keyed by its last day of reports, so no region learns of a later day from another.
-    shared = consensus(one for past in pasts.values() for one in past.fits.values())
+    shared = consensus((one for past in pasts.values() for one in past.fits.values()), policy)
     results, reasons = for_each_region(
         partial(score, shared=shared),
         with_reasons(pasts, reasons),
@@ -192,12 +196,17 @@ def _past_fits(
 
 
 def _backtest(
-    past: _Past, weeks: int, seed: int, device: str, shared: Mapping[Any, Consensus]
+    past: _Past,
+    weeks: int,
+    policy: ForecastPolicy,
+    seed: int,
+    device: str,
+    shared: Mapping[Any, Consensus],
 ) -> Backtest:
     cases, forecasts, errors = past.cases, {}, dict(past.errors)
     for date, fit in past.fits.items():
         try:
-            forecasts[date] = from_fit(fit, weeks, None, seed, device, shared)
+            forecasts[date] = from_fit(fit, weeks, policy, None, seed, device, shared)
         except SeirjaxError as error:
             errors[date] = error
     if not forecasts:

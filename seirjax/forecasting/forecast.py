@@ -1,10 +1,8 @@
 """`forecast`: the coming weeks' reports, from a fit or straight from data."""
 
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,12 +15,10 @@ from seirjax.errors import InputError
 from seirjax.findings import Finding, warning
 from seirjax.fitting.defaults.passes import from_the_catalogue
 from seirjax.fitting.fit import fit_cases
-from seirjax.fitting.regions import RegionFits
+from seirjax.fitting.regions import saved_fits, with_reasons
 from seirjax.fitting.result import Fit
 from seirjax.fitting.specification import Specification
 from seirjax.fitting.specify import are_regions, cases_for, data_notes, regions_for, specify
-from seirjax.fitting.storage.load import load_fit
-from seirjax.fitting.storage.saved import holds_petab
 from seirjax.forecasting.covariates import assumptions, with_future
 from seirjax.forecasting.hub import Request, submission
 from seirjax.forecasting.paths import Outlook, quantiles_of
@@ -31,7 +27,6 @@ from seirjax.forecasting.result import Forecast
 from seirjax.forecasting.reversion import Consensus, consensus
 from seirjax.forecasting.scores import LEVELS
 from seirjax.forecasting.stochastic import stochastic_forecast
-from seirjax.io.scenario_file import names_saved_fit
 from seirjax.model.frozen import Frozen
 from seirjax.model.model import Variation, days_per_unit
 from seirjax.model.scenarios.changes import with_scalings
@@ -41,6 +36,7 @@ from seirjax.models.diseases import NONE
 from seirjax.models.seasons import calendar_note
 from seirjax.observation.late_reports import share_of_the_trend
 from seirjax.problems.settings import Settings
+from seirjax.projection.policy import ForecastPolicy, policy_of
 from seirjax.runtime.progress import Progress, announce, stage
 from seirjax.runtime.regions import for_each_region, refuse_cluster
 
@@ -54,6 +50,7 @@ def forecast(
     *,
     weeks: int = 4,
     scale: Any = None,
+    policy: Any = None,
     seed: int | None = None,
     hub: Any = None,
     hub_model: str | None = None,
@@ -77,6 +74,8 @@ def forecast(
             each region, and so do the fits of `fit_regions` as a source.
         scale: What if, as in `simulate`: `"beta=0.8"`, or `"beta=0.8@2021-03-29"`. It never
             applies before the last report.
+        policy: What is assumed of the coming weeks: a `ForecastPolicy`, its name (`default` or
+            `held`), or its numbers by name.
         seed: Decides the draws (0).
         hub: A forecast hub's `tasks.json`, or its folder. The result then has a `submission`.
         hub_model: The `TEAM-MODEL` in that file's name (`seirjax-waves`).
@@ -88,13 +87,14 @@ def forecast(
             gives their future values, as a file, a DataFrame, or names with values.
     """
     check_weeks(weeks)
+    policy = policy_of(policy)
     Settings().overridden({"seed": seed})
     request = Request.of(hub, hub_model, hub_target, reference_date, scale)
     source, cases = in_order(source, cases)
     running: Any = {"cluster": cluster, "device": device, "progress": progress}
     future = settings.pop("covariates", None)
     refits = cases is not None or any(value is not None for value in settings.values())
-    if refits or not (fits := _saved_fits(source)):
+    if refits or not (fits := saved_fits(source)):
         if not (isinstance(future, Mapping) or isinstance(cases, Cases) or are_regions(cases)):
             settings["covariates"], future = future, None
         plan, fit = forecast_plan(source, settings | {"seed": seed}, cases)
@@ -107,13 +107,15 @@ def forecast(
             fits = fit(one_region(plan, cluster, progress), device, progress)
     elif isinstance(fits, Fit) and all_regions:
         raise InputError(f"{fits.title} is one region's fit. Leave out --all-regions.")
-    project = partial(from_fit, weeks=weeks, scale=scale, seed=seed, device=device, future=future)
+    project = partial(
+        from_fit, weeks=weeks, policy=policy, scale=scale, seed=seed, device=device, future=future
+    )
     if isinstance(fits, Fit):
         refuse_cluster(cluster)
         with stage(progress, "Projecting"):
             one = project(fits)
         return _submitted(one, [one], request)
-    shared = consensus(one for one in fits.values() if isinstance(one, Fit))
+    shared = consensus((one for one in fits.values() if isinstance(one, Fit)), policy)
     results, reasons = for_each_region(
         partial(project, shared=shared), fits, "Projecting", **running
     )
@@ -145,11 +147,6 @@ def one_region(plan: Specification, cluster: Any, progress: Progress) -> Cases:
     return cases
 
 
-def with_reasons(results: Mapping[str, Any], reasons: Mapping[str, str]) -> dict[str, Any]:
-    """One job's outcome over regions, as the next job takes it."""
-    return {**results, **{name: InputError(why) for name, why in reasons.items()}}
-
-
 def check_weeks(weeks: Any) -> None:
     if isinstance(weeks, bool) or not hasattr(weeks, "__index__") or not 1 <= weeks <= _MOST_WEEKS:
         raise InputError(f"weeks must be a whole number from 1 to {_MOST_WEEKS}, not {weeks!r}.")
@@ -160,21 +157,6 @@ def in_order(source: Any, cases: Any) -> tuple[Any, Any]:
     if cases is None and (isinstance(source, Cases | pd.DataFrame) or are_regions(source)):
         return None, source
     return source, cases
-
-
-def _saved_fits(source: Any) -> Fit | Mapping[str, Any] | None:
-    """The fit that a source is, or for several regions each one's fit or folder, or else None."""
-    if isinstance(source, Fit):
-        return source
-    if isinstance(source, RegionFits):
-        return with_reasons(source.fits, source.reasons)
-    if not names_saved_fit(source) or holds_petab(source):
-        return None
-    path = Path(source).expanduser()
-    if os.path.isfile(path / "regions.csv") and not (path / "fit.json").is_file():  # noqa: PTH113
-        fits = [load_fit(saved) for saved in sorted(path.glob("*/fit.json"))]
-        return {fit.cases.region or fit.title: fit for fit in fits} or load_fit(path)
-    return load_fit(path)
 
 
 def _fit(
@@ -216,18 +198,19 @@ def _without_late_days(cases: Cases) -> tuple[Cases, list[Finding]]:
 def from_fit(
     fit: Fit,
     weeks: int,
+    policy: ForecastPolicy,
     scale: Any,
     seed: int | None,
     device: str,
     shared: Mapping[Any, Consensus] = Frozen(),
     future: Any = None,
 ) -> Forecast:
-    """`shared` is what the regions have in common on each last day of reports."""
+    """Forecast from one fit. `shared` is the regions' consensus on each last day of reports."""
     scalings, notes = _scalings(fit, scale, weeks)
     others = shared.get(fit.cases.table.index[-1])
     ahead = with_future(fit, future)
     notes += assumptions(ahead, weeks)
-    outlook, model = Outlook(ahead, scalings, others, seed or 0, device), fit.stated.model
+    outlook, model = Outlook(ahead, policy, scalings, others, seed or 0, device), fit.stated.model
     if fit.settings.stochastic:
         return stochastic_forecast(fit, outlook, int(weeks), scale, notes)
     paths, known = outlook.paths(int(weeks)), fit.cases.with_active().series
@@ -238,7 +221,11 @@ def from_fit(
     if not drifts(model):
         notes.append(
             f"The rates of {model.name} were constant in the fit. From its last day on, "
-            + ("transmission drifts." if model.transmission else "they stay so, which is unlikely.")
+            + (
+                "transmission drifts."
+                if model.transmission and policy.new_drift_sd
+                else "they stay so, which is unlikely."
+            )
         )
     if weeks > _WEEKS_TESTED:
         notes.append("Past a month, this says little: no new variant or policy is foreseen.")

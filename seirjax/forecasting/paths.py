@@ -1,38 +1,35 @@
-"""From a projection to sample paths of what will be reported, week by week."""
+"""From a forecast's rollouts to sample paths of what will be reported, week by week."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
+from jaxtyping import Float, Int
+from scipy.special import ndtri
 
 from seirjax.data.cases import Cases
+from seirjax.data.series import Series
 from seirjax.errors import NoResultError
-from seirjax.fitting.fit import computing_on
 from seirjax.fitting.result import Fit
-from seirjax.forecasting.projection import Projection, project
 from seirjax.forecasting.reversion import Consensus
-from seirjax.forecasting.state import ForecastState, forecast_state
+from seirjax.forecasting.state import forecast_state
 from seirjax.forecasting.weeks import last_complete, on_days, past_ends, share_to_come, weekly
+from seirjax.model.arrays import Array
 from seirjax.model.model import Variation
 from seirjax.model.varying.drift import WEEK
-from seirjax.problems.problem import HEAVY_TAILS, evaluate
+from seirjax.projection.future_drift import stratified, student, weekly_changes
+from seirjax.projection.policy import ForecastPolicy
+from seirjax.runtime.threads import computing_on
 
 _DRAWS = 2048
-# In standard deviations, and as a logarithm. Beyond them a draw is past the outermost quantile.
-_LARGEST_CHANGE, _FARTHEST = 10.0, 12.0
-# The scatter of a week's count is judged from so many weeks, and is taken to be at least this.
-_RECENT_WEEKS, _LEAST_SCATTER = 12, 0.08
-# A fit's errors on weeks that it has not seen are this many times those on weeks that it has.
-_UNSEEN = 1.5
-# As a logarithm. A week that is further off had no report or a backlog, however far off it is.
-_LARGEST_ERROR = 0.5
+# As a logarithm. A draw that is further off is past the outermost quantile.
+_FARTHEST = 12.0
 # The share of a forecast's draws that may have no solution.
 MOST_FAILED = 0.005
 # A model's parameter with this before a series' name is the weight of that series' own trend.
 _OWN_TREND = "own_trend_"
-_DAMPING = 0.75
 
 
 @dataclass(frozen=True)
@@ -40,119 +37,140 @@ class Outlook:
     """All that decides a forecast but its length."""
 
     fit: Fit
+    policy: ForecastPolicy
     scalings: tuple[Variation, ...]
     others: Consensus | None
     seed: int
     device: str
 
     def paths(self, weeks: int, draws: int = _DRAWS) -> dict[str, np.ndarray]:
-        """For each target's column, an array of draws by weeks."""
+        """For each target's column, an array of draws by weeks. All share their draws."""
+        random, cases = np.random.default_rng(self.seed), self.fit.cases.with_active()
+        weights = {
+            name.removeprefix(_OWN_TREND): weight
+            for name, weight in self.fit.parameters["estimate"].items()
+            if name.startswith(_OWN_TREND) and weight
+        }
         with computing_on(self.device) as on_cpu:
-            state = forecast_state(self.fit, self.scalings, self.others, on_cpu)
-            weights = {
-                name.removeprefix(_OWN_TREND): weight
-                for name, weight in self.fit.parameters["estimate"].items()
-                if name.startswith(_OWN_TREND) and weight
-            }
-            # A what-if must not be averaged away, so the shifts are those of the plain forecast.
-            plain = self.scalings and weights and forecast_state(self.fit, (), self.others, on_cpu)
-            return _paths(state, weeks, draws, self.seed, weights, plain or None)
+            state = forecast_state(self.fit, weeks, self.policy, self.scalings, self.others, on_cpu)
+            changes = weekly_changes(self.policy, (draws, weeks, len(state.leaders)), random)
+            changes = changes[..., state.leaders]
+            daily, central, jacobian = state.from_estimate(changes)
+            if self.fit._sampled:
+                rows = np.resize(random.permutation(len(self.fit.draws)), draws)  # type: ignore[arg-type]
+                daily, jacobian = state.from_draws(rows, changes).targets, 0 * jacobian
+            unscaled = central
+            if self.scalings and weights:
+                # A what-if must not be averaged away, so the trend's shift is the plain forecast's.
+                plain = forecast_state(self.fit, weeks, self.policy, (), self.others, on_cpu)
+                unscaled = plain.from_estimate(changes)[1]
+
+        targets = [Target.of(self.fit, each.series, weeks) for each in state.problem.observations]
+        moves = _moves(targets, central, jacobian, state.final.to_numpy()[:, 1:], draws, random)
+        found = {}
+        for row, (target, move) in enumerate(zip(targets, moves, strict=True)):
+            series, summing = target.series, target.summing
+            move += _scatter(cases, target, self.policy) * student(
+                self.policy.tails, move.shape, random
+            )
+            if series.accumulates and (weight := weights.get(series.name)):
+                course = summing @ unscaled[row] + target.so_far
+                move += weight * np.log(_own_trend(cases, target, self.policy) / (course + 0.5))
+            means = daily[:, row] @ summing.T * np.exp(np.clip(move, -_FARTHEST, _FARTHEST))
+            found[series.column] = _reports(cases, target, means, random)
+        return found
+
+
+class Target(NamedTuple):
+    """A series to forecast by the week.
+
+    Args:
+        observed: As reported, with any nowcast of what is still to come.
+        summing: Takes the coming days to the weeks.
+        so_far: What each week holds already, which only the first can.
+    """
+
+    series: Series
+    observed: pd.Series
+    fitted: pd.Series
+    summing: Float[Array, "weeks days"]
+    so_far: Float[Array, " weeks"]
+
+    @classmethod
+    def of(cls, fit: Fit, series: Series, weeks: int) -> "Target":
+        cases, column = fit.cases.with_active(), series.column
+        observed, fitted = cases.table[column], fit.fitted[f"{column}_fitted"]
+        if f"new_{column}_nowcast" in fit.fitted:
+            now, then = (fit.fitted[f"new_{column}_{n}"] for n in ("nowcast", "observed"))
+            observed = observed + (now - then).fillna(0).cumsum()
+        ends, day = week_ends(cases, weeks)[:, None], np.arange(1, WEEK * weeks + 1)
+        summing, so_far = 1.0 * (day == ends), np.zeros(weeks)
+        if series.accumulates:
+            summing = 1.0 * ((ends - WEEK < day) & (day <= ends))
+            summing[0] *= share_to_come(cases, observed) * WEEK / ends[0]
+            so_far[0] = _so_far_this_week(cases, observed, fitted)
+        return cls(series, observed, fitted, summing, so_far)
+
+
+def week_ends(cases: Cases, weeks: int) -> Int[Array, " weeks"]:
+    """The days from the last report to the end of each coming week."""
+    return WEEK * np.arange(1, weeks + 1) - int(cases.days[-1] - last_complete(cases))
 
 
 def quantiles_of(paths: np.ndarray, levels: np.ndarray, is_count: bool) -> np.ndarray:
-    """With the levels along the last axis."""
+    """Take the quantiles of paths, with the levels along the last axis."""
     quantiles = np.quantile(paths, levels, axis=0).T
     return np.round(quantiles).clip(0) if is_count else quantiles
 
 
-def _projected(state: ForecastState, changes: np.ndarray) -> Projection:
-    static, known = (
-        (state.fitted_model, tuple(state.estimates.index)),
-        state.estimates.to_numpy(float),
-    )
-    return evaluate(project, state.problem, known, state.pull, changes, static=static, hot=True)
+def _moves(
+    targets: Sequence[Target],
+    central: Float[Array, "targets days"],
+    jacobian: Float[Array, "targets days names"],
+    covariance: Float[Array, "names names"],
+    draws: int,
+    random: np.random.Generator,
+) -> Float[Array, "targets draws weeks"]:
+    """How draws of the final state move the logarithm of each week's value, to first order.
+
+    Solving at normal draws would leave the curve along which parameters trade off.
+    """
+    summing = np.stack([each.summing for each in targets])
+    middle = summing @ central[..., None]
+    relative = (summing @ jacobian / np.where(middle > 0, middle, np.inf)).reshape(middle.size, -1)
+    # Principal components, so that the stratified draws steady the largest part.
+    sizes, directions = np.linalg.eigh(np.nan_to_num(relative @ covariance @ relative.T))
+    kept = slice(-min(len(sizes), len(covariance)), None)
+    root = directions[:, kept] * np.sqrt(np.maximum(sizes[kept], 0))
+    moves = ndtri(stratified((draws, root.shape[1]), random)) @ root.T
+    return moves.reshape(draws, len(targets), -1).swapaxes(0, 1)
 
 
-def _paths(
-    state: ForecastState,
-    weeks: int,
-    count: int,
-    seed: int,
-    own_trends: Mapping[str, float],
-    plain: ForecastState | None,
-) -> dict[str, np.ndarray]:
-    """`own_trends` weigh each series' own trend in, against the model's course in `plain`."""
-    random, cases = np.random.default_rng(seed), state.cases.with_active()
-    changes = _student(HEAVY_TAILS, (count, weeks, len(state.leaders)), random)[..., state.leaders]
-    changes = np.clip(changes, -_LARGEST_CHANGE, _LARGEST_CHANGE)
-    draws, central, jacobian = _projected(state, changes)
-    unscaled = _projected(plain, changes).central if plain else central
-
-    found, done = {}, int(cases.days[-1] - last_complete(cases))
-    ends = WEEK * np.arange(1, weeks + 1)[:, None] - done
-    day = np.arange(1, WEEK * weeks + 1)
-    for row, series in enumerate(target.series for target in state.problem.observations):
-        observed, fitted = cases.table[series.column], state.fitted[f"{series.column}_fitted"]
-        if f"new_{series.column}_nowcast" in state.fitted:
-            now, then = (state.fitted[f"new_{series.column}_{n}"] for n in ("nowcast", "observed"))
-            observed = observed + (now - then).fillna(0).cumsum()
-        summing, so_far = 1.0 * (day == ends), np.zeros(weeks)
-        if series.accumulates:
-            summing = 1.0 * ((ends - WEEK < day) & (day <= ends))
-            summing[0] *= share_to_come(cases, observed) / (1 - done / WEEK)
-            so_far[0] = so_far_this_week(cases, observed, fitted)
-        # Parameters move the logarithm in a straight line. Solving at normal draws would leave the
-        # curve along which they trade off, and give epidemics that fit nothing.
-        middle = summing @ central[row]
-        relative = summing @ jacobian[row] / np.where(middle > 0, middle, np.inf)[:, None]
-        doubt = np.sqrt(np.maximum(np.sum(relative @ state.covariance * relative, axis=1), 0))
-        # A path that starts too high stays so.
-        moves = doubt * ndtri(_strata((count, weeks), random))[:, -1:]
-        scatter = _scatter(cases, series.column, observed, fitted)
-        moves += scatter * _student(HEAVY_TAILS, (count, weeks), random)
-        if series.accumulates and (weight := own_trends.get(series.name)):
-            course = summing @ unscaled[row] + so_far
-            moves += weight * np.log(
-                _own_trend(cases, series.column, fitted, weeks) / (course + 0.5)
-            )
-        means = draws[:, row] @ summing.T * np.exp(np.clip(moves, -_FARTHEST, _FARTHEST))
-        failed = ~np.isfinite(means)
-        if failed.mean(axis=0).max() > MOST_FAILED:
-            raise NoResultError(
-                f"The model could not be solved {weeks} weeks ahead. Ask for fewer weeks, or for "
-                "a milder scaling."
-            )
-        means = np.clip(
-            np.where(failed, np.inf, means), 0, 1 if series.kind == "proportion" else 1e15
+def _reports(cases: Cases, target: Target, means: Array, random: np.random.Generator) -> Array:
+    """Draw each week's report around its mean."""
+    series, failed = target.series, ~np.isfinite(means)
+    if failed.mean(axis=0).max() > MOST_FAILED:
+        raise NoResultError(
+            f"The model could not be solved {len(target.so_far)} weeks ahead. Ask for fewer weeks, "
+            "or for a milder scaling."
         )
-        # Doubt that moves the logarithm in a straight line knows nothing of the population.
-        counts = np.round(random.poisson(means) + so_far).clip(
-            0, np.floor(cases.population or np.inf)
-        )
-        found[series.column] = counts if series.is_count else means
-    return found
+    means = np.clip(np.where(failed, np.inf, means), 0, 1 if series.kind == "proportion" else 1e15)
+    if not series.is_count:
+        return means
+    # A logarithm that moves in a straight line knows nothing of the population.
+    counts = np.round(random.poisson(means) + target.so_far)
+    return counts.clip(0, np.floor(cases.population or np.inf))
 
 
-def _own_trend(cases: Cases, series: str, fitted: pd.Series, weeks: int) -> np.ndarray:
-    """A second structure, of this series alone: a damped trend (Gardner and McKenzie 1985)."""
-    before, last = np.nan_to_num(weekly(cases, series, fitted, past_ends(cases)[-2:])).clip(0) + 0.5
-    growth = np.clip(np.log(last / before), -1, 1)
-    return last * np.exp(growth * np.cumsum(_DAMPING ** np.arange(1, weeks + 1)))
+def _own_trend(cases: Cases, target: Target, policy: ForecastPolicy) -> Float[Array, " weeks"]:
+    """Carry this series alone on by a damped trend (Gardner and McKenzie 1985)."""
+    recent = weekly(cases, target.series.column, target.fitted, past_ends(cases)[-2:])
+    before, last = np.nan_to_num(recent).clip(0) + 0.5
+    growth, ahead = np.clip(np.log(last / before), -1, 1), np.arange(1, len(target.so_far) + 1)
+    return last * np.exp(growth * np.cumsum(policy.trend_damping**ahead))
 
 
-def _strata(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
-    """Uniform draws in mirrored pairs, one in each stratum, which steadies the quantiles."""
-    half = (np.arange(shape[0] // 2) + 0.25) / (shape[0] // 2)
-    half = random.permuted(np.broadcast_to(half, (*shape[1:], len(half))), axis=-1)
-    return np.moveaxis(np.concatenate([half, 1 - half], axis=-1), -1, 0)
-
-
-def _student(freedom: float, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
-    points, places = np.unique(_strata(shape, random), return_inverse=True)
-    return stdtrit(freedom, points)[places].reshape(shape)
-
-
-def so_far_this_week(cases: Cases, observed: pd.Series, fitted: pd.Series) -> float:
+def _so_far_this_week(cases: Cases, observed: pd.Series, fitted: pd.Series) -> float:
     """The count of the week that has begun. The fit stands in for days with no report."""
     start, last = max(last_complete(cases), 0), cases.days[-1]
     known = np.clip(cases.days[observed.notna()][-1], start, last)
@@ -161,16 +179,18 @@ def so_far_this_week(cases: Cases, observed: pd.Series, fitted: pd.Series) -> fl
     return float(np.nansum([reported, missing]))
 
 
-def _scatter(cases: Cases, series: str, observed: pd.Series, fitted: pd.Series) -> float:
+def _scatter(cases: Cases, target: Target, policy: ForecastPolicy) -> float:
     """The scale of recent weeks' errors as logarithms, beyond what a Poisson count would have."""
-    if not cases.series[series].is_count:
-        errors = np.log((observed / fitted)[observed > 0].to_numpy()[-_RECENT_WEEKS:])
-        return float(np.hypot(np.sqrt(np.mean(errors**2)) if errors.size else 0.0, _LEAST_SCATTER))
-    seen, expected = (weekly(cases, series, x, past_ends(cases)) for x in (observed, fitted))
+    (series, observed, fitted, *_), recent = target, slice(-round(policy.recent_weeks), None)
+    if not series.is_count:
+        errors = np.log((observed / fitted)[observed > 0].to_numpy()[recent])
+        scale = np.sqrt(np.mean(errors**2)) if errors.size else 0.0
+        return float(np.hypot(scale, policy.least_scatter))
+    seen, expected = (weekly(cases, series.column, x, past_ends(cases)) for x in (observed, fitted))
     sound = (seen >= 0) & (expected >= 0)
-    seen, expected = seen[sound][-_RECENT_WEEKS:] + 1, expected[sound][-_RECENT_WEEKS:] + 1
+    seen, expected = seen[sound][recent] + 1, expected[sound][recent] + 1
     if not seen.size:
-        return _LEAST_SCATTER
-    errors = np.minimum(np.abs(np.log(seen / expected)), _LARGEST_ERROR)
+        return policy.least_scatter
+    errors = np.minimum(np.abs(np.log(seen / expected)), policy.largest_error)
     excess = np.mean(errors) ** 2 - np.mean(2 / np.pi / expected)
-    return float(np.sqrt(_UNSEEN**2 * max(excess, 0.0) + _LEAST_SCATTER**2))
+    return float(np.hypot(policy.unseen_factor * np.sqrt(max(excess, 0.0)), policy.least_scatter))

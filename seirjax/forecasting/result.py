@@ -22,6 +22,7 @@ from seirjax.io.files import write_csv
 from seirjax.io.shown import Shown
 from seirjax.model.varying.drift import WEEK
 from seirjax.models.seasons import has_seasons
+from seirjax.projection.policy import ForecastPolicy
 
 _SAMPLES = 100
 
@@ -77,6 +78,11 @@ class Forecast(Tabled):
     _peaks: dict[Any, Peak] = field(default_factory=dict)
 
     figure_name = "forecast"
+
+    @property
+    def policy(self) -> ForecastPolicy:
+        """What was assumed of the coming weeks."""
+        return self._outlook.policy
 
     @property
     def series(self) -> list[str]:

@@ -3,72 +3,28 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Float, Int
 
 from seirjax.data.timeline import spoken
 from seirjax.errors import NoResultError
-from seirjax.fitting.fit import computing_on
 from seirjax.fitting.result import Fit
-from seirjax.fitting.summary.stochastic import FINAL
-from seirjax.forecasting.paths import MOST_FAILED, Outlook, quantiles_of, so_far_this_week
+from seirjax.forecasting.paths import MOST_FAILED, Outlook, Target, quantiles_of, week_ends
 from seirjax.forecasting.result import Forecast
 from seirjax.forecasting.scores import LEVELS
 from seirjax.forecasting.state import forecast_state
-from seirjax.forecasting.weeks import last_complete
 from seirjax.model.arrays import Array
-from seirjax.model.dynamics import compartments
 from seirjax.model.varying.drift import WEEK
 from seirjax.observation.observation import Observation
-from seirjax.problems.final_state import from_names
-from seirjax.problems.problem import Problem, State, evaluate
-from seirjax.solvers.stochastic import TRANSMISSION_NOISE, Run
-from seirjax.solvers.stochastic_runs import along, side_by_side
-from seirjax.solvers.variates import stream_of
+from seirjax.problems.rollout import Chance
+from seirjax.runtime.threads import computing_on
 
 _DRAWS = 4096
 # Runs go side by side in blocks, which this is a multiple of.
 _BLOCK = 64
 # Fewer people than this are nobody, of whom nothing is reported.
 _NOBODY = 1e-6
-
-
-def _runs_ahead(
-    problem: Problem,
-    names: tuple[str, ...],
-    starts: Float[Array, "draws names"],
-    weeks: Float[Array, " weeks"],
-    seed: UInt32[Array, "2"],
-) -> tuple[Float[Array, "draws weeks targets days"], Float[Array, "draws weeks days"]]:
-    """Each target's rise or level, and the infected. A week's days begin with the day before."""
-    model, key, week = problem.model, jax.random.wrap_key_data(seed), problem.segment(0)
-
-    def one(numbers: Float[Array, " names"], index: Int[Array, ""]) -> tuple[Array, Array]:
-        known = dict(zip(names, numbers, strict=True))
-        fixed = {name: known.get(name, value) for name, value in problem.space.fixed.items()}
-        own = replace(problem, space=replace(problem.space, fixed=fixed))
-        first = from_names(own, known)
-        values, noise = own.model_values(first.w), fixed.get(TRANSMISSION_NOISE.name)
-
-        def step(carry: tuple[State, Run], passed: Array) -> tuple[Any, tuple[Array, Array]]:
-            state, run = carry
-            segment = week._replace(days=week.days + WEEK * passed)
-            run, later = along(model, values, run, own.times(first.w, segment.days), noise)
-            people = jax.tree.map(lambda y, ys: jnp.concatenate([y[None], ys]), state.people, later)
-            solved = own.solve_segment(state, segment, first.slopes, people)
-            sizes = compartments(model, later)
-            infected = sum(
-                (sizes[name] for name in model.infected), 0 * sizes[model.compartments[0]]
-            )
-            return (solved.state, run), (solved.amounts, infected.reshape(WEEK + 1, -1).sum(axis=1))
-
-        run = Run(first.people, stream_of(key, index), jnp.int32(0))
-        return jax.lax.scan(step, (first, run), weeks)[1]
-
-    return side_by_side(one, problem.structure.on_cpu)(starts, jnp.arange(len(starts)))
 
 
 @dataclass(frozen=True)
@@ -80,47 +36,26 @@ class StochasticOutlook(Outlook):
         """The paths, and the share with nobody infected on the last report and each week's end."""
         fit, random = self.fit, np.random.default_rng(self.seed)
         assert fit.draws is not None
-        drawn = fit.draws.iloc[np.arange(draws + -draws % _BLOCK) % len(fit.draws)]
+        rows = np.arange(draws + -draws % _BLOCK) % len(fit.draws)
+        seeds = random.integers(2**32, size=(len(rows), 2), dtype=np.uint32)
+        chance = Chance(seeds, np.zeros((len(rows), WEEK * weeks + 2), np.int32))
         with computing_on(self.device) as on_cpu:
-            state = forecast_state(fit, self.scalings, None, on_cpu)
-            estimates = fit.parameters["estimate"]
-            # A parameter moves from its value in the forecast, which may count from another day.
-            starts = {
-                name: drawn.get(f"{FINAL}{name}", 0.0)
-                if name not in estimates
-                else value + drawn[name] - estimates[name]
-                for name, value in state.estimates.items()
-            }
-            amounts, infected = evaluate(
-                _runs_ahead,
-                state.problem,
-                pd.DataFrame(starts).to_numpy(float),
-                np.arange(float(weeks)),
-                random.integers(2**32, size=2, dtype=np.uint32),
-                static=(tuple(starts),),
-                hot=True,
-            )
-        sound = np.isfinite(infected).all(axis=(1, 2))
+            state = forecast_state(fit, weeks, self.policy, self.scalings, None, on_cpu)
+            daily, infected = state.from_draws(rows, np.zeros((len(rows), weeks, 0)), chance)
+        sound = np.isfinite(infected).all(axis=1)
         if sound.mean() < 1 - MOST_FAILED:
             raise NoResultError(
                 f"The model could not be run {weeks} weeks ahead, since a rate became negative or "
                 "too fast. Ask for fewer weeks, or for a milder scaling."
             )
-        rows = np.resize(np.flatnonzero(sound), draws)
-        cases, found = fit.cases.with_active(), {}
-        ends = WEEK * np.arange(1, weeks + 1) - int(cases.days[-1] - last_complete(cases))
-        for row, each in enumerate(state.problem.observations):
-            own = amounts[rows, :, row]
-            by_day = (
-                np.diff(own) if each.counts == "level" and each.series.accumulates else own[..., 1:]
+        kept, ends = np.resize(np.flatnonzero(sound), draws), week_ends(fit.cases, weeks)
+        found = {
+            each.column: self._weekly(
+                each, daily[kept, row], ends, fit.draws.iloc[rows[kept]], random
             )
-            found[each.column] = self._weekly(
-                each, by_day.reshape(draws, -1), ends, drawn.iloc[rows], random
-            )
-        left = np.column_stack(
-            [infected[rows, 0, 0], infected[rows, :, 1:].reshape(draws, -1)[:, ends - 1]]
-        )
-        return found, (left == 0).mean(axis=0)
+            for row, each in enumerate(state.problem.observations)
+        }
+        return found, (infected[kept][:, [0, *ends]] == 0).mean(axis=0)
 
     def _weekly(
         self,
@@ -153,11 +88,7 @@ class StochasticOutlook(Outlook):
         daily, by_day = cases.interval <= 1, np.maximum(by_day[:, : ends[-1]], 0)
         sums = np.add.reduceat(reported(by_day) if daily else by_day, [0, *ends[:-1]], axis=1)
         sums = sums if daily else reported(sums)
-        observed, fitted = cases.table[each.column], fit.fitted[f"{each.column}_fitted"]
-        if f"new_{each.column}_nowcast" in fit.fitted:
-            now, then = (fit.fitted[f"new_{each.column}_{n}"] for n in ("nowcast", "observed"))
-            observed = observed + (now - then).fillna(0).cumsum()
-        sums[:, 0] += so_far_this_week(cases, observed, fitted)
+        sums += Target.of(fit, each.series, len(ends)).so_far
         return np.round(sums).clip(0) if each.series.is_count else sums
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from seirjax.model.arrays import Array, Values
+from seirjax.model.arrays import Array, Values, namespace
 from seirjax.model.dynamics import state_keys
 from seirjax.model.varying.drift import segments
 from seirjax.observation.expected import DELAY_STAGES, Pending
@@ -47,22 +47,16 @@ def as_vector(problem: Problem, state: State) -> Float[Array, " names"]:
 
 
 def from_names(problem: Problem, known: Values) -> State:
-    """For a problem with no free constants. What `known` lacks starts at zero."""
+    """Gather a forward problem's state from numbers, or arrays of draws. The rest start at zero."""
+    xp, zero = namespace(*known.values()), 0 * next(iter(known.values()))
 
-    def gathered(names: list[str]) -> Float[Array, " names"]:
-        return jnp.array([known.get(name, 0.0) for name in names], float)
+    def gathered(names: list[str]) -> Float[Array, "*draws names"]:
+        return xp.stack([zero + known.get(name, 0.0) for name in names], axis=-1)
 
-    shape = (-1,) if problem.model.strata else ()
-    levels, slopes = (
-        [f"{p}.{part}" for p in segments(problem.model)] for part in ("level", "slope")
-    )
-    return State(
-        gathered([]),
-        gathered(levels),
-        gathered(slopes),
-        {key: gathered(names).reshape(shape) for key, names in _people(problem)},
-        Pending(
-            jnp.zeros(len(problem.observations)),
-            {column: gathered(names) for column, names in _delayed(problem)},
-        ),
-    )
+    people = {
+        key: gathered(names) if problem.model.strata else gathered(names)[..., 0]
+        for key, names in _people(problem)
+    }
+    delayed = {column: gathered(names) for column, names in _delayed(problem)}
+    nothing = gathered([""] * len(problem.observations))
+    return State(*[nothing[..., :0]] * 3, people, Pending(nothing, delayed))  # type: ignore[call-arg]

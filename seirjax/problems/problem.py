@@ -221,7 +221,7 @@ class Problem:
         return State(w, none, none, people, pending)
 
     def step(self, state: State, segment: Segment, changes: Float[Array, " drifts"]) -> Solved:
-        """Nothing drifts until the first report."""
+        """Solve one segment under these changes of the drifts, which begin at the first report."""
         named, prefixes = self.space.named(state.w), segments(self.model)
         if not prefixes:
             return self.solve_segment(state, segment, state.slopes)
@@ -238,26 +238,32 @@ class Problem:
         slopes: Float[Array, " drifts"],
         people: dynamics.State | None = None,
     ) -> Solved:
-        """With each drift's log factor changing by its slope each week.
+        """Solve one segment, with each drift's log factor changing by its slope each week.
 
         `people`, on each of the segment's days, puts a stochastic run in the place of the solve.
         """
         model, times = self.model, self.times(state.w, segment.days)
         values = on_segment(model, self.model_values(state.w), times[0], state.levels, slopes)
         people = people or traced_once(march)(model, values, times, self.method, first=state.people)
+        solved = self.observe(state, segment, values, people)
+        levels = state.levels + slopes * (segment.days[-1] - segment.days[0]) / WEEK
+        return solved._replace(state=solved.state._replace(levels=levels, slopes=slopes))
+
+    def observe(
+        self, state: State, segment: Segment, values: Values, people: dynamics.State
+    ) -> Solved:
+        """Work out what would be reported of these people, on each of the segment's days."""
+        times = self.times(state.w, segment.days)
         pending, means, amounts = expected_reports(
             self.observations,
             self.space.named(state.w),
             times,
-            curves_of(model, self.observations, times, people, values),
+            curves_of(self.model, self.observations, times, people, values),
             segment.gathering,
             state.pending,
         )
-        levels = state.levels + slopes * (segment.days[-1] - segment.days[0]) / WEEK
-        last = jax.tree.map(lambda curve: curve[-1], people)
-        return Solved(
-            State(state.w, levels, slopes, last, pending), means, amounts, times, people, values
-        )
+        after = state._replace(people=jax.tree.map(lambda x: x[-1], people), pending=pending)
+        return Solved(after, means, amounts, times, people, values)
 
     def log_noise(self, w: Free) -> Float[Array, "rows parameters"]:
         named, xp, rows = self.space.named(w), namespace(w), []

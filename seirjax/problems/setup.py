@@ -198,7 +198,7 @@ def prepare(
         raise InputError(f"{name} is fixed, so it cannot also be free or have bounds or a prior.")
     settings = with_origin(settings, cases)
     scenario = _on_its_dates(without_drift_knots(scenario), cases, settings)
-    model, after_lead = _as_solved(scenario, LEAD in settings.asked)
+    model, after_lead = as_solved(scenario, LEAD in settings.asked)
     measured = covariate_values(scenario, cases, settings, settings.fix.get(LEAD, 0.0))
     if LEAD in settings.asked:
         after_lead += tuple(n for n in measured if n.endswith(".start") and n not in after_lead)
@@ -371,7 +371,7 @@ def _on_its_dates(scenario: Scenario, cases: Cases, settings: Settings) -> Scena
     )
 
 
-def _as_solved(scenario: Scenario, free_lead: bool) -> tuple[Model, tuple[str, ...]]:
+def as_solved(scenario: Scenario, free_lead: bool) -> tuple[Model, tuple[str, ...]]:
     """Give the model that is solved, and its parameters that move with a free lead."""
     model = in_segments(scenario.model) if drifts(scenario.model) else scenario.model
     if not (free_lead and scenario.dated):

@@ -9,9 +9,10 @@ from itertools import islice
 from queue import SimpleQueue
 from typing import TypeVar
 
+import jax
 from threadpoolctl import ThreadpoolController
 
-from seirjax.runtime.devices import cores
+from seirjax.runtime.devices import cores, select_one
 from seirjax.runtime.programs import in_this_context
 
 Task = TypeVar("Task")
@@ -96,3 +97,11 @@ def one_blas_thread() -> Iterator[None]:
             _holders.remove(holder)
             if not _holders:
                 _limit.close()
+
+
+@contextmanager
+def computing_on(device: str) -> Iterator[bool]:
+    """Compute in float64 on that device within the block. Yields whether it is a CPU."""
+    chosen = select_one(device)
+    with jax.enable_x64(True), jax.default_device(chosen), one_blas_thread():
+        yield chosen.platform == "cpu"

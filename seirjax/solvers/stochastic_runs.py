@@ -110,9 +110,9 @@ def side_by_side(function: Callable[..., Array], on_cpu: bool) -> Callable[..., 
 
     def blockwise(*arguments: Array) -> Array:
         lanes = 2 * vector_lanes("float64")
-        blocks = jax.tree.map(lambda x: x.reshape(-1, lanes, *x.shape[1:]), arguments)
+        blocks = jax.tree.map(lambda x: x.reshape(len(x) // lanes, lanes, *x.shape[1:]), arguments)
         found = jax.lax.map(lambda block: jax.vmap(function)(*block), blocks)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
+        return jax.tree.map(lambda x: x.reshape(len(x) * lanes, *x.shape[2:]), found)
 
     return blockwise if on_cpu else jax.vmap(function)
 

@@ -16,9 +16,9 @@ from seirjax.batch import refinement
 from seirjax.batch.kernel import fixed_steps
 from seirjax.batch.outputs import Summary
 from seirjax.batch.runs import Work
-from seirjax.fitting.fit import computing_on
 from seirjax.model.formulas.formula import Formula
 from seirjax.runtime import devices
+from seirjax.runtime.threads import computing_on
 
 pytestmark = pytest.mark.slow
 

@@ -100,15 +100,14 @@ def on_the_method(posterior: Posterior) -> Iterator[Finding]:
             "That solver did not get accurate enough, so the default adaptive one was used.",
         )
     if setup.cut:
-        by_laplace = not posterior.chains and posterior.profiles is None
+        whose = "The" if posterior.profiles is None else "Only Laplace"
         cause = "The model misses the data for long stretches, which"
         if drifts(setup.model) and all(run == 1 for _, run in scatter):
             cause = "The prior on the drift"
         yield note(
             "generation-held",
             f"{cause} would pull the generation interval to an implausible value, so its mean is "
-            f"held fixed. {'The' if by_laplace else 'Only Laplace'} intervals allow for its "
-            "uncertainty.",
+            f"held fixed. {whose} intervals allow for its uncertainty.",
         )
     inflated = [
         f"{each.words} ({excess * run:.3g} times)"
@@ -116,10 +115,8 @@ def on_the_method(posterior: Posterior) -> Iterator[Finding]:
         if excess * run > 1
     ]
     if inflated:
-        effect = "NUTS does not allow for that, so its intervals are too narrow"
         yield note(
             "variance-inflated",
             "Errors are larger or more correlated than the likelihood assumes, which raises the "
-            f"variance of {some_of(inflated)}. "
-            f"{effect if posterior.chains else 'The intervals allow for that'}.",
+            f"variance of {some_of(inflated)}. The intervals allow for that.",
         )

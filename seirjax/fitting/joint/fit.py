@@ -7,7 +7,6 @@ from seirjax.errors import InputError, NoResultError
 from seirjax.findings import worded
 from seirjax.fitting.defaults.passes import resolve
 from seirjax.fitting.defaults.retries import best_mode, check_possible
-from seirjax.fitting.fit import computing_on
 from seirjax.fitting.joint.estimate import estimate_jointly, with_regions_verdict
 from seirjax.fitting.joint.saved import Joint
 from seirjax.fitting.result import Fit
@@ -18,7 +17,7 @@ from seirjax.inference.joint.hierarchy import check_joint, region_settings, seri
 from seirjax.inference.search.mode import Mode
 from seirjax.runtime.progress import Progress, stage
 from seirjax.runtime.regions import for_each_region
-from seirjax.runtime.threads import map_on_cores
+from seirjax.runtime.threads import computing_on, map_on_cores
 
 
 def fit_jointly(

@@ -19,7 +19,7 @@ from seirjax.fitting.diagnostics.identifiability import (
 from seirjax.fitting.diagnostics.misfit import fitted_totals
 from seirjax.fitting.summary.strains import strain_columns
 from seirjax.inference.laplace import TAILS
-from seirjax.inference.nuts import Chains, numpyro
+from seirjax.inference.nuts import MOST_R_HAT, Chains, numpyro
 from seirjax.inference.outcome import Outcome, curve_names
 from seirjax.inference.posterior import Posterior
 from seirjax.inference.residuals import pearson
@@ -35,8 +35,8 @@ from seirjax.problems.final_state import state_names
 from seirjax.problems.problem import LEAD
 
 COLUMNS = ["estimate", "lower", "upper", "status"]
-# Chains have mixed with a split R-hat under the first, and effective draws over the second.
-_MOST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
+# Chains with fewer effective draws have not mixed.
+_FEWEST_EFFECTIVE = 100
 _MOST_NAMED = 4
 # A single report scatters far more than a pooled one, and by how much changes over the years.
 _REPORTS_AROUND = 57
@@ -311,6 +311,9 @@ def draw_table(mode: Mode, chains: Chains) -> pd.DataFrame:
         free.name: free.natural(chains.w[..., index]).ravel()
         for index, free in enumerate(mode.setup.free)
     }
+    knots = list(knot_places(mode))
+    factors = np.exp(chains.levels).transpose(3, 2, 0, 1).reshape(len(knots), chains.r0.size)
+    columns |= zip(knots, factors, strict=True)
     if np.isfinite(chains.r0).all():
         columns.setdefault("R0", chains.r0.ravel())
     index = pd.MultiIndex.from_product(map(range, chains.r0.shape), names=["chain", "draw"])
@@ -335,13 +338,13 @@ def with_diagnostics(table: pd.DataFrame, draws: pd.DataFrame) -> pd.DataFrame:
 def sampling_warnings(parameters: pd.DataFrame, draws: pd.DataFrame) -> list[Finding]:
     said = []
     sampled = parameters[parameters.index.isin(draws.columns)]
-    mixed = (sampled["r_hat"] <= _MOST_R_HAT) & (sampled["ess"] >= _FEWEST_EFFECTIVE)
+    mixed = (sampled["r_hat"] <= MOST_R_HAT) & (sampled["ess"] >= _FEWEST_EFFECTIVE)
     if not mixed.all():
         said.append(
             warning(
                 "chains-unmixed",
                 f"The chains have not mixed for {listed(list(sampled.index[~mixed]))} (R-hat over "
-                f"{_MOST_R_HAT}, or under {_FEWEST_EFFECTIVE} effective draws). Take more --draws, "
+                f"{MOST_R_HAT}, or under {_FEWEST_EFFECTIVE} effective draws). Take more --draws, "
                 "or fix parameters that trade off.",
             )
         )

@@ -101,7 +101,7 @@ def particle_filter(
         top = logs.max()
         weights = jnp.exp(jnp.where(top > -jnp.inf, logs - top, 0))
         stream, offset = uniform(stream, w.dtype)
-        parents, total = _resampled(weights, offset), weights.sum()
+        parents, total = systematic_parents(weights, offset), weights.sum()
         ancestry = _put(ancestry, (cloud.people, parents), at + 1)
         cloud = _Particles(
             _take(cloud.people, parents), _take(cloud.pending, parents), cloud.streams
@@ -209,7 +209,7 @@ def _with_quota(
     return run._replace(stream=stream, quotas=quotas), -rounded_loss(due, lacking, square)
 
 
-def _resampled(
+def systematic_parents(
     weights: Float[Array, " particles"], offset: Float[Array, ""]
 ) -> Int[Array, " particles"]:
     """Each new particle's parent, by systematic resampling (Kitagawa 1996) in linear time."""

@@ -94,7 +94,7 @@ class Drift(Schedule):
         days = jnp.asarray((0, *self.days), factors.dtype)
         before, after = jnp.maximum(piece - 1, 0), jnp.minimum(piece, len(self.days))
         along = ratio(t - days[before], days[after] - days[before])
-        return _moved(base, logs[before] + along * (logs[after] - logs[before]), name == "odds")
+        return moved(base, logs[before] + along * (logs[after] - logs[before]), name == "odds")
 
 
 @dataclass(frozen=True)
@@ -110,10 +110,11 @@ class Segment(Schedule):
         return tuple(Parameter(n, 0.0, "number", fit=False) for n in ("start", "level", "slope"))
 
     def apply(self, base: Value, t: Scalar, piece: Index, own: Values) -> Value:
-        return _moved(base, own["level"] + own["slope"] * (t - own["start"]) / WEEK, self.odds)
+        return moved(base, own["level"] + own["slope"] * (t - own["start"]) / WEEK, self.odds)
 
 
-def _moved(base: Value, log_factor: Scalar, odds: bool) -> Value:
+def moved(base: Value, log_factor: Scalar, odds: bool) -> Value:
+    """Multiply a value, or its odds, by a factor."""
     scaled = base * jnp.exp(log_factor)
     return scaled / (1 - base + scaled) if odds else scaled
 

@@ -1,0 +1,83 @@
+"""Answer "what if" from a fit, with its uncertainty."""
+
+import argparse
+import textwrap
+from typing import Any
+
+from seirjax.cli.batch import VARY_HELP
+from seirjax.cli.console import show_notes, show_table, show_warnings
+from seirjax.cli.options import add_common, add_scenario_arguments, assignments
+from seirjax.errors import InputError
+
+_WIDTH = 96
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("what if")
+    group.add_argument(
+        "--compare",
+        action="append",
+        metavar="'NAME: CHANGE, ...'",
+        help="a scenario, such as 'earlier: beta.step.at-=7' or 'half: beta=0.5@2020-04-01', or a "
+        "TOML file of scenarios; may repeat",
+    )
+    group.add_argument(
+        "--output",
+        action="append",
+        help="such as reported.deaths, peak.H, days_over.beds, final_size, or a condition like "
+        "'peak.H > 500'; may repeat (default: the series that were fitted)",
+    )
+    add_source_arguments(parser)
+
+
+def add_source_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say what is run, and on which draws."""
+    add_scenario_arguments(parser)
+    group = parser.add_argument_group("uncertainty")
+    group.add_argument(
+        "--until", metavar="DATE", help="the last date or day (default: the last report)"
+    )
+    group.add_argument("--vary", action="append", metavar="NAME=RANGE", help=VARY_HELP)
+    group.add_argument("--draws", type=int, metavar="N", help="how many to run (default: 1000)")
+    group.add_argument(
+        "--future",
+        action="append",
+        metavar="POLICY",
+        help="how a drift goes on after the last report: default, held, or a number such as pull=0",
+    )
+    group.add_argument("--stochastic", action="store_true", help="run a scenario with chance")
+    add_common(parser)
+
+
+def source_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    if arguments.until is not None and arguments.days is not None:
+        raise InputError("--until and --days both set the last day. Give one or the other.")
+    names = ("scale", "policy", "future", "stochastic", "device")
+    found = {name: getattr(arguments, name) for name in names} | {
+        "until": arguments.days if arguments.until is None else arguments.until,
+        "parameters": assignments("--set", arguments.set, str),
+        "vary": assignments("--vary", arguments.vary, str),
+        "seed": arguments.seed or 0,
+        "progress": not arguments.quiet,
+    }
+    return found if arguments.draws is None else found | {"draws": arguments.draws}
+
+
+def show_answers(result: Any, arguments: argparse.Namespace) -> None:
+    print(f"{result.title}\n")
+    for sentence in result.answers:
+        print(textwrap.fill(sentence, _WIDTH, break_on_hyphens=False), end="\n\n")
+    show_table(result.headlines().reset_index())
+    show_warnings(result.warnings)
+    show_notes([*result.notes, f"The results are in {arguments.out}"], arguments.quiet)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from seirjax.io.files import check_folder
+    from seirjax.projection.project import project
+
+    check_folder(arguments.out)
+    keywords = source_keywords(arguments)
+    result = project(arguments.source, arguments.compare, outputs=arguments.output, **keywords)
+    result.save(arguments.out)
+    show_answers(result, arguments)
