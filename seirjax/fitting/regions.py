@@ -16,7 +16,7 @@ from seirjax.findings import code_of, warning
 from seirjax.fitting.fit import fit_cases
 from seirjax.fitting.joint.fit import fit_jointly
 from seirjax.fitting.joint.saved import FILE as JOINT_FILE
-from seirjax.fitting.joint.saved import Joint, read_joint, write_joint
+from seirjax.fitting.joint.saved import Joint, holds_joint_fit, read_joint, write_joint
 from seirjax.fitting.result import Fit
 from seirjax.fitting.specify import regions_for, specify, specify_joint
 from seirjax.fitting.storage.load import load_fit
@@ -157,6 +157,8 @@ def saved_fits(source: Any) -> Fit | Mapping[str, Any] | None:
     if not names_saved_fit(source) or holds_petab(source):
         return None
     path = Path(source).expanduser()
+    if holds_joint_fit(path):
+        return saved_fits(load_joint_fit(path))
     if os.path.isfile(path / "regions.csv") and not (path / "fit.json").is_file():  # noqa: PTH113
         fits = [load_fit(saved) for saved in sorted(path.glob("*/fit.json"))]
         return {fit.cases.region or fit.title: fit for fit in fits} or load_fit(path)

@@ -34,21 +34,22 @@ Source = Fit | Scenario | Mapping[str, Fit | InputError]
 
 def open_source(source: Any, device: str = "auto", progress: Progress = None) -> Source:
     """Open a fit, several regions' fits or a scenario. A fit file is fitted first."""
-    found = None if names_petab(source) else saved_fits(source)
-    if names_petab(source) or getattr(found, "cases", True) is None:
-        raise InputError(
-            "A PEtab problem has no scenario to change. State its model with flows, or simulate "
-            "the rows of fit.sample() with a tool for SBML."
-        )
-    if found is not None:
+    if (found := saved_fits(source)) is not None:
         return found
-    is_file = isinstance(source, os.PathLike) or (isinstance(source, str) and is_path(source))
-    if is_file and os.path.isfile(path := Path(source).expanduser()) and "data" in read_toml(path):  # noqa: PTH113
+    if _is_fit_file(source):
         how: Any = {"device": device, "progress": progress}
         joint = specify(source, {}).settings.joint
         fitted: Fit | RegionFits = fit_regions(source, **how) if joint else fit_file(source, **how)
         return open_source(fitted)
     return as_scenario(source)
+
+
+def _is_fit_file(source: Any) -> bool:
+    """Whether this is the path of a TOML file that has data."""
+    if not (isinstance(source, os.PathLike) or (isinstance(source, str) and is_path(source))):
+        return False
+    path = Path(source).expanduser()
+    return not names_petab(source) and os.path.isfile(path) and "data" in read_toml(path)  # noqa: PTH113
 
 
 @dataclass(frozen=True)
