@@ -44,7 +44,7 @@ class Specification:
 
     scenario: Scenario
     settings: Settings
-    cases: Cases = None  # type: ignore[assignment]
+    cases: Cases | Any = None
     reading: Mapping[str, Any] = field(default_factory=dict)
     regions: Mapping[str, Cases | InputError] | None = None
     history: NaturalHistory = field(default_factory=NaturalHistory)

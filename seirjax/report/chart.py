@@ -22,7 +22,7 @@ class Tick(NamedTuple):
 
 
 class Chart:
-    """What lies outside the panel's limits is drawn on its edge."""
+    """A panel laid out for a page. What lies outside its limits is drawn on its edge."""
 
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
@@ -63,7 +63,7 @@ class Chart:
 
 
 def _round_dates(first: pd.Timestamp, last: pd.Timestamp) -> list[tuple[Any, str]]:
-    """Few enough, with labels short enough, to fit side by side on a phone."""
+    """Choose dates for an axis, few and short enough to fit side by side on a phone."""
     for step in ("D", "2D", "4D", "W-MON", "2W-MON", "3W-MON"):
         if len(dates := pd.date_range(first, last, freq=step)) < _MOST_DATES:
             return [(date, f"{date.day} {date:%b}") for date in dates]

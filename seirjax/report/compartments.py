@@ -20,7 +20,7 @@ class Entry(NamedTuple):
 
 
 def compartment_key(model: Model, estimates: Mapping[str, float]) -> list[Entry]:
-    """Each compartment's role, and its flows in and out. A bare vector field has no key."""
+    """List each compartment's role and flows. A bare vector field has no key."""
     if not model.flows:
         return []
     infectious = _infectious(model, estimates)
@@ -44,7 +44,7 @@ def compartment_key(model: Model, estimates: Mapping[str, float]) -> list[Entry]
 
 
 def _infectious(model: Model, estimates: Mapping[str, float]) -> list[str]:
-    """The compartments in which more people mean more infections. None if it cannot be told.
+    """Find the compartments in which more people mean more infections, if that can be told.
 
     The rates are evaluated, since a name in a formula may only be part of the population's size.
     """

@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def course(fit: "FitLike") -> list[str]:
 
 
 def of_the_filter(fit: "FitLike") -> str:
-    """How far a stochastic fit's numbers can be trusted."""
+    """Say how far a stochastic fit's numbers can be trusted."""
     record = fit.search["filter"]
     noises = listed(list(dict.fromkeys(series["likelihood"] for series in fit.observed.values())))
     return (
@@ -63,12 +63,21 @@ def _with_interval(fit: "FitLike", name: str, words: str = "") -> str:
     return f"{rounded(estimate)} ({words}{rounded(lower)} to {rounded(upper)})"
 
 
-def _when(fit: "FitLike", day: float) -> str:
-    """A day of the model, as the data name it."""
-    since, first = day - fit.parameters["estimate"].get("lead", 0.0), fit.cases.table.index[0]
+def moment(fit: "FitLike", day: float) -> Any:
+    """Turn a day of the model into a date, or the day number that the data would give it."""
+    since, first = day - _lead(fit), fit.cases.table.index[0]
     if fit.cases.dated:
-        return f"{first + datetime.timedelta(round(since)):%Y-%m-%d}"
-    return f"day {round(first + since):,}"
+        return first + datetime.timedelta(round(since))
+    number = round(float(first + since), 2)
+    return int(number) if number.is_integer() else number
+
+
+def _lead(fit: "FitLike") -> float:
+    return fit.parameters["estimate"].get("lead", 0.0)
+
+
+def _when(fit: "FitLike", day: float) -> str:
+    return f"{moment(fit, day):%Y-%m-%d}" if fit.cases.dated else f"day {round(moment(fit, day)):,}"
 
 
 def _dated(fit: "FitLike", name: str) -> str:
@@ -95,7 +104,7 @@ def _growth(fit: "FitLike") -> Iterator[str]:
 
 
 def r0_is_known(fit: "FitLike") -> bool:
-    """From the data alone, or with a known generation interval, on which it is meant to rest."""
+    """Tell whether the data determine R0, alone or with a known generation interval."""
     _, lower, upper, status = _numbers(fit, "R0")
     given = bool(fit.search.get("generation")) and upper < 3 * lower
     return status == "determined" or (status == "prior" and given)
@@ -142,7 +151,7 @@ def _unlike_r0(fit: "FitLike") -> Iterator[str]:
     r0, first = fit.derived["estimate"]["R0"], fit.fitted["Rt"].iloc[0]
     if strain_names(fit):
         yield "It is the R0 of the fittest strain."
-    elif first < _MUCH_LOWER * r0 and not fit.parameters["estimate"].get("lead"):
+    elif first < _MUCH_LOWER * r0 and not _lead(fit):
         yield f"R0 is for a wholly susceptible population. At the start, R was {rounded(first)}."
 
 
@@ -154,7 +163,7 @@ def strain_names(fit: "FitLike") -> list[str]:
 
 def _strains(fit: "FitLike") -> Iterator[str]:
     """Describe each strain at the last report, in one paragraph."""
-    said, last = [], fit.parameters["estimate"].get("lead", 0.0) + fit.cases.days[-1]
+    said, last = [], _lead(fit) + fit.cases.days[-1]
     for name in strain_names(fit)[:_MOST_STRAINS]:
         share = rounded(100 * round(fit.derived["estimate"][f"final.share_{name}"], 4))
         r = _with_interval(fit, f"final.Rt_{name}")
@@ -172,7 +181,7 @@ def _strains(fit: "FitLike") -> Iterator[str]:
 def _now(fit: "FitLike") -> Iterator[str]:
     if "final.Rt" not in fit.derived.index:
         return
-    last = fit.parameters["estimate"].get("lead", 0.0) + fit.cases.days[-1]
+    last = _lead(fit) + fit.cases.days[-1]
     said = f"On {_when(fit, last)}, R was {_with_interval(fit, 'final.Rt')}."
     if "crossing_day.Rt" in fit.derived.index:
         way = "fell below" if fit.derived["estimate"]["final.Rt"] < 1 else "rose above"
@@ -181,11 +190,11 @@ def _now(fit: "FitLike") -> Iterator[str]:
 
 
 def _averages(fit: "FitLike") -> str:
-    """Where R drifts and has one phase on each side of 1, its geometric mean in each."""
+    """Give R's geometric mean on each side of 1, if it drifts and has one phase on each."""
     if "knot" not in fit.search["roles"].values():
         return ""
     logs = np.log(fit.fitted["Rt"].clip(lower=1e-9).to_numpy())
-    day = fit.derived["estimate"]["crossing_day.Rt"] - fit.parameters["estimate"].get("lead", 0.0)
+    day = fit.derived["estimate"]["crossing_day.Rt"] - _lead(fit)
     before, since = logs[fit.cases.days < day], logs[fit.cases.days >= day]
     if not (before.size and since.size) or np.mean(before * logs[-1] < 0) < _ONE_PHASE:
         return ""
@@ -194,7 +203,7 @@ def _averages(fit: "FitLike") -> str:
 
 
 def _peak(fit: "FitLike") -> Iterator[str]:
-    """Of the first fitted series that has one."""
+    """Describe the peak of the first fitted series that has one."""
     for series, how in fit.observed.items():
         name = series if how["counts"] == "level" else f"new_{series}"
         if f"peak.{name}" in fit.derived.index:

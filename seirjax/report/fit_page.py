@@ -1,6 +1,5 @@
 """report.html: one fit, in a file that needs nothing else."""
 
-import datetime
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -21,7 +20,7 @@ from seirjax.plots.fit_panels import FitLike
 from seirjax.plots.panel import Panel
 from seirjax.report.chart import Chart
 from seirjax.report.compartments import compartment_key
-from seirjax.report.course import of_the_filter
+from seirjax.report.course import moment, of_the_filter
 from seirjax.report.opening import long_vectors, opening, shortened, vector_of
 from seirjax.report.pages import render
 
@@ -67,7 +66,7 @@ class Vector(NamedTuple):
 
 
 def fit_page(fit: FitLike, reruns: Sequence[tuple[str, str]], identity: str) -> bytes:
-    """`reruns` are commands, each after the words that introduce it. `identity` marks the fit."""
+    """Render a fit's report. `reruns` are introduced commands, and `identity` marks the fit."""
     model = fit.given.model if fit.given else None
     reproduction = fit_panels.fitted_reproduction(fit)
     vectors = long_vectors(fit.parameters.index)
@@ -85,7 +84,7 @@ def fit_page(fit: FitLike, reruns: Sequence[tuple[str, str]], identity: str) -> 
         fixed=[row for row in single if row.status == "fixed"],
         vectors=[_vector(fit, name, rows) for name in vectors],
         derived=list(_rows(fit, fit.derived)),
-        day_zero=spoken(_moment(fit, 0)),
+        day_zero=spoken(moment(fit, 0)),
         reproduction=reproduction and Chart(reproduction),
         filter=fit.settings.stochastic and of_the_filter(fit),
         filtered=list(map(Chart, fit_panels.filtered_panels(fit))),
@@ -104,13 +103,13 @@ def fit_page(fit: FitLike, reruns: Sequence[tuple[str, str]], identity: str) -> 
 # The regions of one run share a model, whose diagram costs more than all the rest of a page.
 @lru_cache(maxsize=4)
 def _diagram(model: Model) -> tuple[str, int]:
-    """The picture, and the fewest pixels across at which it can be read."""
+    """Draw the model, and give the fewest pixels across at which it can be read."""
     picture = diagram_svg(model)
     return picture, round(float(re.findall(r' width="([\d.]+)pt"', picture)[0]) * 1.1)
 
 
 def _charts(blocks: list[list[Panel]]) -> list[list[Chart]]:
-    """Those that stand alone, and then the groups of each series that has groups."""
+    """Chart the series that stand alone, and then the groups of each that has groups."""
     alone = [block[0] for block in blocks if len(block) == 1]
     blocks = [alone, *(block for block in blocks if len(block) > 1)]
     return [list(map(Chart, block)) for block in blocks if block]
@@ -128,7 +127,7 @@ def _rows(fit: FitLike, table: pd.DataFrame) -> Iterator[Row]:
             if about.kind == "rate" and about.unit == f"per {model.time_unit}":
                 duration = _duration(numbers, model.time_unit)
         elif stem in ("peak_day", "majority_day"):
-            meaning = spoken(_moment(fit, numbers[0])) if fit.cases.dated else "day of the model"
+            meaning = spoken(moment(fit, numbers[0])) if fit.cases.dated else "day of the model"
         elif stem == "peak":
             series = fit.cases.series.get(subject)
             counted = series is None or series.is_count
@@ -137,7 +136,7 @@ def _rows(fit: FitLike, table: pd.DataFrame) -> Iterator[Row]:
 
 
 def _duration(rates: list[float], unit: str) -> str:
-    """One over a rate and over the ends of its interval."""
+    """Word a rate and the ends of its interval as durations."""
     estimate, longest, shortest = (1 / rate if rate > 0 else math.inf for rate in rates)
     if math.isinf(estimate):
         return ""
@@ -149,22 +148,13 @@ def _duration(rates: list[float], unit: str) -> str:
 
 
 def _priors(fit: FitLike, vectors: list[str]) -> dict[str, str]:
-    """Each prior, with the parameters that have it."""
+    """List each prior, with the parameters that have it."""
     names: dict[str, list[str]] = {}
     for name, prior in fit.search.get("priors", {}).items():
         # A default prior's numbers are worked out, and have more digits than are worth reading.
         text = re.sub(r"\d+\.\d{5,}(e[-+]?\d+)?", lambda long: f"{float(long[0]):.4g}", prior)
         names.setdefault(text, []).append(name)
     return {prior: shortened(", ".join(own), vectors) for prior, own in names.items()}
-
-
-def _moment(fit: FitLike, day: float) -> Any:
-    """A day of the model as a date, or as the day number that the data would give it."""
-    since, first = day - fit.parameters["estimate"].get("lead", 0.0), fit.cases.table.index[0]
-    if fit.cases.dated:
-        return first + datetime.timedelta(round(since))
-    number = round(float(first + since), 2)
-    return int(number) if number.is_integer() else number
 
 
 def _vector(fit: FitLike, name: str, rows: list[Row]) -> Vector:
@@ -176,7 +166,7 @@ def _vector(fit: FitLike, name: str, rows: list[Row]) -> Vector:
             if fit.given and name.startswith(f"{prefix}.") and not schedule.in_days:
                 unit = days_per_unit(fit.given.model)
         with suppress(ValueError):
-            moments = [_moment(fit, unit * float(row.name.rpartition("_")[2])) for row in rows]
+            moments = [moment(fit, unit * float(row.name.rpartition("_")[2])) for row in rows]
             table = pd.DataFrame(rows, moments).sort_index()
             chart = Chart(fit_panels.knot_panel(name, rows[0].meaning, table))
     return Vector(name, rows, chart)

@@ -19,7 +19,7 @@ def write_index(
     folder: Path,
     joint: Any = None,
 ) -> None:
-    """`joint` is what the regions of a joint fit have in common."""
+    """Write index.html. `joint` is what the regions of a joint fit have in common."""
     rows = [_row(name, fits[name], subfolders[name]) for name in sorted(fits, key=str.casefold)]
     models = ", ".join(dict.fromkeys(fit.model_name for fit in fits.values()))
     count = f"{len(rows):,} region{'s' * (len(rows) != 1)}"

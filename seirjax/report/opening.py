@@ -16,7 +16,7 @@ _POOR_COVERAGE = 0.8
 
 
 def opening(fit: FitLike) -> list[str]:
-    """The epidemic's course, how well it is fitted, and what is left open. A misfit is first."""
+    """Tell the epidemic's course, how well it is fitted, and what is left open."""
     said = (
         [*course(fit), _agreement(fit)] if fit.describes_data else [_agreement(fit), *course(fit)]
     )
@@ -47,7 +47,7 @@ def _agreement(fit: FitLike) -> str:
 
 
 def _estimated(fit: FitLike) -> Any:
-    """The statuses of the estimated parameters, less those of the noise."""
+    """Give the statuses of the estimated parameters, less those of the noise."""
     status = fit.parameters["status"]
     of_noise = status.index.map(fit.search["roles"].get) == "noise"
     return status[(status != "fixed") & ~of_noise]
@@ -76,7 +76,7 @@ def _left_open(fit: FitLike) -> Iterator[str]:
 
 
 def vector_of(name: str) -> str:
-    """What `beta.table.day_14` is an element of."""
+    """Name the vector of an element such as `beta.table.day_14`."""
     return name.rpartition("_")[0]
 
 
@@ -95,7 +95,7 @@ def _named(names: Iterable[str], vectors: list[str]) -> str:
 
 
 def shortened(text: str, vectors: list[str]) -> str:
-    """The text with each long list of one vector's elements counted, and not spelled out."""
+    """Replace each long list of one vector's elements in a text by their count."""
     for vector in vectors:
         element = rf"{re.escape(vector)}_[^\s,]*[^\s,.:]"
         for run in re.findall(rf"{element}(?:(?:, | and ){element}){{3,}}", text):

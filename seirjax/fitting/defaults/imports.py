@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from seirjax.data.cases import Cases
 from seirjax.data.groups import sum_groups
-from seirjax.data.roles import CASES, IMPORTED
+from seirjax.data.roles import IMPORTED, PARTS
 from seirjax.errors import InputError
 from seirjax.findings import note
 from seirjax.fitting.specification import Specification
@@ -23,8 +23,9 @@ from seirjax.model import dynamics
 from seirjax.model.arrays import Array
 from seirjax.model.flow import Flow
 from seirjax.model.formulas.formula import Formula
+from seirjax.model.formulas.trees import summands
 from seirjax.model.model import Model, days_per_unit
-from seirjax.model.parameter import Parameter
+from seirjax.model.parameter import held
 from seirjax.model.populations import infections
 from seirjax.model.scenarios.changes import starting_on
 from seirjax.model.scenarios.scenario import Scenario
@@ -38,7 +39,8 @@ from seirjax.problems.settings import Settings
 from seirjax.problems.setup import with_origin
 
 _FLOW, _RATE, _SHARE = "importation", "imports", "imports_share"
-_COUNTED = f" + cumulative({_FLOW})"
+# The series that the imported cases are a part of, and their term in its curve.
+_WHOLE, _COUNTED = PARTS[IMPORTED], f"cumulative({_FLOW})"
 # The rate has at most so many pieces, and goes on at its mean over so many last days.
 _MOST_PIECES, _RECENT_DAYS = 60, 14
 # A day of which less than this is reported so far says too little of its imports.
@@ -56,18 +58,19 @@ def with_imports(spec: Specification) -> Specification:
     totals = whole.table[IMPORTED].dropna()
     if len(totals) < 2 or totals.iloc[-1] == whole.before.get(IMPORTED, 0):
         return spec
-    curve = settings.curve_of(CASES)
-    if CASES not in (settings.observe or [CASES] * bool(named_curve(model, curve))):
+    curve = settings.curve_of(_WHOLE)
+    if not (_WHOLE in settings.observe if settings.observe else named_curve(model, curve)):
         unused = "The imported cases are not used, since no cases are fitted."
         return spec.with_findings(note("imports", unused))
     for name in settings.named:
-        if name.startswith(f"reporting.{CASES}_"):
+        if name.startswith(f"reporting.{_WHOLE}_"):
             raise _refusal(f"{name} gives one group its own share reported")
 
-    terms = [term.strip() for term in str(named_curve(model, curve) or curve).split("+")]
+    terms = summands(named_curve(model, curve) or curve)
     entry, counted_on_entry = _entry(model, terms)
     # They were infectious before they were reported.
-    earlier = settings.fix.get(f"delay.{CASES}", USUAL_DELAY * (f"delay.{CASES}" in settings.asked))
+    delay = f"delay.{_WHOLE}"
+    earlier = settings.fix.get(delay, USUAL_DELAY if delay in settings.asked else 0.0)
     earlier += 0 if counted_on_entry else _mean_stay(scenario, settings, entry)
     lead = with_origin(settings, cases).fix.get(LEAD, 0.0)
     days, rates = _arrivals(whole, lead)
@@ -75,7 +78,7 @@ def with_imports(spec: Specification) -> Specification:
     table = Table(((days + lead - earlier) / unit).tolist(), (rates * unit).tolist(), "hold")
     scenario = _with_flow(scenario, entry, table, cases)
     if counted_on_entry and entry not in terms:
-        scenario, settings = _counting(scenario, settings, f"{' + '.join(terms)}{_COUNTED}")
+        scenario, settings = _counting(scenario, settings, " + ".join([*terms, _COUNTED]))
     if LEAD in settings.asked:
         if not cases.dated:
             raise _refusal(f"the data have no dates to hold them on while {LEAD} is estimated")
@@ -168,13 +171,13 @@ def _arrivals(cases: Cases, lead: float) -> tuple[Float[Array, " pieces"], Float
 def _with_flow(scenario: Scenario, entry: str, table: Table, cases: Cases) -> Scenario:
     model = scenario.model
     added = [
-        Parameter(_RATE, 0.0, "factor", fit=False, description="imported cases, as reported"),
-        Parameter(IMPORTS_PER_REPORT, 1.0, "factor", fit=False, description="1 / share reported"),
+        held(_RATE, 0.0, "factor", "imported cases, as reported"),
+        held(IMPORTS_PER_REPORT, 1.0, "factor", "1 / share reported"),
     ]
     if model.strata:
         shares, names = tuple(_shares(model, cases).tolist()), model.strata.names
         about = "each stratum's share of the imported cases"
-        added.append(Parameter(_SHARE, shares, "share", fit=False, labels=names, description=about))
+        added.append(held(_SHARE, shares, "share", about, labels=names))
     flow = Flow(_FLOW, None, entry, " * ".join(each.name for each in added))
     model = replace(model, flows=(*model.flows, flow), parameters=(*model.parameters, *added))
     return replace(scenario, model=model.vary(_RATE, table))
@@ -194,27 +197,32 @@ def _shares(model: Any, cases: Cases) -> Float[Array, " strata"]:
 
 def _counting(scenario: Scenario, settings: Settings, text: str) -> tuple[Scenario, Settings]:
     """Make `text` the curve of the cases, in the model if it is an output there."""
-    model, curve = scenario.model, settings.curve_of(CASES)
+    model, curve = scenario.model, settings.curve_of(_WHOLE)
     if curve in model.outputs:
         model = replace(model, outputs={**model.outputs, curve: text})
         return replace(scenario, model=model), settings
-    given = settings.observe.get(CASES)
+    given = settings.observe.get(_WHOLE)
     choices = {**given, "of": text} if isinstance(given, Mapping) else text
-    return scenario, replace(settings, observe={**settings.observe, CASES: choices})
+    return scenario, replace(settings, observe={**settings.observe, _WHOLE: choices})
+
+
+def _local(curve: str) -> str:
+    terms = summands(curve)
+    return " + ".join(term for term in terms if term != _COUNTED) if _COUNTED in terms else curve
 
 
 def _without_imports(scenario: Scenario, settings: Settings) -> tuple[Scenario, Settings]:
     """Remove a saved fit's imports, which a fit of other data must not see."""
     if IMPORTS_PER_REPORT not in scenario.model.all_parameters:
         return scenario, settings
-    if (curve := settings.curve_of(CASES)).endswith(_COUNTED):
-        settings = _counting(scenario, settings, curve.removesuffix(_COUNTED))[1]
+    if (local := _local(curve := settings.curve_of(_WHOLE))) != curve:
+        settings = _counting(scenario, settings, local)[1]
     model, added = scenario.model, (_RATE, IMPORTS_PER_REPORT, _SHARE)
     plain = replace(
         model,
         flows=[flow for flow in model.flows if flow.name != _FLOW],
         parameters=[each for each in model.parameters if each.name not in added],
-        outputs={name: str(text).removesuffix(_COUNTED) for name, text in model.outputs.items()},
+        outputs={name: _local(str(text)) for name, text in model.outputs.items()},
         variations=tuple(each for each in model.variations if each.target != _RATE),
     )
     kept = {*plain.all_parameters, *plain.elements}

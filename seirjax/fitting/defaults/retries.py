@@ -160,7 +160,8 @@ class _Searches:
         """Add a retry and the `own` ones within it. One that is kept supersedes those before."""
         earlier = [replace(each, kept=each.kept and not kept) for each in self.retries]
         within = [replace(each, kept=each.kept and kept) for each in own]
-        self.retries = [*earlier, Retry(code, change, mode and mode.outcome.loss, kept), *within]
+        loss = mode.outcome.loss if mode else None
+        self.retries = [*earlier, Retry(code, change, loss, kept), *within]
 
     def _check_share_reported(self, spec: Specification, first: Mode) -> None:
         """Warn if the likelihood shows a miss that a short series' residuals can only suggest."""
@@ -283,8 +284,9 @@ def _with_linear_variance(spec: Specification, mode: Mode) -> Specification | No
     errors = straying(mode)
     if max(errors.values(), default=0) <= THRESHOLDS.straying or not (lumpy or _errs_in_runs(mode)):
         return None
-    observe = settings.observe
-    if not observe and {each.column for each in setup.observations} == case_counts.TOTALS:
+    observe, fitted = settings.observe, {each.column for each in setup.observations}
+    # Where the fitted series are exactly the parts of one more, that one is observed too.
+    if not observe and fitted == case_counts.TOTALS:
         observe = {series: {} for series in errors}
     return spec.with_settings(likelihood="negbin-linear", observe=observe)
 

@@ -39,8 +39,7 @@ def fitted_totals(mode: Mode) -> dict[str, Float[Array, " rows"]]:
             reported, curve = table[each.column].to_numpy(), np.cumsum(amounts)[setup.rows]
             first = np.argmax(~np.isnan(reported))
             totals[each.column] = curve + reported[first] - curve[first]
-    if {case_counts.ACTIVE, case_counts.CASES} <= set(setup.model.outputs):
-        totals |= case_counts.implied(totals)
+    totals |= {n: x for n, x in case_counts.implied(totals).items() if n in setup.model.outputs}
     return {column: totals[column] for column in table if column in totals}
 
 
@@ -58,8 +57,9 @@ def straying(mode: Mode) -> dict[str, float]:
             errors[each.column] = np.cumsum(row)[setup.rows]
     # A series that is zero throughout has no peak to stray from, and may not have been counted.
     errors = {column: error * cases.table[column].any() for column, error in errors.items()}
-    if case_counts.ACTIVE in errors and case_counts.ACTIVE not in setup.cases.table:
-        errors |= case_counts.implied({n: e for n, e in errors.items() if n != case_counts.ACTIVE})
+    # A series that was worked out from the others strays as they do.
+    if worked_out := errors.keys() - set(setup.cases.table):
+        errors |= case_counts.implied({n: e for n, e in errors.items() if n not in worked_out})
     return {
         column: float(np.nanmax(np.abs(error)) / max(cases.table[column].max(), _FEWEST_PEOPLE))
         for column, error in errors.items()

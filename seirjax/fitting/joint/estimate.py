@@ -71,7 +71,8 @@ def estimate_jointly(
     progress: Progress | None,
 ) -> JointEstimate:
     """Go from each region's separate mode to the joint posterior."""
-    modes, retries = list(separate.values()), []
+    modes = list(separate.values())
+    retries: list[Retry] = []
     hierarchy = hierarchy_of(modes, settings)
     notes = on_other_days(hierarchy, {name: each.setup for name, each in separate.items()})
     regions = map_on_cores(lambda mode: Region.of(mode, hierarchy, settings), modes)

@@ -107,7 +107,7 @@ def fit_petab(path: Path, settings: Settings, on_cpu: bool, progress: Progress =
         *on_the_search(converged, agreed, len(minima.value)),
         *_findings(setup, parameters),
     ]
-    return PetabFit(
+    return PetabFit(  # type: ignore[call-arg]
         model_name=study.name,
         source=str(path),
         _study=study,

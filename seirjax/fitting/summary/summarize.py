@@ -28,7 +28,8 @@ def summarize(spec: Specification, posterior: Posterior) -> Fit:
     """Make the `Fit` of a posterior. Call it while `computing_on` a device."""
     mode, setup, sample = posterior.mode, posterior.mode.setup, posterior.sample
     starts, missed = start_count(setup, spec.settings), misfit.missed_series(mode)
-    search = _search_record(spec, posterior, starts) | {"missed": [each.words for each in missed]}
+    search = _search_record(spec, posterior, starts)
+    search["missed"] = [each.words for each in missed]
     rates = rates_like_durations(setup.model, spec.settings.fix)
     late = late_report_warnings(setup.observations, setup.cases)
     findings = [
