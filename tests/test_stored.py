@@ -128,3 +128,30 @@ def test_a_fit_of_version_2_opens_whole_and_forecasts():
             assert [x if x == x else None for x in opened] == values
     # It is of 30 days of 100 cases each.
     assert sj.forecast(fit, weeks=1).quantiles["cases"][0, 11] == pytest.approx(700, rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["retried-fit", "petab-fit", "joint-fit/small 2"])
+def test_a_fit_of_the_third_release_keeps_its_findings_and_retries(name):
+    folder = FIRST.with_name("3") / name
+    stored, fit = json.loads((folder / "fit.json").read_text()), sj.load_fit(folder)
+    assert isinstance(fit, sj.Fit)
+    for kind in ("warning", "note"):
+        opened = [(each, each.code) for each in getattr(fit, f"{kind}s")]
+        assert opened == list(zip(stored[f"{kind}s"], stored[f"{kind}_codes"], strict=True))
+    assert list(map(asdict, fit.retries)) == stored.get("retries", [])
+    assert fit.parameters["estimate"].tolist() == stored["tables"]["parameters"]["estimate"]
+
+
+def test_a_joint_fit_keeps_its_codes_and_an_earlier_one_has_none():
+    now, then = (sj.load_joint_fit(FIRST.with_name(n) / "joint-fit") for n in "31")
+    assert [each.code for each in now.joint.warnings] == ["few-regions"]
+    assert [each.code for each in then.joint.warnings] == ["uncoded"]
+    assert then["small 2"].retries is None
+
+
+def test_a_generation_that_version_2_held_gets_back_the_sd_of_its_prior(tmp_path):
+    content = json.loads((FIRST.with_name("2") / "stepped-fit" / "fit.json").read_text())
+    assert sj.load_fit(FIRST.with_name("2") / "stepped-fit").search["cut"] == {}
+    content["search"]["priors"]["generation_mean"] = "lognormal(8.391, 0.005)"
+    (tmp_path / "fit.json").write_text(json.dumps(content))
+    assert sj.load_fit(tmp_path).search["cut"] == {"generation_mean": 0.1}
