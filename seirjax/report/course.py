@@ -148,6 +148,8 @@ def _generation(fit: "FitLike") -> Iterator[str]:
 
 def _unlike_r0(fit: "FitLike") -> Iterator[str]:
     """Say why R0 is not the R at the start, where that would puzzle a reader."""
+    if "Rt" not in fit.fitted:
+        return
     r0, first = fit.derived["estimate"]["R0"], fit.fitted["Rt"].iloc[0]
     if strain_names(fit):
         yield "It is the R0 of the fittest strain."

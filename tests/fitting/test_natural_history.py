@@ -64,7 +64,7 @@ def test_the_first_infected_are_sought_as_high_as_the_data_call_for():
         noisy(onsets(1.6, 1e7, 60, 5000)), 1e7, start=10, origin=-1, fix=KNOWN | {"initial.E": 0}
     )
     assert fit.parameters["estimate"]["initial.I"] == pytest.approx(5000, rel=0.03)
-    assert (fit.retries[0].code, fit.retries[0].kept) == ("initial-value", True)
+    assert [each.code for each in fit.retries] == ["initial-value"]
 
 
 def test_a_generation_turns_growth_into_r_and_is_printed_with_it():
