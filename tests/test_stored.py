@@ -12,9 +12,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import seirjax as sj
-from seirjax.batch import outputs
 from seirjax.fitting.specify import specify
 from seirjax.fitting.storage.saved import write_record
+from seirjax.projection import summaries as outputs
 
 FIRST = Path(__file__).parent / "stored" / "1"
 

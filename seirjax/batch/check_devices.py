@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from seirjax import models
-from seirjax.batch.outputs import Summary
 from seirjax.batch.runs import Work, run_chunk
 from seirjax.fitting.result import versions
 from seirjax.model.arrays import Scalar, Values
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 from seirjax.model.scenarios.scenario import Scenario
+from seirjax.projection.summaries import Summary
 from seirjax.runtime import devices
 from seirjax.runtime.progress import Progress, stage
 from seirjax.runtime.threads import run_in_threads

@@ -8,7 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from seirjax.batch.outputs import (
+from seirjax.batch.refinement import Columns
+from seirjax.batch.runs import Work, shared_settings
+from seirjax.model.arrays import Values
+from seirjax.model.dynamics import breaks, counted_flows, initial_state, read, vector_field
+from seirjax.model.formulas.formula import Formula, GroupFormula
+from seirjax.model.values import checked, margins
+from seirjax.projection.summaries import (
     Accrued,
     AtStart,
     Incidence,
@@ -18,12 +24,6 @@ from seirjax.batch.outputs import (
     Summary,
     solution_series,
 )
-from seirjax.batch.refinement import Columns
-from seirjax.batch.runs import Work, shared_settings
-from seirjax.model.arrays import Values
-from seirjax.model.dynamics import breaks, counted_flows, initial_state, read, vector_field
-from seirjax.model.formulas.formula import Formula, GroupFormula
-from seirjax.model.values import checked, margins
 
 # Times at which the model is evaluated: several a day, so that a brief change shows.
 _PROBES = 1024

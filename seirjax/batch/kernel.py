@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
-from seirjax.batch.outputs import Summary
 from seirjax.batch.split_field import SplitField, split_field
 from seirjax.model.arrays import Array, Index, PerStratum, Scalar, Value, Values
 from seirjax.model.dynamics import State, counted_flows, initial_state, read, vector_field
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 from seirjax.model.values import resolve
+from seirjax.projection.summaries import Summary
 from seirjax.solvers.march import march, read_along
 from seirjax.solvers.methods import AdaptiveSteps
 from seirjax.solvers.rk4 import RK4

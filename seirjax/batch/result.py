@@ -11,7 +11,6 @@ import pandas as pd
 
 from seirjax.batch.design import Design, parameter_of
 from seirjax.batch.distribute import Resources, run_batch
-from seirjax.batch.outputs import Output, main_series, series_formula, series_in
 from seirjax.batch.refinement import Columns
 from seirjax.batch.runs import RunResults, Work
 from seirjax.batch.table_files import check_format, write_table
@@ -21,6 +20,7 @@ from seirjax.io.shown import Shown
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.plots.style import write_figure
+from seirjax.projection.summaries import Output, main_series, series_formula, series_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

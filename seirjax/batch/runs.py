@@ -11,15 +11,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from seirjax.batch.kernel import Kernel, row_values
-from seirjax.batch.outputs import (
-    Accrued,
-    AtStart,
-    Incidence,
-    OfSolution,
-    Output,
-    Summary,
-    solution_series,
-)
 from seirjax.batch.refinement import Columns, for_each_row, solve_batch
 from seirjax.model.analysis.reproduction import r0_of
 from seirjax.model.arrays import Array, Scalar, Value, Values
@@ -30,6 +21,15 @@ from seirjax.model.parameter import KINDS, Parameter
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import checked, margins, resolve
 from seirjax.model.varying.covariates import padded
+from seirjax.projection.summaries import (
+    Accrued,
+    AtStart,
+    Incidence,
+    OfSolution,
+    Output,
+    Summary,
+    solution_series,
+)
 from seirjax.runtime.devices import batch_sizes
 
 R0 = "R0"

@@ -10,13 +10,13 @@ import pandas as pd
 
 from seirjax.batch.design import check_names, design_of
 from seirjax.batch.distribute import Resources, run_batch
-from seirjax.batch.outputs import Incidence, OfSolution, Part, named_outputs, series_in
 from seirjax.batch.refinement import MOST_FLOAT32_STEPS, Columns
 from seirjax.batch.result import Batch, bands_of, checked_quantiles, sample_of
 from seirjax.batch.runs import SOLVER_PROBLEMS, RunResults, Work, problems
 from seirjax.errors import InputError, NoResultError, unknown
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.scenarios.scenario import covariate_notes
+from seirjax.projection.summaries import Incidence, OfSolution, Part, named_outputs, series_in
 from seirjax.runtime.devices import require_memory
 from seirjax.runtime.precision import PRECISIONS
 from seirjax.simulation.sources import as_scenario

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from seirjax.batch import outputs as batch
 from seirjax.errors import InputError, unknown
 from seirjax.model.arrays import Array, Values, namespace
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.formulas.scope import Scope
 from seirjax.model.populations import infections
 from seirjax.problems.problem import AT_START
+from seirjax.projection import summaries as batch
 from seirjax.projection.ensemble import Ensemble
 from seirjax.projection.readings import Readings, Wanted
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seirjax.batch.design import Marginal, quasi_random
 from seirjax.errors import InputError
 from seirjax.findings import Finding, note
 from seirjax.fitting.fit import fit as fit_file
@@ -25,6 +24,7 @@ from seirjax.projection.changes import about, changed, listed_changes, with_draw
 from seirjax.projection.conditioning import with_chance, with_fresh_chance, with_shared_past
 from seirjax.projection.ensemble import Ensemble
 from seirjax.projection.from_fit import carried_on, ensemble_of
+from seirjax.projection.marginals import Marginal, quasi_random
 from seirjax.projection.policy import ForecastPolicy
 from seirjax.runtime.progress import Progress, stage
 from seirjax.simulation.sources import as_scenario

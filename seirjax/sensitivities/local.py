@@ -6,7 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from seirjax.batch.outputs import (
+from seirjax.model.arrays import Array, Values
+from seirjax.model.model import Model
+from seirjax.model.scenarios.scenario import Scenario
+from seirjax.model.values import checked, covariates_in, flatten, following, resolve
+from seirjax.projection.summaries import (
     Accrued,
     AtStart,
     Incidence,
@@ -15,10 +19,6 @@ from seirjax.batch.outputs import (
     Summary,
     solution_series,
 )
-from seirjax.model.arrays import Array, Values
-from seirjax.model.model import Model
-from seirjax.model.scenarios.scenario import Scenario
-from seirjax.model.values import checked, covariates_in, flatten, following, resolve
 from seirjax.runtime.programs import program
 from seirjax.solvers.derivatives import with_jacobian
 from seirjax.solvers.march import curves

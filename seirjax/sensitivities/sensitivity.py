@@ -11,13 +11,13 @@ import pandas as pd
 from seirjax.batch import design as designs
 from seirjax.batch.design import marginals_of, whole_number
 from seirjax.batch.distribute import Resources
-from seirjax.batch.outputs import Incidence, Output, Summary, one_output
 from seirjax.batch.runs import Work
 from seirjax.batch.simulate_batch import run_checked
 from seirjax.errors import InputError, NoResultError, unknown
 from seirjax.io.readable import readable
 from seirjax.model.scenarios.scenario import Scenario, covariate_notes
 from seirjax.model.values import following
+from seirjax.projection.summaries import Incidence, Output, Summary, one_output
 from seirjax.runtime.devices import require_memory, select_one
 from seirjax.sensitivities import indices
 from seirjax.sensitivities.local import derivatives

@@ -8,8 +8,8 @@ import pytest
 
 import seirjax as sj
 from seirjax.batch.kernel import Kernel, adaptive_steps, fixed_steps
-from seirjax.batch.outputs import Summary
 from seirjax.model.formulas.formula import Formula
+from seirjax.projection.summaries import Summary
 from seirjax.sensitivities.local import value_and_jacobian
 
 pytestmark = pytest.mark.slow

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from seirjax import InputError, Parameter
-from seirjax.batch.design import Marginal, draws
+from seirjax.batch.design import draws
+from seirjax.projection.marginals import Marginal
 
 RATE = Parameter("beta", 1.0)
 

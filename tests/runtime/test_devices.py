@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 import seirjax as sj
 from seirjax.batch import refinement
 from seirjax.batch.kernel import fixed_steps
-from seirjax.batch.outputs import Summary
 from seirjax.batch.runs import Work
 from seirjax.model.formulas.formula import Formula
+from seirjax.projection.summaries import Summary
 from seirjax.runtime import devices
 from seirjax.runtime.threads import computing_on
 

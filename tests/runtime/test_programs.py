@@ -9,12 +9,12 @@ import pytest
 
 import seirjax as sj
 from seirjax.batch.kernel import Kernel, fixed_steps
-from seirjax.batch.outputs import KINDS, Summary
 from seirjax.model.formulas.formula import Formula
 from seirjax.problems.objective import dense_model
 from seirjax.problems.problem import evaluate
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import prepare
+from seirjax.projection.summaries import KINDS, Summary
 from seirjax.runtime.programs import lane_program, program
 
 pytestmark = pytest.mark.slow
