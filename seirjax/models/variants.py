@@ -268,7 +268,8 @@ def _rebuilt(
             else model.vary(target, schedule)
         )
     days = {f"arrival_{name}": day for name, day in late.items()}
+    scenario = replace(scenario, model=model, parameters={**days, **scenario.parameters})
     if days and cases.dated:
         scenario = starting_on(scenario, cases.table.index[0])
         scenario = replace(scenario, dated=tuple(dict.fromkeys([*scenario.dated, *days])))
-    return replace(scenario, model=model, parameters={**days, **scenario.parameters})
+    return scenario

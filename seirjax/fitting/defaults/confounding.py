@@ -3,6 +3,7 @@
 import numpy as np
 
 from seirjax.inference.outcome import opening
+from seirjax.model.analysis.strains import strain_specific, tell_strains_apart
 from seirjax.model.varying.drift import WEEK, drifts
 from seirjax.problems.problem import AT_START
 from seirjax.problems.settings import Settings
@@ -27,6 +28,9 @@ def confounded(setup: Setup, settings: Settings) -> dict[str, float]:
     strong = growth > _SETS_THE_PACE * growth.max()
     moving = setup.problem.drifts.sd * np.sqrt(setup.cases.days[-1] / WEEK) > _STILL
     exempt = {*settings.asked, *(name for name, *_ in drifts(model))}
+    # A drift that moves all strains alike cannot mimic what sets one apart.
+    if tell_strains_apart(model, [each.formula for each in setup.observations]):
+        exempt |= strain_specific(model)
     return {
         each.name: each.guess
         for each, pace in zip(setup.free, strong, strict=False)

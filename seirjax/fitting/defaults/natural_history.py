@@ -82,7 +82,8 @@ def natural_history(scenario: Scenario, cases: Cases, settings: Settings) -> Nat
         n: x for n, x in settings.fix.items() if n in model.all_parameters or n in model.elements
     }
     fixed |= covariate_values(scenario, cases, settings)
-    values = checked(model, {**scenario.parameters, **fixed})
+    people = {"N": cases.population} if cases.population and not model.strata else {}
+    values = checked(model, {**people, **scenario.parameters, **fixed})
     names = tuple(
         name for name in model.elements if _is_open(name, scenario, settings, bool(asked_for))
     )
@@ -185,9 +186,7 @@ def generation_warnings(history: NaturalHistory, derived: Any, model: Model) -> 
     known = history.known
     if not known or not {"generation_mean", "generation_sd", "R0"} <= set(derived.index):
         return []
-    mean, sd, r0, growth = derived["estimate"][
-        ["generation_mean", "generation_sd", "R0", "growth_rate"]
-    ]
+    mean, sd, r0 = derived["estimate"][["generation_mean", "generation_sd", "R0"]]
     whose = f"that of {known.title}" if known.title else "the one given"
     if abs(np.log(mean / known.mean)) > _CLOSE_ENOUGH + 2 * known.uncertainty:
         cause = (
@@ -206,7 +205,9 @@ def generation_warnings(history: NaturalHistory, derived: Any, model: Model) -> 
             )
         ]
     # By Euler and Lotka's equation for a gamma distribution (Wallinga and Lipsitch 2007).
-    shape = (mean / (known.sd * mean / known.mean)) ** 2
+    # The growth is that which R0 gives, and not the fit's, which immunity may have slowed.
+    growth = (r0 ** ((sd / mean) ** 2) - 1) * mean / sd**2
+    shape = (known.mean / known.sd) ** 2
     implied = max(1 + growth * mean / shape, 0) ** shape
     if implied and abs(np.log(implied / r0)) > 2.5 * _CLOSE_ENOUGH:
         return [

@@ -39,7 +39,7 @@ def with_data_defaults(spec: Specification, cases: Cases) -> Specification:
     told = len(cases.notes) if cases.windowed or drifts(model) else None
     cases = windowed(in_days(cases, days_per_unit(model)), spec.scenario)
     refuse_mistyped_years(cases)
-    cases = _in_its_groups(spec, cases)
+    cases = _in_its_groups(spec, models.in_its_terms(model, cases))
     # Day 0 must stay where it is if anything counts from it.
     if not (model.variations or LEAD in settings.named or settings.origin is not None):
         cases = from_first_case(cases)
@@ -56,8 +56,7 @@ def with_data_defaults(spec: Specification, cases: Cases) -> Specification:
 
 def with_model_defaults(spec: Specification) -> Specification:
     """Suit the model and the settings to the data, which are final by now."""
-    if spec.settings.disease != NONE:
-        spec = from_the_catalogue(spec)
+    spec = from_the_catalogue(spec, as_written=spec.settings.disease == NONE)
     spec = with_imports(_with_covariates(spec))
     check_choices(spec.scenario.model, spec.settings)
     return replace(spec, history=natural_history(spec.scenario, spec.cases, spec.settings))
@@ -116,13 +115,13 @@ def _in_its_groups(spec: Specification, cases: Cases) -> Cases:
     return cases
 
 
-def from_the_catalogue(spec: Specification) -> Specification:
+def from_the_catalogue(spec: Specification, as_written: bool = False) -> Specification:
     """Let the catalogue suit its model to the series, and to the named or published disease."""
     cases, settings = spec.cases, spec.settings
     known = known_generation(cases, settings)
     disease = settings.disease or (cases.disease if cases.disease in catalogue() else None)
     mean = known.mean if known else None
-    found = models.suited(spec.scenario, cases, disease, mean, settings.observe)
+    found = models.suited(spec.scenario, cases, disease, mean, settings.observe, as_written)
     spec = replace(spec, scenario=found.scenario)
     # What the user says of a parameter wins.
     fix = {name: value for name, value in found.fix.items() if name not in settings.named}

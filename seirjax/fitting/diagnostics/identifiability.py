@@ -35,6 +35,8 @@ _SHARP = 0.1
 _TRADING = 0.4
 _IN_STEP = 0.9
 _MOST_PAIRS = 3
+# An elasticity of an expected report.
+_FELT = 0.5
 
 
 def is_loose(owed_to_priors: np.ndarray, narrowing: np.ndarray, log_sd: np.ndarray) -> np.ndarray:
@@ -110,7 +112,7 @@ def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list
     at_start = initial | np.isin(names, [name for name, *_ in drifts(mode.setup.model)])
     groups = [group for group in _groups(linked, loose & ~expected) if not at_start[group].all()]
     # Next to nobody in one compartment at the start is no finding either, unless the fit feels it.
-    of_interest &= ~(initial & (mode.w < mode.setup.guess) & (normal.sd > _VAGUE))
+    of_interest &= ~(initial & (mode.w < mode.setup.guess) & ~_felt(mode))
     said = [_trade_off(names, group, normal, correlation) for group in groups if len(group) > 1]
     alone = [group[0] for group in groups if len(group) == 1 and status[group[0]] != BOUND]
     unseen = [index for index in alone if normal.sd[index] > 0.995 * normal.prior_sd[index]]
@@ -128,6 +130,13 @@ def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list
             bound_warning(bounded, list(names[_dragged(np.array(status) == BOUND, normal)]))
         )
     return said
+
+
+def _felt(mode: Mode) -> np.ndarray:
+    """Mark the constants that some expected report moves with, nearly in proportion."""
+    used = mode.setup.reports.used
+    moves = np.abs(mode.derivatives.means[used][:, : len(mode.w)])
+    return (moves > _FELT * mode.outcome.means[used][:, None]).any(axis=0)
 
 
 def bound_warning(bounded: Sequence[str], dragged: Sequence[str] = ()) -> Finding:

@@ -88,7 +88,7 @@ def _tables(spec: Specification, posterior: Posterior) -> tuple[dict[str, Any], 
     loose = identifiability.loose_status(mode)
     positive = [each.name for each in mode.setup.free if each.log and not each.of_noise]
     parameters = identifiability.judged(parameters, positive, loose)
-    positive = [name for name in derived.index if "_day." not in name and name != "growth_rate"]
+    positive = [n for n in derived.index if "_day." not in n and not n.startswith("growth_")]
     derived = identifiability.judged(derived, positive, loose)
     derived = owed_to_the_disease(history, derived, mode.setup.cut)
     findings += generation_warnings(history, derived, mode.setup.model)
