@@ -311,6 +311,22 @@ def test_policies_that_are_off_change_nothing():
         np.testing.assert_allclose(changed[name], plain[name], rtol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["seirs", "seirv", "seiqrdp", "waves", "variants"])
+def test_a_campaign_conserves_people_and_keeps_r0_in_built_in_models(name):
+    plain = as_scenario(name, days=60)
+    policy = f"vaccinate(doses={resolve(plain.model, plain.parameters)['N'] / 100}, efficacy=0.8)"
+    scenario = with_policy(plain, policy)
+    run = solved(scenario, method=sj.FixedSteps(4))
+    people = sum(run[each] for each in scenario.model.compartments)
+    np.testing.assert_allclose(people, people[0], rtol=1e-9)
+    assert run["vaccine_doses"][-1] == pytest.approx(0.6 * people[0], rel=1e-4)
+    protected = sum(run[each][-1] for each in scenario.model.campaigns[0].protects.values())
+    assert 0 < protected <= 0.48 * people[0] * (1 + 1e-4)
+    before, after = (sj.r0(each.model, each.parameters) for each in (plain, scenario))
+    assert after == pytest.approx(before)
+
+
 def test_a_given_r0_is_that_before_the_policies():
     scenario = as_scenario(SIR, {"R0": 2}, policy="weekly(factor=[0.5])")
     assert scenario.parameters["beta"] == pytest.approx(2 * GAMMA)
