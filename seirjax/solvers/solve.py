@@ -91,6 +91,11 @@ def solve_and_read(
     precision: str,
 ) -> Any:
     """Solve as `solve` does, and return `reader(model, times, states, values)`."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"This takes a model, such as seirjax.models.sir(), not {model!r}. A function or an "
+            "ODETerm needs names: give it as Model(name, compartments, vector_field=...)."
+        )
     parameters = dict(parameters or {})
     times = output_times(days)
     if not is_traced(parameters):

@@ -186,5 +186,6 @@ def test_regions_share_a_parameter_under_a_function_and_a_numpyro_prior(outbreak
         )
         for likelihood, prior in ((negbin, dist.Gamma(40, 100)), ("negbin", "gamma(40, 100)"))
     )
-    shared = sj.load_joint_fit(own.save(tmp_path / "joint")).joint.parameters[ENDS].to_numpy()
+    own.save(tmp_path / "joint")
+    shared = sj.load_joint_fit(tmp_path / "joint").joint.parameters[ENDS].to_numpy()
     assert shared == pytest.approx(named.joint.parameters[ENDS].to_numpy(), rel=0.01)

@@ -98,6 +98,8 @@ def test_the_gradient_in_a_closed_over_value_and_a_parameter_at_once():
 def test_a_term_is_a_model():
     model = as_term(diffrax.ODETerm(field))
     assert sj.solve(model, days=DAYS)["I"][-1] == pytest.approx(infected(1.0))
+    with pytest.raises(sj.InputError, match="vector_field="):
+        sj.solve(diffrax.ODETerm(field))
 
 
 @pytest.mark.parametrize(
