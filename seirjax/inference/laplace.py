@@ -188,22 +188,15 @@ def prior_precision(
 
 
 def derived_precisions(mode: Mode) -> Float[Array, " derived"]:
-    """The precision of the prior on each derived quantity's logarithm."""
-    found = []
-    for name, prior in mode.setup.derived_priors.items():
-        value = mode.outcome.on_day_0(name)
-        around = FreeParameter(name, value, value / 1e3, value * 1e3, True, prior)
-        found.append(around.prior_precision)
-    return np.array(found)
+    """The precision of the prior on each derived quantity, on its working scale."""
+    setup = mode.setup
+    return np.array(list(map(setup.derived_precision, setup.derived_priors, mode.derived()[0])))
 
 
 def _precision_before(mode: Mode) -> Float[Array, "free free"]:
-    setup = mode.setup
-    precision = prior_precision(setup.free, setup.problem.space)
-    for name, own in zip(setup.derived_priors, derived_precisions(mode), strict=True):
-        gradient = mode.log_gradient(name)[: len(precision)]
-        precision += own * np.outer(gradient, gradient)
-    return precision
+    own = prior_precision(mode.setup.free, mode.setup.problem.space)
+    gradients = mode.derived()[1][:, : len(own)]
+    return own + gradients.T * derived_precisions(mode) @ gradients
 
 
 def _covariance(

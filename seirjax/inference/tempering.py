@@ -81,11 +81,10 @@ class Tempered:
     @cached_property
     def jacobians(self) -> Terms:
         mode, size = self.mode, len(self.normal.covariance)
-        derived = [mode.log_gradient(name) for name in mode.setup.derived_priors]
         return Terms(
             mode.derivatives.means[self.used],
             np.eye(len(mode.w), size),
-            np.reshape(derived, (-1, size)),
+            mode.derived()[1],
             mode.changes if mode.descent else np.zeros((0, size)),
         )
 
@@ -156,7 +155,7 @@ class Tempered:
             return np.pad(values, [(0, 0), (0, room)]).reshape(count, grid.shape[0], drifts)
 
         weights, centres = by_report(report_weights, 0.0), by_report(outcome.means[self.used], 1.0)
-        derived = np.log([outcome.on_day_0(name) for name in setup.derived_priors])
+        derived = self.mode.derived()[0]
         linear = pulls.derived[..., None] * (np.arange(DEGREE) == 0)
         parts = by_change(change_weights), by_change(pulls.changes), pulls.own, barriers, linear
         return [

@@ -119,8 +119,8 @@ def violations(problem: Problem, w: Free) -> Float[Array, " constraints"]:
 
 def derived_prior_model(problem: Problem, w: Free) -> QuadraticModel:
     """What the priors on derived quantities add to the objective."""
-    logs, jacobian = with_jacobian(problem.log_derived)(w)
-    value, gradient, hessian = _separable(problem.log_derived_prior, logs)
+    derived, jacobian = with_jacobian(problem.derived)(w)
+    value, gradient, hessian = _separable(problem.log_derived_prior, derived)
     return QuadraticModel(value, gradient @ jacobian, jacobian.T @ (hessian[:, None] * jacobian))
 
 

@@ -57,6 +57,8 @@ AT_START: dict[str, Callable[[Model, Values], Float[Array, ""]]] = {
     "generation_mean": lambda model, values: traced_once(generation_of)(model, values)[0],
     "generation_sd": lambda model, values: traced_once(generation_of)(model, values)[1],
 }
+# Those of them that can be 0 or negative.
+SIGNED = ("growth_rate",)
 # Degrees of freedom: of heavy tails, and so many that they are as good as a normal's.
 HEAVY_TAILS, NO_TAILS = 4.0, 1e8
 
@@ -78,14 +80,15 @@ class Structure:
     Args:
         model: With a `Segment` in the place of each drift.
         counted: The flows whose running totals are part of the state.
-        derived_priors: Each of `AT_START` that has a prior, with its family.
+        derived_priors: Each of `AT_START` that has a prior, with its family, and whether the
+            prior is taken on the log scale.
         after_lead: The model's parameters that are days counted from the first report.
     """
 
     model: Model
     observations: tuple[Observation, ...]
     counted: tuple[str, ...]
-    derived_priors: tuple[tuple[str, str], ...] = ()
+    derived_priors: tuple[tuple[str, str, bool], ...] = ()
     after_lead: tuple[str, ...] = ()
     earlier_cases: EarlierCases | None = None
     solver: Any = None
@@ -306,21 +309,22 @@ class Problem:
         return -(least + tailed + (deviance - over) / 2), over
 
     def log_prior(self, w: Free) -> Float[Array, ""]:
-        return self.space.log_prior(w) + self.log_derived_prior(self.log_derived(w))
+        return self.space.log_prior(w) + self.log_derived_prior(self.derived(w))
 
-    def log_derived(self, w: Free) -> Float[Array, " derived"]:
-        """The logarithms of the derived quantities that have priors."""
-        found = [self.at_start(name, w) for name, _ in self.structure.derived_priors]
-        return jnp.log(jnp.stack(found)) if found else jnp.zeros(0, w.dtype)
+    def derived(self, w: Free) -> Float[Array, " derived"]:
+        """The derived quantities that have priors, each on its working scale."""
+        pairs = ((self.at_start(name, w), log) for name, _, log in self.structure.derived_priors)
+        found = [jnp.log(value) if log else value for value, log in pairs]
+        return jnp.stack(found) if found else jnp.zeros(0, w.dtype)
 
-    def log_derived_prior(self, logs: Float[Array, " derived"]) -> Float[Array, ""]:
+    def log_derived_prior(self, derived: Float[Array, " derived"]) -> Float[Array, ""]:
         return sum(
             (
                 self.derived_weights[index]
-                * working_density(family, logs[index], self.derived_arguments[index], True)
-                for index, (_, family) in enumerate(self.structure.derived_priors)
+                * working_density(family, derived[index], self.derived_arguments[index], log)
+                for index, (_, family, log) in enumerate(self.structure.derived_priors)
             ),
-            self.tilt.on_derived(logs) if self.tilt else 0 * logs.sum(),
+            self.tilt.on_derived(derived) if self.tilt else 0 * derived.sum(),
         )
 
     def at_start(

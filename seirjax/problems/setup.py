@@ -48,6 +48,7 @@ from seirjax.problems.problem import (
     HEAVY_TAILS,
     LEAD,
     NO_TAILS,
+    SIGNED,
     Drifts,
     Problem,
     Segment,
@@ -63,8 +64,8 @@ _FEWEST_KNOTS = 3
 _MOST_POINTS = 50_000
 # A model in longer units than days is solved for this many times in each.
 _POINTS_A_UNIT = 12
-# The sd of the log of the prior that holds a derived quantity at a value.
-_HELD = 3e-4
+# The sd of the prior that holds a derived quantity at a value: of its log, or if signed its own.
+_HELD, _HELD_SIGNED = 3e-4, 1e-5
 
 
 class Role(StrEnum):
@@ -139,10 +140,8 @@ class Setup:
     @property
     def fixed_derived(self) -> dict[str, float]:
         """The derived quantities that a narrow prior holds at a value."""
-        priors = self.derived_priors.items()
-        return {
-            name: prior.arguments[0] for name, prior in priors if prior.arguments[1:] == (_HELD,)
-        }
+        priors, narrow = self.derived_priors.items(), ((_HELD,), (_HELD_SIGNED,))
+        return {name: prior.arguments[0] for name, prior in priors if prior.arguments[1:] in narrow}
 
     @property
     def has_heavy_tails(self) -> bool:
@@ -172,6 +171,13 @@ class Setup:
     def with_free(self, free: Sequence[FreeParameter]) -> "Setup":
         space = ParameterSpace.of(free, self.problem.space.fixed)
         return replace(self.changed(space=space), free=tuple(free))
+
+    def derived_precision(self, name: str, near: float) -> float:
+        """The precision of a derived quantity's prior on its working scale, near a value there."""
+        prior = self.derived_priors[name]
+        log = _takes_log(name, prior)
+        ends = np.exp(near) * np.array([1e-3, 1e3]) if log else (near - 1, near + 1)
+        return FreeParameter(name, ends[0], ends[0], ends[1], log, prior).prior_precision
 
     def with_cut(self, name: str, width: float) -> "Setup":
         """Narrow the lognormal prior of a derived quantity to `width` for the search."""
@@ -300,7 +306,7 @@ def prepare(
         model,
         observations,
         tuple(counted_flows(formulas)),
-        tuple((name, prior.family) for name, prior in derived.items()),
+        tuple((name, prior.family, _takes_log(name, prior)) for name, prior in derived.items()),
         after_lead,
         earlier,
         settings.solver,
@@ -385,6 +391,11 @@ def as_solved(scenario: Scenario, free_lead: bool) -> tuple[Model, tuple[str, ..
     return replace(model, variations=tuple(variations)), tuple(moving)
 
 
+def _takes_log(name: str, prior: Distribution) -> bool:
+    """Whether a derived quantity's working scale is its logarithm: it cannot be negative."""
+    return name not in SIGNED or prior.support[0] >= 0
+
+
 def _derived_priors(settings: Settings, model: Model) -> tuple[Settings, dict[str, Distribution]]:
     """Take what the settings say of R0 and the like out of them, and give it as priors."""
     names = [name for name in AT_START if name not in model.all_parameters]
@@ -392,7 +403,10 @@ def _derived_priors(settings: Settings, model: Model) -> tuple[Settings, dict[st
     for name in (name for name in names if name in settings.named):
         if not infections(model):
             raise InputError(f"{model.name} has no flow of infection, and so no {name}.")
-        if name in settings.fix:
+        if name in settings.fix and name in SIGNED:
+            value = Parameter(name, 0.0, "number").checked(settings.fix[name])
+            found[name] = Distribution("normal", (value, _HELD_SIGNED))
+        elif name in settings.fix:
             value = Parameter(name, 1.0, "factor").checked(settings.fix[name])
             if value <= 0:
                 raise InputError(f"{name} can be held only at a value over 0.")

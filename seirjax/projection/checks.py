@@ -85,8 +85,9 @@ def owed_to_priors(
     if setup.derived_priors:
         groups = even_groups(len(w), _DRAWS_AT_ONCE)
         derived = np.concatenate([evaluate(_derived, setup.problem, w[rows]) for rows in groups])
-        for (name, prior), x in zip(setup.derived_priors.items(), derived.T, strict=True):
-            scores[name] = x[: len(w)] / setup.cut.get(name, prior.arguments[-1])
+        for name, x in zip(setup.derived_priors, derived.T, strict=True):
+            root = np.sqrt(setup.derived_precision(name, np.median(x)))
+            scores[name] = x[: len(w)] * (1 / setup.cut[name] if name in setup.cut else root)
     for words, answer in answers.items():
         sound = np.isfinite(answer)
         if sound.sum() < _FEWEST_DRAWS or not np.ptp(answer[sound]):
@@ -106,7 +107,7 @@ def owed_to_priors(
 
 
 def _derived(problem: Problem, w: Float[Array, "draws free"]) -> Float[Array, "draws derived"]:
-    return jax.lax.map(problem.log_derived, w)
+    return jax.lax.map(problem.derived, w)
 
 
 def of_scenarios(

@@ -51,6 +51,15 @@ class Mode:
         """The gradient of the logarithm of a quantity in `AT_START`."""
         return self.derivatives.on_day_0(name) / self.outcome.on_day_0(name)
 
+    def derived(self) -> tuple[Float[Array, " derived"], Float[Array, "derived size"]]:
+        """The derived quantities that have priors, on their working scale, and their gradients."""
+        values, gradients = [], []
+        for name, _, log in self.setup.problem.structure.derived_priors:
+            value = self.outcome.on_day_0(name)
+            values.append(np.log(value) if log else value)
+            gradients.append(self.log_gradient(name) if log else self.derivatives.on_day_0(name))
+        return np.array(values), np.reshape(gradients, (-1, self.derivatives.means.shape[-1]))
+
     def precision_of_changes(self) -> Float[Array, "size size"]:
         """The precision that the changes' prior gives the coordinates of `derivatives`."""
         assert self.descent is not None
