@@ -7,7 +7,10 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
+from seirjax.cli.fit_options import fit_keywords
+from seirjax.cli.main import build_parser
 from seirjax.fitting.specify import cases_for, regions_for, specify
+from seirjax.fitting.storage.rerun import setting_flags
 from seirjax.model.varying.drift import drifts
 
 SAVED = Path(__file__).parents[1] / "stored" / "1" / "profiled-fit"
@@ -56,3 +59,14 @@ def test_drifts_and_another_model_go_on_top_of_a_saved_fit(drift):
 def test_keywords_that_cannot_apply_are_refused(call, message):
     with pytest.raises(sj.InputError, match=message):
         call()
+
+
+def test_a_flag_or_a_file_turns_the_retries_off(tmp_path):
+    arguments = build_parser().parse_args(["fit", "--no-retries"])
+    (tmp_path / "fit.toml").write_text(
+        'format_version = 1\nmodel = "sir"\n[fit]\nretries = false\n'
+    )
+    for spec in (specify("sir", fit_keywords(arguments)), specify(tmp_path / "fit.toml", {})):
+        assert setting_flags(spec.settings) == [("no-retries", None)]
+    with pytest.raises(sj.InputError, match="retries is true or false"):
+        specify("sir", {"retries": 2})
