@@ -29,7 +29,7 @@ def test_it_prints_a_table_and_writes_the_stated_files(command, data, sir_fit, t
     assert "R0" in outcome.out
     assert "Using 2021-01-01 to 2021-03-02" in outcome.err
     saved = json.loads((tmp_path / "here" / "fit.json").read_text())
-    assert (saved["format_version"], saved["converged"]) == (2, True)
+    assert (saved["format_version"], saved["converged"]) == (3, True)
     assert saved["loss"] == pytest.approx(sir_fit.loss)
     parameters = pd.read_csv(tmp_path / "here" / "parameters.csv")
     assert list(parameters) == ["parameter", "estimate", "lower", "upper", "status"]
