@@ -18,9 +18,10 @@ from seirjax.errors import InputError, unknown
 from seirjax.io.files import staged
 from seirjax.io.shown import Shown
 from seirjax.model.formulas.formula import Formula
+from seirjax.model.model import main_series
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.plots.style import write_figure
-from seirjax.projection.summaries import Output, main_series, series_formula, series_in
+from seirjax.projection.summaries import Output, series_formula, series_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

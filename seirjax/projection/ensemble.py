@@ -53,6 +53,7 @@ class Ensemble:
         outside: The values that are not the model's, such as `reporting.deaths`, with their kinds.
         reports: For each observation, what was reported. Its days count from the first report.
         floating: The times that count from each draw's own day 0, where the fit estimated that.
+        longest_lead: That of the draws which these were picked from, so that their steps line up.
     """
 
     scenario: Scenario
@@ -65,6 +66,7 @@ class Ensemble:
     knots: Knots | None = None
     chance: Chance | None = None
     floating: frozenset[str] = frozenset()
+    longest_lead: float = 0.0
 
     @property
     def model(self) -> Model:
@@ -79,7 +81,8 @@ class Ensemble:
     def days(self) -> Float[Array, " points"]:
         """The days that are solved for, since the first report. Some may precede day 0."""
         lead = self.columns.get(LEAD, self.outside.get(LEAD, (0.0,))[0])
-        return np.arange(-math.ceil(max(np.max(lead), self.first_report)), self._last + 1.0)
+        earliest = max(np.max(lead), self.first_report, self.longest_lead)
+        return np.arange(-math.ceil(earliest), self._last + 1.0)
 
     @property
     def _last(self) -> int:
@@ -166,10 +169,18 @@ class Ensemble:
 
     def first(self, count: int) -> "Ensemble":
         """Keep only the first draws."""
-        cut = jax.tree.map(lambda x: x[:count], (dict(self.columns), self.chance))
-        knots = self.knots and self.knots._replace(levels=self.knots.levels[:count])
+        return self.picked(np.arange(min(count, self.count)))
+
+    def picked(self, rows: Int[Array, " some"]) -> "Ensemble":
+        """Keep these draws, in this order. A draw may come more than once."""
+        columns, chance = jax.tree.map(lambda x: x[rows], (dict(self.columns), self.chance))
         return replace(
-            self, count=min(count, self.count), columns=cut[0], chance=cut[1], knots=knots
+            self,
+            count=len(rows),
+            columns=columns,
+            chance=chance,
+            knots=self.knots and self.knots._replace(levels=self.knots.levels[rows]),
+            longest_lead=-self.days[0],
         )
 
 

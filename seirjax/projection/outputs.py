@@ -14,6 +14,7 @@ from seirjax.errors import InputError, unknown
 from seirjax.model.arrays import Array, Values, namespace
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.formulas.scope import Scope
+from seirjax.model.model import main_series
 from seirjax.model.populations import infections
 from seirjax.problems.problem import AT_START
 from seirjax.projection import summaries as batch
@@ -105,7 +106,7 @@ def _usual(ensemble: Ensemble) -> list[str]:
         if each.is_count or not _grouped(ensemble, n)
     ]
     if not found:
-        found = [f"peak.{batch.main_series(model)}"]
+        found = [f"peak.{main_series(model)}"]
         found += ["final_size"] if model.flows and infections(model) else []
         found += ["deaths"] if "deaths" in model.outputs else []
     return [*found, *(f"days_over.{name}" for name in model.capacities)]
@@ -113,6 +114,8 @@ def _usual(ensemble: Ensemble) -> list[str]:
 
 def output_of(ensemble: Ensemble, given: Any) -> Output:
     """Parse an output, a formula of outputs and parameters, or a condition."""
+    if isinstance(given, batch.Output):
+        return _of_batch(ensemble, "", given)
     if not isinstance(given, str):
         return _of_batch(ensemble, "", batch.one_output(ensemble.scenario, given)[1])
     text = given.strip()
@@ -236,7 +239,7 @@ def _summary(
         if kind in ("final", "day"):
             return values[..., -1 if kind == "final" else day]
         values = xp.where(values == values, values, -np.inf)
-        return values.max(axis=-1) if kind == "peak" else 1.0 * values.argmax(axis=-1)
+        return values.max(axis=-1) if kind == "peak" else 1.0 * batch.peak_day(values)
 
     adds_up &= kind in ("final", "day")
     return Output(

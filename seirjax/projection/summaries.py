@@ -1,4 +1,4 @@
-"""Outputs: the numbers that a batch reports of each run, and that a sensitivity explains.
+"""Summaries of a model's own curves: the outputs that need no fit and no rollout.
 
 Users name them, as in `peak.Q`, `final.D`, `I@30` or `R0`, or give a function.
 """
@@ -17,7 +17,7 @@ from seirjax.model.analysis.reproduction import invasion_growth_of, r0_of
 from seirjax.model.arrays import Array, Curve, Scalar, Values, namespace
 from seirjax.model.dynamics import initial_state, read
 from seirjax.model.formulas.formula import Formula, GroupFormula
-from seirjax.model.model import Model
+from seirjax.model.model import Model, main_series
 from seirjax.model.populations import infections, past_infection
 from seirjax.model.scenarios.changes import dates_as_times
 from seirjax.model.scenarios.scenario import Scenario
@@ -51,10 +51,7 @@ class Summary:
         if self.kind in ("final", "day"):
             return curve[-1 if self.kind == "final" else self.day]
         curve = _lowest_for_nan(curve)
-        peak = curve[xp.argmax(curve)]
-        if self.kind == "peak":
-            return peak
-        return xp.where(_is_top(curve, peak) & (peak > curve[0]), xp.arange(curve.size), 0).max()
+        return curve[xp.argmax(curve)] if self.kind == "peak" else peak_day(curve)
 
     def start(self, first: Scalar) -> Tally:
         peaked = self.kind in ("peak", "peak_day")
@@ -80,6 +77,13 @@ class Summary:
         if self.kind != "peak_day":
             return tally.value
         return jnp.where(tally.value > _lowest_for_nan(first), tally.day, 0)
+
+
+def peak_day(curves: Float[Array, "*runs days"]) -> Array:
+    """Find the last day on which each curve is at its peak, or day 0 if it never rises."""
+    xp, peak = namespace(curves), curves.max(axis=-1, keepdims=True)
+    on_top = _is_top(curves, peak) & (peak > curves[..., :1])
+    return xp.where(on_top, xp.arange(curves.shape[-1]), 0).max(axis=-1)
 
 
 def _lowest_for_nan(values: Float[Array, "*days"]) -> Float[Array, "*days"]:
@@ -318,14 +322,6 @@ def series_formula(scenario: Scenario, text: str) -> Formula:
     with jax.enable_x64(True):
         jax.eval_shape(at_start, np.float64(0), checked(model, scenario.parameters))
     return formula
-
-
-def main_series(model: Model) -> str:
-    """Name the series that best shows the course of the epidemic."""
-    if "active" not in model.outputs:
-        return (model.infected or model.compartments)[-1]
-    formula = str(model.outputs["active"]).strip()
-    return formula if formula in model.compartments else "active"
 
 
 def series_in(scenario: Scenario, outputs: Mapping[str, Output]) -> dict[str, Formula]:
