@@ -216,13 +216,13 @@ def _notes(setup: PetabSetup, normal: Laplace | None) -> Iterator[Finding]:
                 "any other.",
             )
         )
-    if doubt := [excess * run for excess, run in normal.scatter if excess * run > 1]:
+    if factors := [excess * run for excess, run in normal.scatter if excess * run > 1]:
         count = len(normal.scatter)
-        which = f"of {len(doubt)} of the {count} series by up to " * (count > 1)
+        which = f"of {len(factors)} of the {count} series by up to " * (count > 1)
         yield (
             note(
                 "variance-inflated",
                 "Errors are larger or more correlated than the likelihood assumes, which raises "
-                f"the variance {which}{rounded(max(doubt))} times. The intervals allow for that.",
+                f"the variance {which}{rounded(max(factors))} times. The intervals allow for that.",
             )
         )

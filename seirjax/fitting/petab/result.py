@@ -35,7 +35,7 @@ _NUMBERS = {
     "curves": ["time", "simulation"],
 }
 # Past this many, a figure's panels are too small to read. The report has them all.
-_MOST_PANELS = 32
+_MAX_PANELS = 32
 
 
 class PetabFitFile(saved.OutcomeFile):
@@ -122,8 +122,8 @@ class PetabFit(Fit):
     def _figure(self, panels: list[Any], shown: bool = False) -> Any:
         from seirjax.plots.draw import grid_figure
 
-        cut = f" (the first {_MOST_PANELS} of {len(panels)} series)" * (len(panels) > _MOST_PANELS)
-        panels = panels[:_MOST_PANELS]
+        cut = f" (the first {_MAX_PANELS} of {len(panels)} series)" * (len(panels) > _MAX_PANELS)
+        panels = panels[:_MAX_PANELS]
         blocks = [[panel] for panel in panels] if len(panels) <= 8 else [panels]
         return grid_figure(blocks, self.title[:80] + cut, shown=shown)
 

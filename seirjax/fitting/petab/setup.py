@@ -1,4 +1,4 @@
-"""From a study and the user's choices to the arrays of a `PetabProblem`."""
+"""Laying out a study and the user's choices as the arrays of a `PetabProblem`."""
 
 import math
 from collections.abc import Iterable, Iterator

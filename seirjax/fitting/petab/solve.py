@@ -20,7 +20,7 @@ _HORIZONS = (1e3, 1e13)
 # It is reached when no variable has moved by more than this many tolerances since the last.
 _SETTLED = 100.0
 # Of switches and events between two measurements, and of events that set each other off.
-_MOST_STRETCHES, _MOST_ROUNDS = 2000, 50
+_MAX_STRETCHES, _MAX_ROUNDS = 2000, 50
 
 
 class Stops(NamedTuple):
@@ -35,7 +35,7 @@ class Stops(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Where a solve stands. Each switch keeps its truth until the solve lands on its time."""
+    """The state of a solve. Each switch keeps its truth until the solve lands on its time."""
 
     t: Scalar
     variables: dict[str, Scalar]
@@ -105,9 +105,9 @@ class _Solver(NamedTuple):
             return point._replace(variables=variables, triggers=now), count + 1
 
         point, count = jax.lax.while_loop(
-            lambda carry: self.is_due(carry[0]) & (carry[1] < _MOST_ROUNDS), one_round, (point, 0)
+            lambda carry: self.is_due(carry[0]) & (carry[1] < _MAX_ROUNDS), one_round, (point, 0)
         )
-        return _failed_if(count == _MOST_ROUNDS, point)
+        return _failed_if(count == _MAX_ROUNDS, point)
 
     def coming(self, point: Point) -> list[Scalar]:
         """The time of each switch, or infinity if it is not to come."""
@@ -175,7 +175,7 @@ class _Solver(NamedTuple):
                 further = done & jnp.isinf(time) & ~self.has_settled(point, before)
                 target, before = jnp.where(further, 10 * target, target), jnp.where(done, y, before)
                 done &= ~further
-            lost = (count == _MOST_STRETCHES) | (jnp.isinf(time) & (target > _HORIZONS[1]))
+            lost = (count == _MAX_STRETCHES) | (jnp.isinf(time) & (target > _HORIZONS[1]))
             done |= lost | ~jnp.isfinite(y).all()
             return _failed_if(lost, point), target, before, count + 1, done
 

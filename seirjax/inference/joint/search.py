@@ -164,13 +164,5 @@ def _moved(
         return region.moved(centres, sds, region.w + change)
 
     regions = map_on_cores(move, range(len(sites)))
-    counts = {"iterations": found.iterations + 1, "error": found.error + 1}
-    return replace(
-        found,
-        centres=centres,
-        log_spreads=spreads,
-        regions=regions,
-        sites=(),
-        remaining=np.inf,
-        **counts,
-    )
+    moved = replace(found, centres=centres, log_spreads=spreads, regions=regions, sites=())
+    return replace(moved, remaining=np.inf, iterations=found.iterations + 1, error=found.error + 1)
