@@ -15,7 +15,8 @@ from seirjax.inference.search.multistart import choose_starts
 from seirjax.inference.search.search import search
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import prepare
-from seirjax.runtime.devices import computing_on, cores
+from seirjax.runtime.devices import cores
+from seirjax.runtime.threads import computing_on
 
 STARTS = 64
 SCENARIO = sj.Scenario(sj.models.seiqrdp())

@@ -15,7 +15,8 @@ from numpyro.infer import MCMC, NUTS
 
 import seirjax as sj
 from seirjax.inference.nuts import CHAINS
-from seirjax.runtime.devices import computing_on, cores
+from seirjax.runtime.devices import cores
+from seirjax.runtime.threads import computing_on
 
 _FIT = Path(__file__).resolve().parents[2] / "fits" / "boarding-school" / "fit.toml"
 _NAMES = ["beta", "gamma", "dispersion.active"]

@@ -23,7 +23,8 @@ import seirjax as sj
 from seirjax.inference.stochastic.particle_filter import run_filters
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import prepare
-from seirjax.runtime.devices import computing_on, cores
+from seirjax.runtime.devices import cores
+from seirjax.runtime.threads import computing_on
 
 _PARTICLES, _FILTERS, _DAYS = 1024, 8, 60
 _BETA, _GAMMA, _DISPERSION, _STEP = 0.5, 0.25, 0.05, 0.1

@@ -1,12 +1,9 @@
 """`fit`: estimating a model's parameters from case data."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import jax
 
 from seirjax.data.cases import Cases
 from seirjax.errors import InputError, import_extra
@@ -23,9 +20,8 @@ from seirjax.io.readable import listed
 from seirjax.io.scenario_file import names_petab
 from seirjax.keywords import either
 from seirjax.problems.settings import Settings
-from seirjax.runtime.devices import select_one
 from seirjax.runtime.progress import Progress, announce, stage
-from seirjax.runtime.threads import one_blas_thread
+from seirjax.runtime.threads import computing_on
 from seirjax.solvers.methods import diffrax_solver
 
 
@@ -161,14 +157,6 @@ def _fit_petab(path: Any, choices: Mapping[str, Any], device: str, progress: Pro
     settings = petab_settings(choices)
     with computing_on(device) as on_cpu:
         return fit_petab(Path(path).expanduser(), settings, on_cpu, progress)
-
-
-@contextmanager
-def computing_on(device: str) -> Iterator[bool]:
-    """Compute in float64 on that device within the block. Yields whether it is a CPU."""
-    chosen = select_one(device)
-    with jax.enable_x64(True), jax.default_device(chosen), one_blas_thread():
-        yield chosen.platform == "cpu"
 
 
 def refuse_joint(settings: Settings) -> None:

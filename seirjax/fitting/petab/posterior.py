@@ -35,8 +35,9 @@ from seirjax.solvers.derivatives import through_jacobian
 
 # Each block has its own random numbers, so more draws keep the earlier ones.
 _BLOCK, _MAX_TRIES = 100, 6
-# In log-probability, what a descent may leave to gain, and what an unconverged one could.
-_TOLERANCE, _UNCONVERGED = 0.02, 1.0
+# In log-probability, what a descent may leave to gain, and what an unconverged one could. With
+# more left, one that presses on a bound would stop short of it.
+_TOLERANCE, _UNCONVERGED = 2e-4, 1.0
 # In standard deviations, how near its bound a draw is on it.
 _ON_BOUND = 1e-2
 
