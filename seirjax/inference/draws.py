@@ -18,6 +18,7 @@ from seirjax.errors import NoResultError
 from seirjax.inference.laplace import laplace
 from seirjax.inference.outcome import linearized
 from seirjax.inference.perturbations import Perturbation, Perturbations
+from seirjax.inference.search.dense import fine_enough_for
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
 from seirjax.inference.search.optimizers import TiltedMinimum
@@ -88,6 +89,8 @@ def draw(
     parts = [_around(sources[i], [*seed, i], given[chosen == i], progress) for i in places]
     order = np.argsort(np.argsort(chosen, kind="stable"))
     w, levels, *checks = zip(*parts, strict=True)
+    if (finer := fine_enough_for(mode.setup, np.concatenate(w))) is not mode.setup:
+        return draw(replace(mode, setup=finer), count, seed, given, other_optima, progress)
     rejected, efficiency = np.average(checks, axis=1, weights=counts).tolist()
     return Draws(np.concatenate(w)[order], np.concatenate(levels)[order], rejected, efficiency)
 

@@ -13,9 +13,9 @@ from scipy.special import logit
 from seirjax.errors import import_extra
 from seirjax.inference.draws import cut_profile
 from seirjax.inference.laplace import Laplace
-from seirjax.inference.outcome import Outcome, exact, linearized_along, opening, step_error, stepped
+from seirjax.inference.outcome import Outcome, linearized_along, opening, stepped
 from seirjax.inference.search import paths
-from seirjax.inference.search.dense import DenseSolver, finer_for
+from seirjax.inference.search.dense import fine_enough_for
 from seirjax.inference.search.drifting import knot_levels
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
@@ -33,7 +33,6 @@ MOST_R_HAT = 1.05
 _WARMUP = 500
 _ACCEPTANCE = 0.9
 _SOLVED_DRAWS = 500
-_CHECKED_DRAWS = 10
 # In standard deviations, how far a quantity that the data may not move is let go.
 _CUT_REACH = 3.5
 
@@ -143,15 +142,9 @@ def sample(
     while True:
         x, diverging = _run_chains(setup, mode, normal, draws, seed, progress)
         flat = x.reshape(-1, x.shape[-1])
-        # Draws go where the mode did not, and the steps must be fine enough there too. A drift
-        # keeps every draw's path near the mode's.
-        checked = [] if mode.guide else flat[:: len(flat) // _CHECKED_DRAWS]
-        error = max(
-            (step_error(setup, stepped(setup, w), exact(setup, w)) for w in checked), default=0
-        )
-        if error <= DenseSolver.misleading:
+        if (finer := fine_enough_for(setup, flat)) is setup:
             break
-        setup = finer_for(setup, error)
+        setup = finer
 
     setup, levels = setup.changed(tilt=None), np.zeros((*diverging.shape, 0, 0))
     thinned = flat[:: max(len(flat) // _SOLVED_DRAWS, 1)]

@@ -27,6 +27,8 @@ from seirjax.problems.setup import Setup
 from seirjax.problems.tilt import Tilt
 from seirjax.solvers.methods import FixedSteps
 
+_CHECKED_DRAWS = 10
+
 
 @dataclass(frozen=True, kw_only=True)
 class DenseSolver(Multistart):
@@ -121,6 +123,17 @@ def _descend_tilted(
     limits = WARM._replace(tolerance=tolerance / (1 + abs(objective(start).value)))
     found = descend(objective, "warm", start, bounds, limits)
     return found, problem.step(problem.init(found.w), problem.segment(0), start[:0]).means
+
+
+def fine_enough_for(setup: Setup, draws: Float[Array, "draws size"]) -> Setup:
+    """The same setup, or one with finer steps if draws go where its own would mislead.
+
+    A drift keeps every draw's path near the mode's, and needs no check.
+    """
+    checked = [] if setup.grid.knots else draws[:: -(-len(draws) // _CHECKED_DRAWS)]
+    solves = [(outcome.linearized(setup, w)[0], outcome.exact(setup, w)) for w in checked]
+    error = max((outcome.step_error(setup, *both) for both in solves), default=0.0)
+    return setup if error <= DenseSolver.misleading else finer_for(setup, error)
 
 
 def finer_for(setup: Setup, error: float) -> Setup:
