@@ -66,6 +66,7 @@ nav:
       - forecasting.md
       - hubs.md
   - How to run scenarios:
+      - what-if.md
       - simulating.md
       - policies.md
       - batches.md

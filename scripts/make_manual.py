@@ -41,6 +41,7 @@ PAGES = [
     "docs/joint-fits.md",
     "docs/small-outbreaks.md",
     "docs/simulating.md",
+    "docs/what-if.md",
     "docs/policies.md",
     "docs/batches.md",
     "docs/sensitivity.md",

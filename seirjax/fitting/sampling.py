@@ -1,7 +1,7 @@
 """Draws from any fit's posterior as a table, with what their checks found."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ from seirjax.errors import InputError
 from seirjax.findings import Finding, note, warning
 from seirjax.fitting.storage.replay import mode_of
 from seirjax.inference.draws import draw
+from seirjax.inference.laplace import laplace
 from seirjax.inference.nuts import MOST_R_HAT
+from seirjax.inference.perturbations import Imposed
 from seirjax.inference.search.mode import Mode
 from seirjax.io.readable import listed
 from seirjax.model.arrays import Array
@@ -44,13 +46,18 @@ def check_count(name: str, count: object, least: int = 1, most: int = _MOST_DRAW
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {count!r}.")
 
 
+def has_own_draws(fit: "FitLike") -> bool:
+    """Whether a fit holds draws of every estimate. Format 2 left a drift's knots out of them."""
+    return fit.draws is not None and set(fit.covariance) <= set(fit.draws)
+
+
 def sample_of(fit: "FitLike", count: int, seed: int = 0, progress: Progress = None) -> Sample:
     """Take a sampled fit's own draws, or else draw around its mode. Call it in 64-bit mode."""
     check_count("The number of draws", count)
     check_count("seed", seed, 0, 2**32 - 1)
     # Regions draw apart, though they are given one seed.
     own_seed = [seed, zlib.crc32((fit.cases.region or "").encode())]
-    if fit.draws is not None and set(fit.covariance) <= set(fit.draws):
+    if has_own_draws(fit):
         return _resampled(fit, count, np.random.default_rng(own_seed))
     mode = mode_of(fit)
     free = mode.setup.free
@@ -85,30 +92,41 @@ def _resampled(fit: "FitLike", count: int, random: np.random.Generator) -> Sampl
     return Sample(table, findings)
 
 
-def _joint_draws(fit: "FitLike", mode: Mode, count: int, seed: int) -> Float[Array, "draws free"]:
-    """Normal draws of what a joint fit shares or pools, with NaN for the region's own constants.
+def _joint_draws(fit: "FitLike", mode: Mode, count: int, seed: int) -> Imposed:
+    """What the other regions of a joint fit bring to each draw, which is alike in all regions.
 
-    Shared parameters come first and take the seed alone, so all regions draw them alike.
+    Shared parameters are held at normal draws. A pooled one gets the pull that moves it as far as
+    those, and the uncertainty of the regions' mean, move it in the fit's covariance.
     """
     space, model = mode.setup.problem.space, mode.setup.model
-    given = np.full((count, len(mode.w)), np.nan)
+    found = Imposed.nothing(count, len(mode.w))
 
-    def elements(names: list[str]) -> list[str]:
+    def elements(names: Sequence[str]) -> list[str]:
         whole = {e for n in names if n in model.all_parameters for e in model.parameter(n).elements}
         return sorted({*names, *whole} & set(space.names))
 
-    shared, pooled = elements([*fit.settings.share]), elements([*fit.settings.pool])
-    if names := [*shared, *pooled]:
-        keys = [*shared, *(f"{name} in {fit.cases.region}" for name in pooled)]
-        normals = [
-            np.random.default_rng([seed, zlib.crc32(key.encode())]).standard_normal(count)
-            for key in keys
-        ]
-        places = [space.names.index(name) for name in names]
-        root = np.linalg.cholesky(fit.covariance.loc[names, names] + 1e-14 * np.eye(len(names)))
-        drawn = mode.w[places] + np.transpose(normals) @ root.T
-        given[:, places] = reflected(drawn, space.low[places], space.high[places])
-    return given
+    shared, pooled = elements(fit.settings.share), elements(fit.settings.pool)
+    if not (names := [*shared, *pooled]):
+        return found
+    streams = (np.random.default_rng([seed, zlib.crc32(name.encode())]) for name in names)
+    normals = np.transpose([each.standard_normal(count) for each in streams])
+    places, held = [space.names.index(name) for name in names], len(shared)
+    joint, alone = (
+        np.linalg.cholesky(each + 1e-14 * np.eye(len(names)))
+        for each in (fit.covariance.loc[names, names], laplace(mode).covariance[places][:, places])
+    )
+    first, rest = slice(None, held), slice(held, None)
+    shifts = normals[:, first] @ joint[first, first].T
+    low, high = space.low[places[first]], space.high[places[first]]
+    found.values[:, places[first]] = reflected(mode.w[places[first]] + shifts, low, high)
+
+    whole, own = (root[rest, rest] @ root[rest, rest].T for root in (joint, alone))
+    sizes, directions = np.linalg.eigh(whole - own)
+    slopes = [root[rest, first] @ np.linalg.inv(root[first, first]) for root in (joint, alone)]
+    lacking = (found.values - mode.w)[:, places[first]] @ (slopes[0] - slopes[1]).T
+    lacking += normals[:, rest] @ (directions * np.sqrt(sizes.clip(0))) @ directions.T
+    found.pulls[:, places[rest]] = lacking @ np.linalg.inv(own)
+    return found
 
 
 def reflected(draws: Array, low: Array, high: Array) -> Float[Array, "draws free"]:

@@ -17,7 +17,7 @@ from scipy.special import chdtri, log_ndtr, softmax
 from seirjax.errors import NoResultError
 from seirjax.inference.laplace import laplace
 from seirjax.inference.outcome import linearized
-from seirjax.inference.perturbations import Perturbation, Perturbations
+from seirjax.inference.perturbations import Imposed, Perturbation, Perturbations
 from seirjax.inference.search.dense import fine_enough_for
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
@@ -34,6 +34,8 @@ _BLOCK = 25
 # The first blocks are weighed against the posterior.
 _WEIGHED_BLOCKS = 4
 _MOST_TRIES = 4
+# A finer tolerance, for when the barriers of both bounds of a constant have this weight.
+_FINE, _BOTH_NEAR = 2e-4, 0.05
 # In log-probability, what a descent may leave to gain, and what an unconverged one could.
 _TOLERANCE, _UNCONVERGED = 0.02, 1.0
 # A draw has left the data if its curves are this many times further off than chance would put them.
@@ -66,27 +68,26 @@ def draw(
     mode: Mode,
     count: int,
     seed: Sequence[int],
-    given: Float[Array, "draws free"] = None,
+    given: Imposed | None = None,
     other_optima: Sequence[Free] = (),
     progress: Progress | None = None,
 ) -> Draws:
     """Draw from the tempered posterior around a mode.
 
     Args:
-        given: Draws of some constants that come from elsewhere, with NaN for the others.
         other_optima: Rivals of the mode. Each gets the share of the draws that its evidence asks.
     """
-    given = np.full((count, len(mode.w)), np.nan) if given is None else given
+    given = given or Imposed.nothing(count, len(mode.w))
     modes = [mode]
     for w in other_optima:
         outcome, derivatives = linearized(mode.setup, w)
         modes.append(replace(mode, w=w, outcome=outcome, derivatives=derivatives))
     sources = [
-        Perturbations(Tempered(each, laplace(each)), np.isfinite(given[0])) for each in modes
+        Perturbations(Tempered(each, laplace(each)), np.isfinite(given.values[0])) for each in modes
     ]
     chosen = np.random.default_rng(seed).choice(len(modes), count, p=_shares(sources))
     places, counts = np.unique(chosen, return_counts=True)
-    parts = [_around(sources[i], [*seed, i], given[chosen == i], progress) for i in places]
+    parts = [_around(sources[i], [*seed, i], given.take(chosen == i), progress) for i in places]
     order = np.argsort(np.argsort(chosen, kind="stable"))
     w, levels, *checks = zip(*parts, strict=True)
     if (finer := fine_enough_for(mode.setup, np.concatenate(w))) is not mode.setup:
@@ -111,11 +112,11 @@ def _shares(sources: Sequence[Perturbations]) -> Float[Array, " optima"]:
 def _around(
     source: Perturbations,
     seed: Sequence[int],
-    given: Float[Array, "draws free"],
+    given: Imposed,
     progress: Progress | None,
 ) -> Draws:
     """Draws around one optimum."""
-    mode, count = source.tempered.mode, len(given)
+    mode, count = source.tempered.mode, len(given.values)
     space, none = mode.setup.problem.space, np.asarray(NO_TAILS)
     # Each perturbation stands in for the heavy tails by weights of its own.
     drifts = mode.setup.problem.drifts._replace(report_tails=none, change_tails=none)
@@ -129,7 +130,7 @@ def _around(
         found: list[_Draw | None] = [None] * int(np.sum(rows < count))
         failures = 0
         for _ in range(_MOST_TRIES):
-            perturbations = source.draw(random, given[np.minimum(rows, count - 1)])
+            perturbations = source.draw(random, given.take(np.minimum(rows, count - 1)))
             found = [old or one(new) for old, new in zip(found, perturbations, strict=False)]
             failures += found.count(None)
             if all(found):
@@ -159,7 +160,9 @@ def _one(
 ) -> _Draw | None:
     """One descent, or None if it failed or left the data."""
     start = np.where(source.moving, origin, own.held)
-    end = _descend(solver, source.moving, own.tilt, start)
+    # Where only the bounds hold a constant, its barriers are all that there is to gain.
+    flat = (source.nearness.min(axis=0) > _BOTH_NEAR).any()
+    end = _descend(solver, source.moving, own.tilt, start, _FINE if flat else _TOLERANCE)
     grid, used = source.tempered.mode.setup.grid, source.tempered.used
     distance = own.information @ grid.joined(own.tilt.reports.distance(end.means))[used] ** 2
     freedom = source.leverages.reports.sum() + len(own.imposed) + 1
@@ -174,11 +177,15 @@ def _one(
 
 
 def _descend(
-    solver: ModeSolver, moving: Bool[Array, " free"], tilt: Tilt, start: Free
+    solver: ModeSolver,
+    moving: Bool[Array, " free"],
+    tilt: Tilt,
+    start: Free,
+    tolerance: float = _TOLERANCE,
 ) -> TiltedMinimum:
     space = solver.setup.problem.space
     bounds = np.where(moving, space.low, start), np.where(moving, space.high, start)
-    return solver.tilted(tilt, start, bounds, _TOLERANCE)
+    return solver.tilted(tilt, start, bounds, tolerance)
 
 
 def _log_evidence(

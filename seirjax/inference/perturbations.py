@@ -30,6 +30,25 @@ _NEGLIGIBLE = 15.0
 _LEAST_FREEDOM = 4.0
 
 
+class Imposed(NamedTuple):
+    """What comes from outside a problem in each draw, as from the other regions of a joint fit.
+
+    Args:
+        values: Those of the constants that are held, with NaN for the others.
+        pulls: Further pulls on the constants, which move their priors.
+    """
+
+    values: Float[Array, "draws free"]
+    pulls: Float[Array, "draws free"]
+
+    @classmethod
+    def nothing(cls, draws: int, free: int) -> "Imposed":
+        return cls(np.full((draws, free), np.nan), np.zeros((draws, free)))
+
+    def take(self, rows: Array) -> "Imposed":
+        return Imposed(self.values[rows], self.pulls[rows])
+
+
 class Perturbation(NamedTuple):
     """One draw's objective.
 
@@ -116,9 +135,15 @@ class Perturbations:
 
         def of_drift(grid: Array) -> Array:
             own = slice(self._drift_places[index], None, len(mode.setup.problem.drifts.sd))
-            squares = tempered.precisions.changes[own] @ tempered.changes[own] ** 2
-            freedom = self.leverages.changes[own].size - self.leverages.changes[own].sum()
-            return -squares * np.exp(2 * (mode.w[index] - grid)) / 2 - freedom * grid
+            # In the posterior's own directions, each change is measured once and independently.
+            roots, jacobian = np.sqrt(tempered.precisions.changes[own]), tempered.jacobians.changes
+            whitened = roots[:, None] * jacobian[own]
+            left, directions = np.linalg.eigh(whitened @ self.covariance @ whitened.T)
+            left = np.clip(left, 1e-12, 1.0)
+            scores = (roots * tempered.changes[own]) @ directions / left
+            ratios = np.exp(2 * (grid - mode.w[index]))[:, None]
+            widening = 1 + ratios * (1 / left - 1)
+            return (scores**2 * ratios / widening - np.log(widening)).sum(axis=1) / 2
 
         def of_noise(grid: Array) -> Array:
             points = np.where(np.arange(len(mode.w)) == index, grid[:, None], mode.w)
@@ -144,9 +169,8 @@ class Perturbations:
         sizes, directions = np.linalg.eigh(jacobian @ self.covariance @ jacobian.T)
         return directions * np.sqrt(np.maximum(sizes, 0))
 
-    def draw(
-        self, random: np.random.Generator, given: Float[Array, "draws free"]
-    ) -> list[Perturbation]:
+    def draw(self, random: np.random.Generator, imposed: Imposed) -> list[Perturbation]:
+        given, outside = imposed
         tempered, mode, count = self.tempered, self.tempered.mode, len(given)
         setup, w = mode.setup, np.where(self.given, given, mode.w)
 
@@ -168,7 +192,9 @@ class Perturbations:
         of_derived = tempered.precisions.derived
         cut = normal(np.array([setup.cut.get(name, 0.0) for name in setup.derived_priors]) ** 2)
         steady = Terms(*(np.tile(each, (count, 1)) for each in tempered.centring))
-        steady = steady._replace(derived=steady.derived + of_derived * cut)
+        steady = steady._replace(
+            own=steady.own + outside, derived=steady.derived + of_derived * cut
+        )
         pulls = Terms(
             normal(information := tempered.information(held)),
             np.transpose([np.interp(random.random(count), *x) for x in self._prior_slopes]),
@@ -179,8 +205,8 @@ class Perturbations:
         barriers = self.nearness * random.exponential(size=(count, *self.nearness.shape))
         tilts = tempered.tilts(Terms(*map(np.add, steady, pulls)), *weights, barriers)
         plain = tempered.tilts(steady, *weights, 0 * barriers)
-        imposed = np.hstack([given[:, self.given], cut])
-        return list(map(Perturbation, tilts, plain, held, w, information, imposed))
+        moved = np.hstack([given[:, self.given], cut])
+        return list(map(Perturbation, tilts, plain, held, w, information, moved))
 
 
 def _log_likelihoods(
