@@ -27,6 +27,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="such as reported.deaths, peak.H, days_over.beds, final_size, or a condition like "
         "'peak.H > 500'; may repeat (default: the series that were fitted)",
     )
+    group = parser.add_argument_group("what to measure next")
+    group.add_argument(
+        "--minimize",
+        metavar="OUTPUT",
+        help="what ranks the scenarios, for the chance that each is best and the value of knowing "
+        "each parameter (default: the first output)",
+    )
+    group.add_argument("--maximize", metavar="OUTPUT", help="the same, where more is better")
+    group.add_argument(
+        "--cost",
+        action="append",
+        metavar="SCENARIO=X",
+        help="a scenario's cost, in the units of that output; may repeat",
+    )
     add_source_arguments(parser)
 
 
@@ -57,10 +71,9 @@ def source_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         "until": arguments.days if arguments.until is None else arguments.until,
         "parameters": assignments("--set", arguments.set, str),
         "vary": assignments("--vary", arguments.vary, str),
-        "seed": arguments.seed or 0,
         "progress": not arguments.quiet,
     }
-    return found if arguments.draws is None else found | {"draws": arguments.draws}
+    return found | {n: x for n in ("draws", "seed") if (x := getattr(arguments, n)) is not None}
 
 
 def show_answers(result: Any, arguments: argparse.Namespace) -> None:
@@ -77,7 +90,8 @@ def run(arguments: argparse.Namespace) -> None:
     from seirjax.projection.project import project
 
     check_folder(arguments.out)
-    keywords = source_keywords(arguments)
+    keywords = source_keywords(arguments) | {"cost": assignments("--cost", arguments.cost, str)}
+    keywords |= {name: getattr(arguments, name) for name in ("minimize", "maximize")}
     result = project(arguments.source, arguments.compare, outputs=arguments.output, **keywords)
     result.save(arguments.out)
     show_answers(result, arguments)

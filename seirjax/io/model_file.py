@@ -14,13 +14,13 @@ from seirjax.model.interventions.measure import Measure
 from seirjax.model.model import Model, plain_parameter
 from seirjax.model.parameter import Parameter, is_array
 from seirjax.model.strata import Strata
-from seirjax.model.varying.daily import Repeat, Weekly
+from seirjax.model.varying.daily import Override, Repeat, Weekly
 from seirjax.model.varying.drift import Drift
 from seirjax.model.varying.schedules import Decay, Ramp, Schedule, Seasonal, Step, Table
 
 SCHEDULES: dict[str, type[Schedule]] = {
     schedule.kind: schedule
-    for schedule in (Step, Ramp, Decay, Seasonal, Table, Drift, Weekly, Repeat)
+    for schedule in (Step, Ramp, Decay, Seasonal, Table, Drift, Weekly, Repeat, Override)
 }
 # What can be added to any finished model.
 ADDITIONS: dict[str, type] = {"strata": dict, "movement": dict, "stages": dict, "schedules": list}

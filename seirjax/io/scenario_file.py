@@ -30,9 +30,11 @@ from seirjax.model.scenarios.changes import (
 )
 from seirjax.model.scenarios.policies import with_policies
 from seirjax.model.scenarios.scenario import Scenario
+from seirjax.model.varying.daily import Override
 
-# The second version added policies. A scenario without any is still written in the first.
-_FIRST_VERSION, FORMAT_VERSION = 1, 2
+# The second version added policies, and the third overrides and a plan's [projection]. A scenario
+# is written in the first that can hold it.
+_FIRST_VERSION, _WITH_POLICIES, FORMAT_VERSION = 1, 2, 3
 
 _KEYS: dict[str, type] = {
     "format_version": object,
@@ -49,6 +51,8 @@ _KEYS: dict[str, type] = {
     # The fit reads these two.
     "data": dict,
     "fit": dict,
+    # `project` reads this.
+    "projection": dict,
 }
 
 
@@ -272,9 +276,12 @@ def scenario_to_table(scenario: Scenario) -> dict[str, Any] | None:
         return None
     newer = interventions(scenario.model) or goes_by_days(scenario.model)
     newer = newer or any(each.name for each in scenario.model.variations)
+    version = _WITH_POLICIES if newer else _FIRST_VERSION
+    if any(isinstance(each.schedule, Override) for each in scenario.model.variations):
+        version = FORMAT_VERSION
     return plain(
         {
-            "format_version": FORMAT_VERSION if newer else _FIRST_VERSION,
+            "format_version": version,
             "name": scenario.name,
             "description": scenario.description,
             "days": scenario.days,

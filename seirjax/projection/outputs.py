@@ -3,7 +3,7 @@
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from seirjax.model.formulas.scope import Scope
 from seirjax.model.model import main_series
 from seirjax.model.populations import infections
 from seirjax.problems.problem import AT_START
+from seirjax.projection import smoothing
 from seirjax.projection import summaries as batch
 from seirjax.projection.ensemble import Ensemble
 from seirjax.projection.readings import Readings, Wanted
@@ -27,7 +28,10 @@ Numbers = Float[Array, "*draws"]
 REPORTED = "reported."
 _R = ("effective_r", "Rt")
 _ALIASES = {"final_size": "ever_infected", "deaths": "final.deaths"}
-_OF_CAPACITIES = ("days_over", "first_day_over", "peak_need", "capacity")
+_OF_CAPACITIES = ("days_over", "first_day_over", "peak_need", "peak_use", "capacity")
+# These can be taken from a day on, as in peak.H@2020-11-01..
+FROM_A_DAY = ("peak", "days_over", "peak_need", "peak_use")
+_OVER_PARTS = re.compile(r"(?<![\w.])(sum|mean|P)\s*\(")
 _COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 _FORMS = (
     "A projection also takes reported.X, days_over.CAPACITY, final_size, formulas of outputs, and "
@@ -36,12 +40,17 @@ _FORMS = (
 
 
 class Runs(NamedTuple):
-    """Readings, with what says where things are in them, and each draw's values by name."""
+    """Readings, with what says where things are in them, and each draw's values by name.
+
+    Args:
+        sharpness: Makes peaks, counts of days and conditions smooth, for a search.
+    """
 
     readings: Readings
     wanted: Wanted
     window: slice
     values: Values
+    sharpness: Array | None = None
 
     def curve(self, formula: Formula) -> Daily:
         return self.readings.curves[self.wanted.formulas.index(formula)][..., self.window]
@@ -64,12 +73,24 @@ class Output:
         kind: `amount` if regions' values add up, `day` for one of the scenario's days, `chance`
             for a condition, which is 0 or 1, and otherwise `number`.
         curves: Those that show where it comes from.
+        reads: The values that it reads by name.
+        parts: The outputs that it is a formula of, as they were written.
     """
 
     of: Callable[[Runs], Numbers]
     wanted: Wanted = Wanted()  # noqa: RUF009
     kind: str = "number"
     curves: tuple[Curve, ...] = ()
+    reads: tuple[str, ...] = ()
+    parts: tuple[str, ...] = ()
+
+
+def _made_of(of: Callable[[Runs], Numbers], parts: list[Output], kind: str = "number") -> Output:
+    def joined(field: str) -> tuple[Any, ...]:
+        return tuple(dict.fromkeys(x for part in parts for x in getattr(part, field)))
+
+    wanted = Wanted.union(part.wanted for part in parts)
+    return Output(of, wanted, kind, joined("curves"), joined("reads"), joined("parts"))
 
 
 def named_outputs(ensemble: Ensemble, given: Any) -> dict[str, Output]:
@@ -119,33 +140,55 @@ def output_of(ensemble: Ensemble, given: Any) -> Output:
     if not isinstance(given, str):
         return _of_batch(ensemble, "", batch.one_output(ensemble.scenario, given)[1])
     text = given.strip()
-    text = inner[1] if (inner := re.fullmatch(r"P\s*\((.*)\)", text)) else text
-    if condition := condition_of(ensemble, text):
-        left, compare, right = condition
-
-        def holds(runs: Runs) -> Numbers:
-            a, b = left.of(runs), right.of(runs)
-            return namespace(a, b).where((a == a) & (b == b), 1.0 * compare(a, b), np.nan)
-
-        return Output(
-            holds,
-            Wanted.union([left.wanted, right.wanted]),
-            "chance",
-            (*left.curves, *right.curves),
-        )
-    return _formula(ensemble, text)
+    return _condition(ensemble, text) or _formula(ensemble, text)
 
 
-def condition_of(ensemble: Ensemble, text: str) -> tuple[Output, Any, Output] | None:
-    """The two sides of a comparison, with its operator between them."""
-    left, *rest = re.split(r"(<=|>=|<|>)", text) if not _is_one(ensemble, text) else [text]
-    if not rest:
+def closing_bracket(text: str, opened: int) -> int:
+    """Find the bracket that closes the one at `opened`."""
+    depth = 0
+    for place in range(opened, len(text)):
+        if not (depth := depth + (text[place] == "(") - (text[place] == ")")):
+            return place
+    raise InputError(f"The brackets do not match in {text[:200]!r}.")
+
+
+def _condition(ensemble: Ensemble, text: str) -> Output | None:
+    if not (sides := sides_of(ensemble, text)):
         return None
-    if len(rest) > 2 or not (left.strip() and rest[1].strip()):
+    left, right = (_formula(ensemble, side) for side in sides[::2])
+    sign = sides[1]
+
+    def holds(runs: Runs) -> Numbers:
+        a, b = left.of(runs), right.of(runs)
+        if runs.sharpness is not None:
+            return smoothing.exceeds(*((a, b) if ">" in sign else (b, a)), runs.sharpness)
+        return namespace(a, b).where((a == a) & (b == b), 1.0 * _COMPARISONS[sign](a, b), np.nan)
+
+    return _made_of(holds, [left, right], "chance")
+
+
+def sides_of(ensemble: Ensemble, text: str) -> tuple[str, str, str] | None:
+    """Split a comparison at its sign, which is in no brackets and in no stratum's name."""
+    plain = _atoms(ensemble).sub(lambda atom: "x" * len(atom[0]), text)
+    signs = [
+        sign
+        for sign in re.finditer(r"[<>=]=?", plain)
+        if plain.count("(", 0, sign.start()) == plain.count(")", 0, sign.start())
+    ]
+    if not signs:
+        return None
+    left, right = text[: signs[0].start()].strip(), text[signs[0].end() :].strip()
+    if signs[1:] or signs[0][0] not in _COMPARISONS or not (left and right):
         raise InputError(
-            f'Cannot use {text!r}. A condition compares two things, like "peak.H > 500".'
+            f"Cannot use {text!r}. A condition compares two things by <, <=, > or >=, like "
+            '"peak.H > 500".'
         )
-    return _formula(ensemble, left), _COMPARISONS[rest[0]], _formula(ensemble, rest[1])
+    return left, signs[0][0], right
+
+
+def with_atoms(ensemble: Ensemble, text: str, edit: Callable[[str], str]) -> str:
+    """Rewrite each output or parameter that a formula names."""
+    return _atoms(ensemble).sub(lambda atom: edit(atom[0]), text)
 
 
 def _is_one(ensemble: Ensemble, text: str) -> bool:
@@ -165,40 +208,114 @@ def _atoms(ensemble: Ensemble) -> re.Pattern[str]:
     )
     part = "|".join([*(f"_{re.escape(label)}" for label in odd), r"[\w.]"])
     return re.compile(
-        rf"(?<![\w.])[^\W\d](?:{part})*(?:@(?:\d{{4}}-\d\d-\d\d|\d+))?(?![\w.]*\s*\()"
+        rf"(?<![\w.])[^\W\d](?:{part})*(?:@(?:\d{{4}}-\d\d-\d\d|\d+)(?:\.\.)?)?(?![\w.]*\s*\()"
     )
 
 
-def _formula(ensemble: Ensemble, text: str) -> Output:
-    """Arithmetic on outputs and parameters, or failing that one output, such as `peak.I+Q`."""
-    text, parts = text.strip(), {}
-    if _is_one(ensemble, text):
-        return _single(ensemble, text)
+def _formula(ensemble: Ensemble, text: str, in_sum: bool = False) -> Output:
+    """Arithmetic on outputs and parameters, or failing that one output, such as `peak.I+Q`.
 
-    def placed(match: re.Match[str]) -> str:
-        parts[name := f"part{len(parts)}"] = _single(ensemble, match[0])
-        return name
+    `in_sum`, values have a last axis, along which a parameter's elements lie.
+    """
+    text, parts = text.strip(), list[Output]()
+    if _is_one(ensemble, text) and not in_sum:
+        return _atom(ensemble, text)
 
+    def placed(part: Output) -> str:
+        parts.append(part)
+        return f"\0{len(parts) - 1}\0"
+
+    def of_atom(name: str) -> str:
+        if in_sum and (elements := elements_of(ensemble, name)):
+            lengths.add(len(elements))
+            return placed(_stacked(elements))
+        return placed(widened(_atom(ensemble, name)))
+
+    def widened(part: Output) -> Output:
+        def of(runs: Runs) -> Numbers:
+            return namespace(value := part.of(runs)).asarray(value)[..., None]
+
+        return replace(part, of=of) if in_sum else part
+
+    rest, lengths = text, set[int]()
+    while call := _OVER_PARTS.search(rest):
+        end = closing_bracket(rest, call.end() - 1)
+        part = _called(ensemble, call[1], rest[call.end() : end])
+        if call.start() == 0 and end == len(text) - 1 and not (in_sum or parts):
+            return part
+        rest = rest[: call.start()] + placed(widened(part)) + rest[end + 1 :]
     try:
-        formula = Formula(_atoms(ensemble).sub(placed, text))
+        formula = Formula(re.sub(r"\0(\d+)\0", r"part\1", with_atoms(ensemble, rest, of_atom)))
     except InputError as error:
         try:
-            return _single(ensemble, text)
+            return widened(_atom(ensemble, text))
         except InputError:
-            raise error from None
+            raise InputError(
+                re.sub(r"'.*part\d.*?':", lambda _: f"{text!r}:", str(error))
+            ) from None
+    if len(lengths) > 1:
+        raise InputError(f"In {text!r}, the parameters have different numbers of elements.")
 
     def of(runs: Runs) -> Numbers:
-        known = Scope("parameter", {name: part.of(runs) for name, part in parts.items()})
-        return formula(0.0, Scope("compartment", {}), known)
+        known = {f"part{place}": part.of(runs) for place, part in enumerate(parts)}
+        return formula(0.0, Scope("compartment", {}), Scope("parameter", known))
 
-    curves = tuple(curve for part in parts.values() for curve in part.curves)
-    return Output(of, Wanted.union(part.wanted for part in parts.values()), curves=curves)
+    return _made_of(of, parts)
+
+
+def _called(ensemble: Ensemble, function: str, text: str) -> Output:
+    """`P` of a condition, or the `sum` or `mean` over a parameter's elements."""
+    if function == "P":
+        if not (condition := _condition(ensemble, text.strip())):
+            raise InputError(f"P takes a condition, like P(peak.H > 500), not {text!r}.")
+        return condition
+    inner = _formula(ensemble, text, in_sum=True)
+    if not any(elements_of(ensemble, name) for name in _atoms(ensemble).findall(text)):
+        raise InputError(
+            f"{function}() goes over a parameter's weeks or groups, and {text!r} has none."
+        )
+    return replace(inner, of=lambda runs: getattr(inner.of(runs), function)(axis=-1))
+
+
+def elements_of(ensemble: Ensemble, name: str) -> tuple[str, ...]:
+    """The elements of a vector, or one group's or one week's among those by group and week."""
+    vectors = [
+        *(each for _, each in ensemble.outside.values()),
+        *ensemble.model.all_parameters.values(),
+    ]
+    for each in (each for each in vectors if each.labels):
+        if name == each.name:
+            return each.elements
+        if name not in each.elements and (part := name.removeprefix(f"{each.name}_")) != name:
+            pairs = zip(each.elements, each.labels, strict=True)
+            if found := [own for own, label in pairs if part in label.rsplit("_", 1)]:
+                return tuple(found)
+    return ()
+
+
+def _stacked(names: tuple[str, ...]) -> Output:
+    def of(runs: Runs) -> Numbers:
+        xp = namespace(*(values := [runs.values[name] for name in names]))
+        return xp.stack(xp.broadcast_arrays(*values), axis=-1)
+
+    return Output(of, reads=names)
+
+
+def _atom(ensemble: Ensemble, text: str) -> Output:
+    if text in ensemble.values:
+        return Output(lambda runs: runs.values[text], reads=(text,))
+    if elements := elements_of(ensemble, text):
+        raise InputError(
+            f"{text} has {len(elements)} values. Write sum({text}) or mean({text}), or name one, "
+            f"such as {elements[0]}."
+        )
+    return replace(_single(ensemble, text), parts=(text,))
 
 
 def _single(ensemble: Ensemble, text: str) -> Output:
     model = ensemble.model
-    if text in ensemble.values:
-        return Output(lambda runs: runs.values[text])
+    if text.endswith(".."):
+        return _from_a_day(ensemble, text)
     text = _ALIASES.get(text, text)
     kind, _, series = text.partition(".")
     if text in (*AT_START, "doubling_time", "herd_immunity"):
@@ -230,6 +347,26 @@ def _single(ensemble: Ensemble, text: str) -> Output:
         ) from None
 
 
+def _from_a_day(ensemble: Ensemble, text: str) -> Output:
+    """A peak or a count that leaves out the days before one, such as `peak.H@60..`."""
+    name, _, when = text.removesuffix("..").partition("@")
+    kind, _, series = name.partition(".")
+    if kind not in FROM_A_DAY or not when:
+        raise InputError(
+            f"Cannot use {text}. Only {', '.join(FROM_A_DAY)} count from a day, as in peak.H@60.."
+        )
+    first = batch.day_of(ensemble.scenario, when)
+    if kind != "peak":
+        return _of_capacity(ensemble, kind, series, first)
+    whole = _single(ensemble, name)
+    return replace(whole, of=lambda runs: _peak(whole.curves[0].of(runs)[..., first:], runs))
+
+
+def _peak(values: Daily, runs: Runs) -> Numbers:
+    values = namespace(values).where(values == values, values, -np.inf)
+    return values.max(axis=-1) if runs.sharpness is None else smoothing.peak(values, runs.sharpness)
+
+
 def _summary(
     kind: str, curve: Curve, day: int, adds_up: bool, shown: Curve | None = None
 ) -> Output:
@@ -238,8 +375,11 @@ def _summary(
         xp = namespace(values)
         if kind in ("final", "day"):
             return values[..., -1 if kind == "final" else day]
-        values = xp.where(values == values, values, -np.inf)
-        return values.max(axis=-1) if kind == "peak" else 1.0 * batch.peak_day(values)
+        if kind == "peak":
+            return _peak(values, runs)
+        if runs.sharpness is not None:
+            return smoothing.peak_day(values, runs.sharpness)
+        return 1.0 * batch.peak_day(xp.where(values == values, values, -np.inf))
 
     adds_up &= kind in ("final", "day")
     return Output(
@@ -308,7 +448,7 @@ def _at_start(ensemble: Ensemble, name: str) -> Output:
     return Output(of, Wanted(at_start=(source,)))
 
 
-def _of_capacity(ensemble: Ensemble, kind: str, name: str) -> Output:
+def _of_capacity(ensemble: Ensemble, kind: str, name: str, first: int = 0) -> Output:
     capacities = ensemble.model.capacities
     if name not in capacities:
         raise unknown(f"capacity of {ensemble.model.name}", name, capacities)
@@ -318,12 +458,18 @@ def _of_capacity(ensemble: Ensemble, kind: str, name: str) -> Output:
     )
 
     def of(runs: Runs) -> Numbers:
-        needed, there = need.of(runs), supply.of(runs)
+        needed, there = need.of(runs)[..., first:], supply.of(runs)[..., first:]
         xp, over = namespace(needed), needed > there
         if kind == "peak_need":
-            return needed.max(axis=-1)
+            return _peak(needed, runs)
+        use = needed / xp.maximum(there, 1e-12)
+        if kind == "peak_use":
+            return _peak(use, runs)
         if kind == "capacity":
             return xp.take_along_axis(there, needed.argmax(axis=-1)[..., None], -1)[..., 0]
+        if runs.sharpness is not None:
+            smooth = smoothing.days_over if kind == "days_over" else smoothing.first_day_over
+            return smooth(use, runs.sharpness)
         if kind == "days_over":
             return 1.0 * over.sum(axis=-1)
         return xp.where(over.any(axis=-1), over.argmax(axis=-1), np.inf)

@@ -16,7 +16,9 @@ from seirjax.projection import checks
 from seirjax.projection.changes import common_changes, spoken_change
 from seirjax.projection.comparisons import BASELINE, comparisons
 from seirjax.projection.ensemble import Ensemble
+from seirjax.projection.information import Criterion, criterion_of
 from seirjax.projection.outputs import Curve, Output, Runs, named_outputs
+from seirjax.projection.plan_file import SavedPlan, read_plan
 from seirjax.projection.policy import policy_of
 from seirjax.projection.readings import Readings, Wanted, run
 from seirjax.projection.regions import RegionProjections
@@ -42,10 +44,13 @@ def project(
     scale: Any = None,
     policy: Any = None,
     vary: Mapping[str, Any] | None = None,
-    draws: int = 1000,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    cost: Mapping[str, float] | None = None,
+    draws: int | None = None,
     future: Any = None,
     stochastic: bool = False,
-    seed: int = 0,
+    seed: int | None = None,
     device: str = "auto",
     progress: Progress = None,
 ) -> Projection | RegionProjections:
@@ -55,7 +60,8 @@ def project(
         result.outcomes
 
     Args:
-        source: A fit or its folder, several regions' fits, a fit file, or a scenario.
+        source: A fit or its folder, several regions' fits, a fit file, a scenario, or the
+            plan.toml of `optimize`, which brings its own outputs, draws and seed.
         compare: `"NAME: CHANGE, CHANGE"`, a list of those, changes by name, or a TOML file. A
             change is `beta=0.3`, `beta*=0.5`, `beta.step.at-=7`, `beta=0.5@DATE` or a policy.
         outputs: Those of a batch or of `simulate`, `reported.X`, formulas of those, and conditions
@@ -65,18 +71,30 @@ def project(
         scale: Scalings that all scenarios take, as in `simulate`.
         policy: Policies that all scenarios take, as in `simulate`.
         vary: Ranges or distributions for what the fit does not know, as in a batch.
-        draws: How many each scenario runs.
+        minimize: The output that ranks the scenarios, for `best` and `information`. Left out, it
+            is the first.
+        maximize: The same, where more is better.
+        cost: Scenarios' costs by name, in the units of that output.
+        draws: How many each scenario runs. Left out, it is 1,000.
         future: How a fitted drift goes on after the last report: a `ForecastPolicy`, its name, or
             its numbers by name.
         stochastic: Run a scenario with chance in its flows. A stochastic fit always has that.
         progress: True shows notes and progress bars. A function is given `(done, total)`.
     """
-    scenarios, future = comparisons(compare), policy_of(future)
-    common = common_changes(parameters, scale, policy)
-    opened = open_source(source, device, progress)
+    scenarios, plan = comparisons(compare), read_plan(source)
+    criterion = criterion_of(minimize, maximize, cost, scenarios)
+    common, usual = common_changes(parameters, scale, policy), plan or SavedPlan("")
+    until = usual.until if until is None else until
+    draws = usual.draws if draws is None else draws
+    seed = usual.seed if seed is None else seed
+    outputs = usual.outputs if outputs is None else outputs
+    future = policy_of(usual.future if future is None else future)
+    opened = open_source(plan.source if plan else source, device, progress)
     with computing_on(device) as on_cpu:
-        given = Assumptions(common, vary or {}, until, draws, seed, future, stochastic, on_cpu)
-    job = partial(_of_one, given, scenarios, outputs, device)
+        given = Assumptions(
+            common, vary or {}, until, draws, seed, future, stochastic, on_cpu, plan
+        )
+    job = partial(_of_one, given, scenarios, outputs, criterion, device)
     if not isinstance(opened, Mapping):
         return job(opened, progress)
     running: Any = {"cluster": None, "device": device, "progress": progress}
@@ -87,32 +105,51 @@ def _of_one(
     given: Assumptions,
     scenarios: Mapping[str, list[Any]],
     asked: Any,
+    criterion: Criterion,
     device: str,
     source: Fit | Scenario,
     progress: Progress = None,
 ) -> Projection:
     with computing_on(device):
         pairing = Pairing(source, given, progress)
-        ensembles = {name: _scenario(pairing, name, own) for name, own in scenarios.items()}
-        pairing.check_all_varied(list(ensembles.values())[-1])
-        outputs, baseline = _outputs(ensembles, asked), ensembles[BASELINE]
-        draws, curves = {}, {}
-        with stage(progress, f"Running {len(ensembles)} scenarios") as report:
-            for name, ensemble in ensembles.items():
-                draws[name], curves[name], amounts = _run(name, ensemble, outputs[name], given)
-                if name == BASELINE and baseline.fit:
-                    pairing.findings += checks.misses(baseline, amounts)
-                report(len(draws), len(ensembles))
-        findings = [*pairing.findings, *checks.of_scenarios(draws, curves, last_day(baseline))]
-        if baseline.fit:
-            findings += checks.owed_to_priors(baseline.fit, pairing.inputs, _answers(draws))
-        held = list(checks.held_fixed(baseline, list(given.vary)))
+        return projection_of(pairing, scenarios, asked, criterion, progress)
+
+
+def projection_of(
+    pairing: Pairing,
+    scenarios: Mapping[str, list[Any]],
+    asked: Any,
+    criterion: Criterion | None = None,
+    progress: Progress = None,
+) -> Projection:
+    """Run each scenario's changes on the draws of `pairing`. Call it in 64-bit mode."""
+    given = pairing.given
+    ensembles = {name: _scenario(pairing, name, own) for name, own in scenarios.items()}
+    pairing.check_all_varied(list(ensembles.values())[-1])
+    if criterion and criterion.output:
+        asked = [*([] if asked is None else _listed_outputs(asked))]
+        named = any(isinstance(each, Mapping) and criterion.output in each for each in asked)
+        asked += [] if named else [{criterion.output: criterion.output}]
+    outputs, baseline = _outputs(ensembles, asked), ensembles[BASELINE]
+    draws, curves, findings = {}, {}, list(pairing.findings)
+    with stage(progress, f"Running {len(ensembles)} scenarios") as report:
+        for name, ensemble in ensembles.items():
+            draws[name], curves[name], amounts = run_outputs(name, ensemble, outputs[name], given)
+            # A plan that changes the past is not meant to follow the reports.
+            if name == BASELINE and baseline.fit and not given.plan:
+                findings += checks.misses(baseline, amounts)
+            report(len(draws), len(ensembles))
+    findings += checks.of_scenarios(draws, curves, last_day(baseline))
+    if baseline.fit:
+        findings += checks.owed_to_priors(baseline.fit, pairing.inputs, _answers(draws))
+    held = list(checks.held_fixed(baseline, list(given.vary)))
     kinds = {name: each.kind for own in outputs.values() for name, each in own.items()}
     notes = dict.fromkeys(x for each in ensembles.values() for x in covariate_notes(each.scenario))
+    earlier = [*given.plan.common, *given.plan.changes] if given.plan else []
     return Projection(
         name=baseline.scenario.name or baseline.model.name,
         changes={name: [*map(spoken_change, own)] for name, own in scenarios.items()},
-        common=[*map(spoken_change, given.changes)],
+        common=[*map(spoken_change, [*earlier, *given.changes])],
         draws=draws,
         kinds=kinds,
         inputs=pairing.inputs,
@@ -121,6 +158,7 @@ def _of_one(
         notes=(*worded(findings, "note"), *notes),
         warnings=worded(findings, "warning"),
         ensembles=ensembles,
+        criterion=criterion,
     )
 
 
@@ -162,7 +200,7 @@ def _listed_outputs(asked: Any) -> list[Any]:
     return list(asked) or [asked] if isinstance(asked, list | tuple) else [asked]
 
 
-def _run(
+def run_outputs(
     name: str, ensemble: Ensemble, outputs: Mapping[str, Output], given: Assumptions
 ) -> tuple[pd.DataFrame, dict[str, Array], Array]:
     """One scenario's outputs by draw, and for the first draws its curves and expected reports."""

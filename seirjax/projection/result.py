@@ -17,6 +17,7 @@ from seirjax.io.shown import Shown
 from seirjax.model.arrays import Array
 from seirjax.projection.comparisons import BASELINE
 from seirjax.projection.ensemble import Ensemble
+from seirjax.projection.information import Choice, Criterion
 from seirjax.projection.outputs import REPORTED
 from seirjax.projection.tables import median_and_ends, outcomes_of
 from seirjax.projection.wording import answers
@@ -35,6 +36,7 @@ class Projection(Shown):
         bands: Each scenario's curves by day: the median, and the 95% interval.
         held: What the scenarios hold fixed, in words.
         ensembles: What each scenario ran.
+        criterion: What ranks the scenarios.
     """
 
     name: str
@@ -48,6 +50,7 @@ class Projection(Shown):
     notes: tuple[str, ...]
     warnings: list[str]
     ensembles: dict[str, Ensemble]
+    criterion: Criterion | None = None
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:
@@ -58,12 +61,36 @@ class Projection(Shown):
         """
         return outcomes_of(self.draws, self.kinds)
 
+    @cached_property
+    def choice(self) -> Choice | None:
+        """The scenarios as a choice. Unless an output is named, the lowest first one is best."""
+        if not self.criterion or len(self.draws) < 2:
+            return None
+        first, kind = next(iter(self.kinds.items()))
+        # Nothing says whether an earlier day is better.
+        if kind == "day" and not self.criterion.output:
+            return None
+        criterion = self.criterion._replace(output=self.criterion.output or first)
+        return Choice.between(self.draws, self.inputs, criterion)
+
+    @property
+    def best(self) -> pd.DataFrame | None:
+        """Each scenario's `mean`, its `chance_best`, and its `expected_loss` against the best."""
+        return self.choice and self.choice.best
+
+    @property
+    def information(self) -> pd.DataFrame | None:
+        """The `value` of knowing everything (EVPI), and then each `parameter` alone (EVPPI)."""
+        return self.choice and self.choice.information
+
     @property
     def answers(self) -> list[str]:
         """What each scenario does to the first output, in a sentence."""
         baseline = self.ensembles[BASELINE]
         when = last_day(baseline), baseline.scenario.start
-        return list(answers(self.outcomes, self.kinds, self.changes, *when))
+        asked = self.criterion and (self.criterion.output or self.criterion.costs)
+        ranked = self.choice.sentences() if asked and self.choice else ()
+        return [*answers(self.outcomes, self.kinds, self.changes, *when), *ranked]
 
     @property
     def title(self) -> str:
@@ -106,6 +133,9 @@ class Projection(Shown):
         from seirjax.report.projection_page import write_projection
 
         write_csv(self.outcomes, folder / "outcomes.csv")
+        if self.choice:
+            write_csv(self.choice.best, folder / "best.csv")
+            write_csv(self.choice.information, folder / "information.csv")
         if len(self.bands):
             write_csv(self.bands, folder / "bands.csv")
             write_figure(_figures().projection_figure(self), folder / "projection.png")

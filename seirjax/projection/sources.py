@@ -1,10 +1,8 @@
 """What a projection starts from, and the paired ensembles that it makes of that."""
 
-import os
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,6 @@ from seirjax.fitting.regions import RegionFits, fit_regions, saved_fits
 from seirjax.fitting.result import Fit
 from seirjax.fitting.sampling import check_count, sample_of
 from seirjax.fitting.specify import specify
-from seirjax.io.scenario_file import is_path, names_petab, read_toml
 from seirjax.model.scenarios.changes import dates_as_times
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.projection.changes import about, changed, listed_changes, with_draws
@@ -25,6 +22,7 @@ from seirjax.projection.conditioning import with_chance, with_fresh_chance, with
 from seirjax.projection.ensemble import Ensemble
 from seirjax.projection.from_fit import carried_on, ensemble_of
 from seirjax.projection.marginals import Marginal, quasi_random
+from seirjax.projection.plan_file import SavedPlan, toml_of
 from seirjax.projection.policy import ForecastPolicy
 from seirjax.runtime.progress import Progress, stage
 from seirjax.simulation.sources import as_scenario
@@ -36,20 +34,12 @@ def open_source(source: Any, device: str = "auto", progress: Progress = None) ->
     """Open a fit, several regions' fits or a scenario. A fit file is fitted first."""
     if (found := saved_fits(source)) is not None:
         return found
-    if _is_fit_file(source):
+    if "data" in toml_of(source):
         how: Any = {"device": device, "progress": progress}
         joint = specify(source, {}).settings.joint
         fitted: Fit | RegionFits = fit_regions(source, **how) if joint else fit_file(source, **how)
         return open_source(fitted)
     return as_scenario(source)
-
-
-def _is_fit_file(source: Any) -> bool:
-    """Whether this is the path of a TOML file that has data."""
-    if not (isinstance(source, os.PathLike) or (isinstance(source, str) and is_path(source))):
-        return False
-    path = Path(source).expanduser()
-    return not names_petab(source) and os.path.isfile(path) and "data" in read_toml(path)  # noqa: PTH113
 
 
 @dataclass(frozen=True)
@@ -64,6 +54,7 @@ class Assumptions:
     future: ForecastPolicy = field(default_factory=ForecastPolicy)
     stochastic: bool = False
     on_cpu: bool = True
+    plan: SavedPlan | None = None
 
     def __post_init__(self) -> None:
         check_count("draws", self.draws)
@@ -83,17 +74,18 @@ class Pairing:
 
     def __init__(self, source: Fit | Scenario, given: Assumptions, progress: Progress = None):
         self.given, self.findings = given, list[Finding]()
+        vary = {**(given.plan.vary if given.plan else {}), **given.vary}
         if isinstance(source, Scenario):
-            count = given.draws if given.vary or given.stochastic else 1
-            ensemble = Ensemble(replace(source, days=_last_day(source, given.until)), count)
+            count = given.draws if vary or given.stochastic else 1
+            ensemble = Ensemble(replace(source, days=last_day_of(source, given.until)), count)
             self.factual = (
                 with_fresh_chance(ensemble, [given.seed]) if given.stochastic else ensemble
             )
             self.inputs = pd.DataFrame(index=pd.RangeIndex(count, name="draw"))
         else:
             self._draw(source, progress)
-        shares = quasi_random(self.factual.count, len(given.vary), given.seed) if given.vary else ()
-        self._shares = dict(zip(given.vary, shares, strict=True))
+        shares = quasi_random(self.factual.count, len(vary), given.seed) if vary else ()
+        self._shares = dict(zip(vary, shares, strict=True))
         self._varied: set[str] = set()
 
     def _draw(self, fit: Fit, progress: Progress) -> None:
@@ -102,7 +94,7 @@ class Pairing:
             raise InputError(
                 "This fit has no chance in it. Fit with --stochastic, and project that."
             )
-        days = _last_day(fit.scenario, given.until)
+        days = last_day_of(fit.scenario, given.until)
         table, self.findings = sample_of(fit, given.draws, given.seed, progress)
         self.inputs = table[list(fit.covariance)].copy()
         ensemble = ensemble_of(fit, self.inputs)
@@ -116,14 +108,21 @@ class Pairing:
 
     def scenario(self, changes: Any = ()) -> Ensemble:
         """Make the common changes, and then these. A parameter varies once a scenario has it."""
-        ensemble, waiting = changed(self.factual, self.given.changes), dict(self.given.vary)
+        ensemble, given = self.factual, self.given
+        if plan := given.plan:
+            ensemble = self._varying(changed(ensemble, plan.common), plan.vary, plan.changes)
+        ensemble = self._varying(changed(ensemble, given.changes), given.vary, changes)
+        return with_shared_past(ensemble, self.factual, given.on_cpu)
+
+    def _varying(self, ensemble: Ensemble, vary: Mapping[str, Any], changes: Any) -> Ensemble:
+        waiting = dict(vary)
         for change in [(), *listed_changes(changes)]:
             ensemble = changed(ensemble, change)
             known = [name for name in waiting if _has(ensemble, name)]
             ensemble = with_draws(
                 ensemble, {n: self._drawn(ensemble, n, waiting.pop(n)) for n in known}
             )
-        return with_shared_past(ensemble, self.factual, self.given.on_cpu)
+        return ensemble
 
     def _drawn(self, ensemble: Ensemble, name: str, how: Any) -> np.ndarray:
         marginal = Marginal.of(how, about(ensemble, name), name)
@@ -149,7 +148,7 @@ def _has(ensemble: Ensemble, name: str) -> bool:
     return True
 
 
-def _last_day(scenario: Scenario, until: Any) -> int:
+def last_day_of(scenario: Scenario, until: Any) -> int:
     if until is None:
         return scenario.days
     text = str(dates_as_times(until, scenario.start)).strip().removesuffix(".0")

@@ -32,7 +32,7 @@ def _phrase(output: str, kind: str) -> str:
     start = next((start for start in _PHRASES if output.startswith(start)), None)
     return (
         _PHRASES[start].format(output.removeprefix(start))
-        if start and " " not in output
+        if start and " " not in output and not output.endswith("..")
         else output
     )
 

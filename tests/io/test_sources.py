@@ -125,7 +125,7 @@ def test_a_scaling_keeps_its_numbers(factor, at, length):
     [
         ("", "names no model"),
         ("model = sir", "not valid TOML.*line 1"),
-        ('format_version = 3\nmodel = "sir"', "upgrade"),
+        ('format_version = 4\nmodel = "sir"', "upgrade"),
         ('model = "sir"\n[paramters]', "Did you mean 'parameters'"),
         ('model = "sir"\ndays = 1.5', "whole number"),
         ('model = "sir"\nparameters.beta = "fast"', "not a number"),

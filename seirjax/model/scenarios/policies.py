@@ -21,7 +21,7 @@ from seirjax.model.model import Model, days_per_unit, names_in_use
 from seirjax.model.scenarios.changes import TRANSMISSION, as_date, scaled_by, with_parameters
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.scenarios.vaccination import with_campaign
-from seirjax.model.varying.daily import Repeat, Weekly, check_weeks
+from seirjax.model.varying.daily import Override, Repeat, Weekly, check_weeks
 from seirjax.model.varying.schedules import Schedule
 
 Options = dict[str, Any]
@@ -290,6 +290,15 @@ def _weekly(scenario: Scenario, name: str, options: Options) -> tuple[Scenario, 
     return _scheduled(scenario, name, Weekly([1.0] * weeks), options), options
 
 
+def _override(scenario: Scenario, name: str, options: Options) -> tuple[Scenario, Options]:
+    _require(options, "parameter", "value")
+    model, target = scenario.model, str(options.pop("parameter"))
+    value, usual = plain(options["value"]), 1.0
+    weeks = _weeks(options, len(value) if isinstance(value, list) else 0)
+    schedule = Override([usual] * weeks if weeks else usual)
+    return replace(scenario, model=model.vary(target, schedule, name)), options
+
+
 def _scheduled(scenario: Scenario, name: str, schedule: Schedule, options: Options) -> Scenario:
     model = scenario.model
     for target in _targets(model, options):
@@ -303,6 +312,7 @@ _KINDS: dict[str, tuple[Callable[[Scenario, str, Options], tuple[Scenario, Optio
     "measure": (_measure, "measure"),
     "repeat": (_repeat, "repeat"),
     "weekly": (_weekly, "weekly"),
+    "override": (_override, "override"),
 }
 # The options that are no numbers.
 _FORM = ("name", "order", "weeks", "by_group", "screened", "among", "scales", "watch", "during")

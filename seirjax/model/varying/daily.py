@@ -6,7 +6,7 @@ changes they have, and the timing of each still has a gradient.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from seirjax.errors import InputError
 from seirjax.model.arrays import Array, Scalar, Value, Values
-from seirjax.model.parameter import Parameter, held
+from seirjax.model.parameter import Parameter, held, is_array
 from seirjax.model.varying.schedules import WEEK, Schedule
 
 _MOST_WEEKS = 520
@@ -36,6 +36,10 @@ class Day(NamedTuple):
 
 
 class DailySchedule(Schedule):
+    """A schedule whose piece is the `Day`, so that it is constant through each."""
+
+
+class DailyFactor(DailySchedule):
     """Multiply by a factor that is constant through each day."""
 
     @abstractmethod
@@ -43,7 +47,6 @@ class DailySchedule(Schedule):
         """The mean factor over this day."""
 
     def apply(self, base: Value, t: Scalar, piece: Any, own: Values) -> Value:
-        """Multiply by the factor of `piece`, which for these schedules is the day."""
         return base * self.factor_on(piece, own)
 
 
@@ -74,7 +77,7 @@ def by_week(
 
 
 @dataclass(frozen=True)
-class Weekly(DailySchedule):
+class Weekly(DailyFactor):
     """Multiply by a factor for each week from `start`, and by 1 before and after those weeks."""
 
     factors: Sequence[float]
@@ -100,7 +103,36 @@ class Weekly(DailySchedule):
 
 
 @dataclass(frozen=True)
-class Repeat(DailySchedule):
+class Override(DailySchedule):
+    """From `start`, take `value` in the place of the parameter's, or a value for each week."""
+
+    value: float | Sequence[float]
+    start: float = 0.0
+
+    kind = "override"
+
+    def __post_init__(self) -> None:
+        if is_array(given := self.value):
+            check_weeks(len(given))  # type: ignore[arg-type]
+            object.__setattr__(self, "value", tuple(given))  # type: ignore[arg-type]
+
+    def parameters(self, target: Parameter) -> tuple[Parameter, ...]:
+        weeks = numbered(len(self.value)) if isinstance(self.value, tuple) else ()
+        value = held("value", self.value, target.kind, "the value from then on", labels=weeks)
+        start = held("start", self.start, "day", "when the value changes")
+        return start, replace(value, unit=target.unit)
+
+    def apply(self, base: Value, t: Scalar, piece: Any, own: Values) -> Value:
+        value, start = jnp.asarray(own["value"]), own["start"]
+        share = piece.share_after(start)
+        if not value.ndim:
+            return (1 - share) * base + share * value
+        share -= piece.share_after(start + WEEK * piece.length * len(value))
+        return (1 - share) * base + by_week(value, start, piece, 0.0)
+
+
+@dataclass(frozen=True)
+class Repeat(DailyFactor):
     """Multiply by `factor` from each of `starts` until its end, again in every period.
 
     An end before its start lies in the next period. Where spans overlap, the factor applies once.
