@@ -1,11 +1,12 @@
 """`seirjax rt` beside Cori's method, on simulated outbreaks and on real ones.
 
-    python scripts/rt_accuracy.py simulated [--outbreaks 10] [--first-seed 0]
+    python scripts/rt_accuracy.py simulated [--outbreaks 10] [--first-seed 0] [--unlike]
     python scripts/rt_accuracy.py outbreaks ../shared
     python scripts/rt_accuracy.py countries ../shared
 
 The simulated outbreaks come from a stochastic renewal process in whole days, which is not the model
-that is fitted. `countries` checks the default fit, and not `rt`.
+that is fitted. With --unlike they have courses, intervals and noise on which nothing was tuned.
+`countries` checks the default fit, and not `rt`.
 """
 
 import argparse
@@ -22,6 +23,8 @@ import seirjax as sj
 DAYS, WINDOW = 100, 7
 GENERATIONS = [(2.6, 1.5), (4.7, 2.9), (8.4, 3.8), (12.0, 4.0)]
 CHANGES = ("sudden", "gradual", "both")
+UNLIKE_GENERATIONS = [(3.2, 2.1), (6.5, 3.0), (10.0, 5.5), (12.0, 2.8)]
+UNLIKE_CHANGES = ("wandering", "ramp", "steps", "waves")
 OUTBREAKS = {"sars2003": (8.4, 3.8), "flu1918": (2.6, 1.5), "measles1861": (14.9, 3.9)}
 
 
@@ -55,6 +58,16 @@ def true_r(change: str, mean: float, random: np.random.Generator) -> np.ndarray:
         return np.select([day < first, day < second], [high, low], high**0.6)
     if change == "gradual":
         return high ** (0.1 + 0.8 * np.cos(2 * np.pi * day / random.uniform(70, 120)))
+    if change == "wandering":
+        walk = np.convolve(random.normal(size=DAYS + 24), np.hanning(25), "valid")
+        return high ** (0.15 + 0.45 * (walk - walk.mean()) / walk.std())
+    if change == "ramp":
+        return np.interp(day, [first - 5, first + random.uniform(5, 25)], [high, low])
+    if change == "steps":
+        levels = high ** (np.array([0.8, 0.1, -0.6, 0.5]) + random.uniform(-0.2, 0.2, 4))
+        return levels[np.searchsorted(np.array([28, 52, 76]) + random.uniform(-6, 6, 3), day)]
+    if change == "waves":
+        return high ** (0.1 + 0.6 * np.cos(2 * np.pi * day / random.uniform(35, 60)))
     return np.exp(np.interp(day, [first, first + 1, DAYS], np.log([high, low, high**0.7])))
 
 
@@ -63,19 +76,26 @@ def simulated(
 ) -> tuple[np.ndarray, ...]:
     """Daily reports and the true R. The outbreak is already growing when reports begin."""
     weights, r, before = weights_of(*generation), true_r(change, generation[0], random), 80
+    if change in UNLIKE_CHANGES:
+        # A lognormal interval, so that neither method has its shape.
+        spread = np.sqrt(np.log1p((generation[1] / generation[0]) ** 2))
+        interval = stats.lognorm(spread, scale=generation[0] * np.exp(-(spread**2) / 2))
+        weights = np.diff(interval.cdf(np.append(0, np.arange(1.5, before))))
     growth = np.log(r[0]) / generation[0]
     infections = list(
         random.poisson(random.uniform(5, 40) * np.exp(growth * np.arange(-before, 0)))
     )
     for today in r:
         infections.append(random.poisson(today * weights @ infections[::-1][: len(weights)]))
-    size = random.uniform(5, 30)
+    size = 10 ** random.uniform(0.7, 2.3) if change in UNLIKE_CHANGES else random.uniform(5, 30)
     means = np.maximum(infections[before:], 1e-9)
     return random.negative_binomial(size, size / (size + means)), r
 
 
 def one_outbreak(change: str, generation: tuple, seed: int) -> dict[str, float]:
-    random = np.random.default_rng([seed, CHANGES.index(change), round(generation[0])])
+    random = np.random.default_rng(
+        [seed, (*CHANGES, *UNLIKE_CHANGES).index(change), round(generation[0])]
+    )
     counts, truth = simulated(change, generation, random)
     cases = sj.read_cases(pd.DataFrame({"day": np.arange(DAYS), "new_cases": counts}))
     began = time.perf_counter()
@@ -97,11 +117,11 @@ def one_outbreak(change: str, generation: tuple, seed: int) -> dict[str, float]:
     }
 
 
-def on_simulated(outbreaks: int, first_seed: int) -> None:
+def on_simulated(outbreaks: int, first_seed: int, unlike: bool) -> None:
     rows = {
         (generation[0], change, seed): one_outbreak(change, generation, seed)
-        for generation in GENERATIONS
-        for change in CHANGES
+        for generation in (UNLIKE_GENERATIONS if unlike else GENERATIONS)
+        for change in (UNLIKE_CHANGES if unlike else CHANGES)
         for seed in range(first_seed, first_seed + outbreaks)
     }
     table = pd.DataFrame(rows).T.rename_axis(["generation", "change", "seed"])
@@ -148,11 +168,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["simulated", "outbreaks", "countries"])
     parser.add_argument("shared", nargs="?", type=Path, default=best_fits.SHARED)
-    parser.add_argument("--outbreaks", type=int, default=10, help="of each of the twelve kinds")
+    parser.add_argument("--outbreaks", type=int, default=10, help="of each kind")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--unlike", action="store_true", help="outbreaks of other kinds")
     given = parser.parse_args()
     if given.study == "simulated":
-        on_simulated(given.outbreaks, given.first_seed)
+        on_simulated(given.outbreaks, given.first_seed, given.unlike)
     elif given.study == "countries":
         on_countries(given.shared)
     else:

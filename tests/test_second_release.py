@@ -66,13 +66,20 @@ def forecast_of(fit):
     return next(iter(sj.forecast(fit, weeks=2).quantiles.values()))[:, [4, 11, 18]].tolist()
 
 
-@pytest.mark.parametrize("name", [name for name in FITS if name not in BY_CHANCE])
+@pytest.mark.parametrize("name", [name for name in FITS if name not in (*BY_CHANCE, "sars-rt")])
 def test_a_fit_gives_the_stored_one(name):
     then, now = sj.load_fit(STORED / name), FITS[name]()
     assert now.loss == pytest.approx(then.loss, abs=0.1)
     known = then.parameters.query("status == 'determined'")[["estimate", "lower", "upper"]]
     errors = (now.parameters.loc[known.index, known.columns] - known).abs().max(axis=1)
     assert (errors <= (known["upper"] - known["lower"]) / 10).all()
+
+
+def test_rt_lies_within_the_stored_band():
+    """It has other knots now, and is averaged over the smoothness, so its loss is another."""
+    then, now = sj.load_fit(STORED / "sars-rt").rt, FITS["sars-rt"]().rt
+    assert now["Rt"].between(then["Rt_lower"], then["Rt_upper"]).mean() > 0.95
+    assert np.abs(np.log(now["Rt"] / then["Rt"])).median() < 0.1
 
 
 @pytest.mark.parametrize("name", FITS)

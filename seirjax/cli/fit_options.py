@@ -66,10 +66,14 @@ def add_disease_arguments(group: Any) -> None:
         help="gives the generation interval: covid-19, influenza, measles, ebola..., or none "
         "(default: that of the data's publisher)",
     )
-    group.add_argument("--generation", metavar="MEAN,SD", help="that interval itself, in days")
+    group.add_argument(
+        "--generation",
+        metavar="MEAN,SD[,SE]",
+        help="that interval itself in days, and its mean's standard error",
+    )
     group.add_argument(
         "--report-delay",
-        metavar="MEAN[,SD]",
+        metavar="MEAN[,SD[,SE]]",
         help="the days until a case is in the data, which leave the last days incomplete",
     )
 

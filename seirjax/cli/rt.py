@@ -6,7 +6,7 @@ from typing import Any
 from seirjax.cli.console import show_notes, show_table, show_warnings
 from seirjax.cli.data_options import add_data_arguments, data_keywords
 from seirjax.cli.fit_options import add_cluster_argument, add_disease_arguments
-from seirjax.cli.options import add_common
+from seirjax.cli.options import add_common, assignments, number
 
 _DAYS_SHOWN = 10
 
@@ -15,7 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", nargs="*", metavar="DATA", help="as --data takes")
     group = parser.add_argument_group("estimating")
     add_disease_arguments(group)
-    group.add_argument("--delay", metavar="DAYS", help="the mean time from infection to report")
+    group.add_argument(
+        "--delay", metavar="MEAN[,SD[,SE]]", help="the days from infection to report"
+    )
+    group.add_argument(
+        "--free", action="append", metavar="NAME", help="also estimate this, such as weekday.cases"
+    )
+    group.add_argument(
+        "--fix", action="append", metavar="NAME=VALUE", help="hold a parameter at a value"
+    )
     group.add_argument("--series", metavar="NAME", help="the counts to use (default: cases)")
     add_cluster_argument(group)
     add_data_arguments(parser)
@@ -38,8 +46,10 @@ def run(arguments: argparse.Namespace) -> None:
         "cluster",
         "device",
         "seed",
+        "free",
     )
     keywords = {name: getattr(arguments, name) for name in names} | data_keywords(arguments)
+    keywords["fix"] = assignments("--fix", arguments.fix, number) or None
     result = rt(**keywords, progress=not arguments.quiet)
     if arguments.all_regions:
         result.save(arguments.out, not arguments.quiet)

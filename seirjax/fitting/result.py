@@ -173,13 +173,17 @@ class Fit:
         if "Rt" not in self.fitted:
             return None
         table = self.fitted[["Rt", "Rt_lower", "Rt_upper"]]
-        if {"generation_mean", "generation_sd"} <= set(self.derived.index):
+        if "growth_rate_lower" in self.fitted:
+            table = table.join(self.fitted[[name.replace("Rt", "growth_rate") for name in table]])
+        elif {"generation_mean", "generation_sd"} <= set(self.derived.index):
             # Euler and Lotka's equation, for a gamma distribution with that mean and sd.
             mean, sd = self.derived["estimate"][["generation_mean", "generation_sd"]]
             rates = (table ** ((sd / mean) ** 2) - 1) * mean / sd**2
             table = table.join(rates.rename(columns=lambda name: name.replace("Rt", "growth_rate")))
         with np.errstate(all="ignore"):
             middle, lower, upper = np.log(table.to_numpy()[:, :3].T)
+            if "growth_rate_lower" in self.fitted:
+                middle, lower, upper = table.to_numpy()[:, 3:].T
             half_width = np.where(middle > 0, middle - lower, upper - middle)
             return table.assign(probability_above_1=ndtr(ndtri(TAILS[1]) * middle / half_width))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy.special import ndtri
+from scipy.special import expit, logit, ndtri
 
 from seirjax.data.cases import Cases
 from seirjax.data.series import Series
@@ -70,13 +70,20 @@ class Outlook:
         found = {}
         for row, (target, move) in enumerate(zip(targets, moves, strict=True)):
             series, summing = target.series, target.summing
+            if series.kind == "proportion":
+                # A share moves in its log odds, which are steeper than its log by this much.
+                move /= np.maximum(1 - summing @ central[row], 1e-12)[None]
             move += _scatter(cases, target, self.policy) * student(
                 self.policy.tails, move.shape, random
             )
             if series.accumulates and (weight := weights.get(series.name)):
                 course = summing @ unscaled[row] + target.so_far
                 move += weight * np.log(_own_trend(cases, target, self.policy) / (course + 0.5))
-            means = daily[:, row] @ summing.T * np.exp(np.clip(move, -_FARTHEST, _FARTHEST))
+            means, move = daily[:, row] @ summing.T, np.clip(move, -_FARTHEST, _FARTHEST)
+            if series.kind == "proportion":
+                means = expit(logit(means.clip(0, 1)) + move)
+            else:
+                means = means * np.exp(move)
             found[series.column] = _reports(cases, target, means, random)
         return found
 
@@ -155,11 +162,20 @@ def _reports(cases: Cases, target: Target, means: Array, random: np.random.Gener
             "or for a milder scaling."
         )
     means = np.clip(np.where(failed, np.inf, means), 0, 1 if series.kind == "proportion" else 1e15)
+    if series.kind == "proportion":
+        tested = max(round(_tested(cases, series).tail(WEEK).median()), 1)
+        return random.binomial(tested, means) / tested
     if not series.is_count:
         return means
     # A logarithm that moves in a straight line knows nothing of the population.
     counts = np.round(random.poisson(means) + target.so_far)
     return counts.clip(0, np.floor(cases.population or np.inf))
+
+
+def _tested(cases: Cases, series: Series) -> pd.Series:
+    """Give the number tested for each report of a proportion."""
+    tested = cases.denominators[series.column].reindex(cases.table.index)  # type: ignore[index]
+    return tested[cases.table[series.column].notna() & (tested > 0)]
 
 
 def _own_trend(cases: Cases, target: Target, policy: ForecastPolicy) -> Float[Array, " weeks"]:
@@ -180,8 +196,22 @@ def _so_far_this_week(cases: Cases, observed: pd.Series, fitted: pd.Series) -> f
 
 
 def _scatter(cases: Cases, target: Target, policy: ForecastPolicy) -> float:
-    """The scale of recent weeks' errors as logarithms, beyond what a Poisson count would have."""
+    """The scale of recent weeks' errors as logarithms, beyond what counting alone would give.
+
+    For a proportion it is that of the log odds.
+    """
     (series, observed, fitted, *_), recent = target, slice(-round(policy.recent_weeks), None)
+    if series.kind == "proportion":
+        tested = _tested(cases, series).iloc[recent]
+        seen, expected = (
+            (x[tested.index] * tested + 0.5) / (tested + 1) for x in (observed, fitted)
+        )
+        chance = 1 / (tested * expected * (1 - expected))
+        # Each report counts by its precision, so that a few stray positives do not set the scale.
+        excess = (((logit(seen) - logit(expected)) ** 2 - chance) / chance).sum() / (
+            1 / chance
+        ).sum()
+        return float(np.hypot(np.sqrt(max(excess, 0.0)), policy.least_scatter))
     if not series.is_count:
         errors = np.log((observed / fitted)[observed > 0].to_numpy()[recent])
         scale = np.sqrt(np.mean(errors**2)) if errors.size else 0.0

@@ -88,9 +88,11 @@ def laplace(mode: Mode) -> Laplace:
     normal = corrected(blocks, prior, free, counts, found, places)
     # The spread of pooled reports comes mostly from its prior.
     reach = float(stdtrit(np.inf, TAILS[1])) if mode.setup.pooled else normal.reach
-    return replace(
-        normal, covariance=_with_cut(mode, normal.covariance), before=before, reach=reach
-    )
+    # What narrows a parameter for the search is no knowledge of it.
+    for index, each in enumerate(mode.setup.free):
+        if each.name in mode.setup.cut:
+            before[index, index] = mode.setup.cut[each.name] ** -2
+    return replace(normal, covariance=with_cut(mode, normal.covariance), before=before, reach=reach)
 
 
 def corrected(
@@ -122,7 +124,7 @@ def corrected(
     )
 
 
-def _with_cut(mode: Mode, covariance: Matrix) -> Matrix:
+def with_cut(mode: Mode, covariance: Matrix) -> Matrix:
     """Add how far the mode would move with each quantity that the data were not let move.
 
     This is the cut posterior (Plummer 2015), to first order.

@@ -16,6 +16,7 @@ from seirjax.inference.profiles import profile
 from seirjax.inference.search.dense import DenseSolver
 from seirjax.inference.search.mode import Mode
 from seirjax.inference.search.multistart import Progress
+from seirjax.inference.smoothness import averaged
 from seirjax.inference.stochastic import sampler, summary
 from seirjax.inference.uncertainty import Linearized, Sampled, Uncertainty
 from seirjax.model.arrays import Array
@@ -58,6 +59,8 @@ def _around(mode: Mode, normal: Laplace, seed: int) -> Posterior:
 
 
 def by_laplace(mode: Mode, settings: Settings, stages: Stages = silently) -> Posterior:
+    if settings.averaged and mode.descent:
+        return _around(*averaged(mode, laplace(mode), settings.seed), settings.seed)
     return normal_posterior(mode, settings.seed, laplace)
 
 

@@ -12,7 +12,7 @@ from seirjax.model.parameter import Parameter
 # As a disease, this asks a fit to assume nothing of the generation interval.
 NONE = "none"
 _ALIASES = {"covid": "covid-19", "covid19": "covid-19", "flu": "influenza", "monkeypox": "mpox"}
-# That of a mean which the user gives.
+# In a compartmental fit, that of a mean which the user gives with no standard error.
 _GIVEN_UNCERTAINTY = 0.02
 _LONGEST = 36_525
 
@@ -58,17 +58,29 @@ def of_disease(name: Any) -> Generation | None:
 
 
 def as_given(given: Any) -> Generation:
-    """From `"5,2"` or a pair of numbers."""
+    """Parse a mean, an sd and optionally the mean's standard error, from text or numbers."""
     parts = listed_numbers(given, "the generation interval")
-    if len(parts) != 2:
+    if len(parts) not in (2, 3):
         raise InputError(
             f"A generation interval is its mean and sd in days, like --generation 5,2, "
-            f"and not {given!r}."
+            f"and then, if the mean is uncertain, its standard error. It cannot be {given!r}."
         )
     mean, sd = (
         Parameter(f"The generation interval's {name}", part, "duration").default
-        for name, part in zip(("mean", "sd"), parts, strict=True)
+        for name, part in zip(("mean", "sd"), parts, strict=False)
     )
     if max(mean, sd) > _LONGEST:
         raise InputError(f"A generation interval is in days, and at most {_LONGEST:,}.")
-    return Generation(mean, sd, _GIVEN_UNCERTAINTY)
+    error = relative_error("the generation interval", mean, *parts[2:])
+    return Generation(mean, sd, error or _GIVEN_UNCERTAINTY)
+
+
+def relative_error(of: str, mean: float, error: Any = 0.0) -> float:
+    """Check the standard error of a mean, and give it as the sd of the mean's logarithm."""
+    error = Parameter(f"The standard error of {of}", error, "factor").default
+    if error > mean / 2:
+        raise InputError(
+            f"The standard error of {of}, {error:g}, is over half of its mean. It is that of the "
+            "mean, and not the spread between people."
+        )
+    return error / mean

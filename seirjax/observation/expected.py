@@ -5,6 +5,7 @@ for that is fixed or free. Its rises are then gathered from one report to the ne
 needs of the past is in a `Pending`, so it can be taken up again on any day.
 """
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,8 @@ from seirjax.observation.observation import Observation
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 # An Erlang delay of three stages has an sd of 0.58 of its mean. `_through_stages` takes three.
-DELAY_STAGES = 3
+# The parameter that stretches an uncertain delay of the late reports.
+REPORT_DELAY = "report_delay_scale"
 USUAL_DELAY, LONGEST_DELAY = 5.0, 30  # In days: where a search starts, and its bound.
 
 
@@ -32,6 +34,8 @@ class Gathering(NamedTuple):
     closes: Bool[Array, "rows steps"]
     # What a running total started from, or what keeps a likelihood finite where nobody is expected.
     base: Float[Array, "rows steps"]
+    # If the delay of late reports is uncertain, the elasticity of `take` in it.
+    lateness: Float[Array, "rows steps"] | None = None
 
 
 class Pending(NamedTuple):
@@ -81,8 +85,11 @@ def first_pending(
         first, second = _scale(each, values) * curve
         gathered.append(jnp.where(from_origin & (each.counts == "total"), first, 0.0))
         if name := each.find("delay", values):
-            stay = values[name] / DELAY_STAGES
-            slope, stages = jnp.where(from_origin, 0.0, second - first), 1 + np.arange(DELAY_STAGES)
+            stay = values[name] / each.delay_stages
+            slope, stages = (
+                jnp.where(from_origin, 0.0, second - first),
+                1 + np.arange(each.delay_stages),
+            )
             level = first - stages * stay * slope
             delayed[each.column] = stay * (level if each.counts == "level" else slope + 0 * level)
     return Pending(jnp.stack(gathered), delayed)
@@ -93,8 +100,12 @@ def _through_stages(
 ) -> Float[Array, " stages"]:
     """Advance the Erlang stages over a step of so many `stays`, with arrivals spread evenly."""
     steady = ratio(arriving, stays)
-    first, second, third = waiting - steady
-    left = [first, second + stays * first, third + stays * second + stays**2 / 2 * first]
+    excess = list(waiting - steady)
+    # Those in a stage move on by a Poisson number of stages.
+    left = [
+        sum(stays**on / math.factorial(on) * excess[stage - on] for on in range(stage + 1))
+        for stage in range(len(excess))
+    ]
     return steady + jnp.exp(-stays) * jnp.stack(left)
 
 
@@ -129,7 +140,7 @@ def expected_reports(
         amounts = curve[1:] if level else curve[1:] - curve[:-1]
         if name := each.find("delay", values):
             arriving = (curve[1:] + curve[:-1]) / 2 * lengths if level else amounts
-            stay, waiting = values[name] / DELAY_STAGES, pending.delayed[each.column]
+            stay, waiting = values[name] / each.delay_stages, pending.delayed[each.column]
             delayed[each.column], (rises, levels) = _delayed(arriving, lengths, waiting, stay)
             amounts = levels if level else rises
         if has_weekdays(each, values):
@@ -144,7 +155,10 @@ def expected_reports(
         amount, closes = this
         return jnp.where(closes, 0.0, gathered + amount), gathered + amount
 
+    take = gathering.take
+    if gathering.lateness is not None:
+        take = take * values[REPORT_DELAY] ** gathering.lateness
     gathered, means = jax.lax.scan(
-        gather, pending.gathered, ((gathering.take * amounts).T, gathering.closes.T)
+        gather, pending.gathered, ((take * amounts).T, gathering.closes.T)
     )
     return Pending(gathered, delayed), jnp.maximum(means.T, 0.0) + gathering.base, amounts

@@ -14,6 +14,7 @@ from seirjax.errors import InputError
 from seirjax.model.arrays import Array
 from seirjax.model.entries import listed_numbers
 from seirjax.model.varying.drift import WEEK
+from seirjax.models.diseases import relative_error
 from seirjax.observation.observation import Observation
 
 # In days. A longer reporting delay is most likely a mistake of units.
@@ -24,23 +25,36 @@ _USUAL_SPREAD = 0.5**0.5
 _LAST_DAYS, _FALLEN, _ENOUGH = 3, 0.5, 30
 
 
-def as_delay(given: Any) -> tuple[float, float]:
-    """Parse a reporting delay's mean and sd in days, from one number or two."""
+def as_delay(given: Any) -> tuple[float, ...]:
+    """Parse a reporting delay in days: its mean, its sd, and any standard error of the mean."""
     days = listed_numbers(given, "the reporting delay")
-    fitting = all(isinstance(each, int | float) and 0 < each <= _LONGEST for each in days)
-    if len(days) not in (1, 2) or not fitting:
+    fitting = all(isinstance(each, int | float) and 0 < each <= _LONGEST for each in days[:2])
+    if len(days) not in (1, 2, 3) or not fitting:
         raise InputError(
             f"A reporting delay is a mean, or a mean and an sd, each over 0 and at most {_LONGEST} "
-            f"days, as in --report-delay 3,2. It cannot be {given!r}."
+            f"days, as in --report-delay 3,2. A third number is the mean's standard error. It "
+            f"cannot be {given!r}."
         )
-    return days[0], days[1] if days[1:] else round(_USUAL_SPREAD * days[0], 3)
+    error = days[2:] if relative_error("the reporting delay", days[0], *days[2:]) else ()
+    return days[0], days[1] if days[1:] else round(_USUAL_SPREAD * days[0], 3), *error
 
 
 def with_report_delay(cases: Cases, mean: float, sd: float) -> Cases:
     """Mark every running total as incomplete, by a gamma delay in whole days."""
-    shares = gammainc((mean / sd) ** 2, (np.arange(10 * _LONGEST) + 0.5) * mean / sd**2)
+    shares = _share_within(np.arange(10 * _LONGEST), mean, sd)
     counted = [column for column, series in cases.series.items() if series.accumulates]
     return replace(cases, completeness=dict.fromkeys(counted, until_complete(shares)))
+
+
+def _share_within(days: Float[Array, " days"], mean: float, sd: float) -> Float[Array, " days"]:
+    return gammainc((mean / sd) ** 2, (days + 0.5) * mean / sd**2)
+
+
+def lateness(cases: Cases, days: Float[Array, " days"], mean: float, sd: float) -> Array:
+    """Give the elasticity of each day's share reported so far, as the whole delay stretches."""
+    ago, step = np.floor(cases.days[-1] - days + 1e-9), 1e-3
+    now, longer = (_share_within(ago, x * mean, x * sd) + 1e-12 for x in (1, np.exp(step)))
+    return np.log(longer / now) / step
 
 
 def share_reported(cases: Cases, column: str, days: Float[Array, " days"]) -> Float[Array, " days"]:

@@ -24,7 +24,8 @@ from seirjax.observation.custom_noise import CustomNoise, noise_from
 from seirjax.observation.noise import DEFAULT_NOISE, NOISES, Noise
 
 _COUNTS = ("new", "total", "level")
-_KEYS = ("of", "counts", "likelihood", "groups", "columns")
+_KEYS = ("of", "counts", "likelihood", "groups", "columns", "delay_stages")
+USUAL_DELAY_STAGES, MOST_DELAY_STAGES = 3, 16
 CUSTOM = "custom:"
 
 
@@ -81,6 +82,7 @@ class Observation:
         likelihood: The name of its noise.
         strata: For a group, the places of the model's strata that make it up.
         custom: A user's likelihood, since its name alone must not identify a compiled program.
+        delay_stages: The shape of its delay's Erlang distribution, if it has a delay.
     """
 
     series: Series
@@ -89,6 +91,7 @@ class Observation:
     likelihood: str
     strata: tuple[int, ...] = ()
     custom: CustomNoise | None = None
+    delay_stages: int = USUAL_DELAY_STAGES
 
     @property
     def column(self) -> str:
@@ -282,6 +285,10 @@ def _observations(
     counts = choices.get("counts", ways[-2:][0] if _is_loss(likelihood) else ways[0])
     check_choice(f"way to count {name}:", counts, ways)
 
+    stages = choices.get("delay_stages", USUAL_DELAY_STAGES)
+    if type(stages) is not int or not 1 <= stages <= MOST_DELAY_STAGES:
+        raise InputError(f"A delay has 1 to {MOST_DELAY_STAGES} stages, not {stages!r}.")
+
     text = str(choices.get("of", name))
     for series in parts:
         own = None if series.group is None else model.outputs.get(f"{text}_{series.group}")
@@ -311,7 +318,7 @@ def _observations(
                 f"count of {name}. Count a flow, as in --observe {_example(model, cases, name)}."
             )
         custom = getattr(likelihood, "custom", None)
-        yield Observation(series, formula, counts, likelihood, strata, custom)
+        yield Observation(series, formula, counts, likelihood, strata, custom, stages)
 
 
 def strata_of(model: Model, series: Any, groups: Any) -> tuple[int, ...]:
@@ -357,6 +364,8 @@ def described(observations: Sequence[Observation], model: Model) -> dict[str, di
             text = output.removesuffix(f"_{series.group}")
         entry: dict[str, Any] = {"of": text, "counts": each.counts, "likelihood": each.likelihood}
         entry = found.setdefault(series.name, entry)
+        if each.delay_stages != USUAL_DELAY_STAGES:
+            entry["delay_stages"] = each.delay_stages
         if series.group is not None:
             entry.setdefault("columns", []).append(each.column)
         if each.strata and model.strata:

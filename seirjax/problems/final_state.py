@@ -8,7 +8,7 @@ from jaxtyping import Float
 from seirjax.model.arrays import Array, Values, namespace
 from seirjax.model.dynamics import state_keys
 from seirjax.model.varying.drift import segments
-from seirjax.observation.expected import DELAY_STAGES, Pending
+from seirjax.observation.expected import Pending
 from seirjax.problems.problem import Problem, State
 
 
@@ -22,7 +22,7 @@ def _delayed(problem: Problem) -> Iterator[tuple[str, list[str]]]:
     taking_part = {*problem.space.names, *problem.space.fixed}
     for each in problem.observations:
         if each.find("delay", taking_part):
-            yield each.column, [f"delay.{each.column}#{n + 1}" for n in range(DELAY_STAGES)]
+            yield each.column, [f"delay.{each.column}#{n + 1}" for n in range(each.delay_stages)]
 
 
 def state_names(problem: Problem) -> list[str]:

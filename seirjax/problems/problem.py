@@ -80,8 +80,8 @@ class Structure:
     Args:
         model: With a `Segment` in the place of each drift.
         counted: The flows whose running totals are part of the state.
-        derived_priors: Each of `AT_START` that has a prior, with its family, and whether the
-            prior is taken on the log scale.
+        derived_priors: Each of `AT_START` that has a prior and each parameter that the data may
+            not move, with its prior's family and whether that is taken on the log scale.
         after_lead: The model's parameters that are days counted from the first report.
     """
 
@@ -112,7 +112,7 @@ class Segment(NamedTuple):
     @classmethod
     def along(cls, grid: Grid, gathering: Gathering, reports: Reports | None = None) -> "Segment":
         """Every segment's, from arrays on the points of the grid."""
-        found = cls(grid.segment_days(), Gathering(*map(grid.split, gathering)))
+        found = cls(grid.segment_days(), jax.tree.map(grid.split, gathering))
         return found._replace(reports=reports.split(grid)) if reports else found
 
 
@@ -313,7 +313,11 @@ class Problem:
 
     def derived(self, w: Free) -> Float[Array, " derived"]:
         """The derived quantities that have priors, each on its working scale."""
-        pairs = ((self.at_start(name, w), log) for name, _, log in self.structure.derived_priors)
+        named = self.space.named(w)
+        pairs = (
+            (named[name] if name in self.space.names else self.at_start(name, w), log)
+            for name, _, log in self.structure.derived_priors
+        )
         found = [jnp.log(value) if log else value for value, log in pairs]
         return jnp.stack(found) if found else jnp.zeros(0, w.dtype)
 

@@ -108,7 +108,7 @@ def forward_problem(
     none, days = np.zeros(0), np.asarray(days, float)
     segment = Segment.along(Grid(days), gathering)
     if not padded:
-        cut = Gathering(*(x[..., : len(days)] for x in segment.gathering))
+        cut = jax.tree.map(lambda x: x[..., : len(days)], segment.gathering)
         segment = Segment(segment.days[:, : len(days) + 1], cut)
     return Problem(
         Structure(model, observations, tuple(counted), after_lead=after_lead, on_cpu=on_cpu),

@@ -1,13 +1,15 @@
 """Everything that a user can choose about a fit, checked once and saved with the result."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from seirjax.errors import InputError, check_choice
 from seirjax.model.distributions import as_text
-from seirjax.model.entries import numbers
+from seirjax.model.entries import listed_numbers, numbers
 from seirjax.model.model import Model
+from seirjax.model.parameter import Parameter
 from seirjax.model.varying.drift import drifts
 from seirjax.models import diseases
 from seirjax.observation.late_reports import as_delay
@@ -16,6 +18,8 @@ from seirjax.observation.observation import as_likelihood
 OPTIMIZERS = ("gauss-newton", "lbfgs", "adam")
 INTERVALS = ("laplace", "profile", "nuts")
 _MOST_STARTS = 100_000
+# The sd of the log of an uncertain parameter in the search, and how many true sds bound its draws.
+_HELD, _REACH = 1e-3, 6
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,10 @@ class Settings:
     stochastic: bool = False
     particles: int | None = None
     retries: bool = True
+    # For each parameter that a narrow prior holds: the sd of its log, which the intervals add.
+    cut: Mapping[str, float] = field(default_factory=dict)
+    # Whether R and the intervals are averaged over the smoothness of a drift.
+    averaged: bool = False
 
     def __post_init__(self) -> None:
         for name in ("observe", "free", "share", "pool"):
@@ -53,7 +61,7 @@ class Settings:
                 object.__setattr__(self, name, [getattr(self, name)])
         if isinstance(self.observe, list | tuple):
             object.__setattr__(self, "observe", {str(series): {} for series in self.observe})
-        for name in ("observe", "fix", "bounds", "priors", "noise"):
+        for name in ("observe", "fix", "bounds", "priors", "noise", "cut"):
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(f"{name} takes names with values, not {getattr(self, name)!r}.")
         for name in ("free", "share", "pool"):
@@ -64,7 +72,7 @@ class Settings:
             raise InputError(f"{name} is both shared and pooled. Choose one.")
         for name in set(self.joint) & set(self.fix):
             raise InputError(f"{name} is fixed, so it cannot also be shared or pooled.")
-        for name in ("default_priors", "complete_rows", "stochastic", "retries"):
+        for name in ("default_priors", "complete_rows", "stochastic", "retries", "averaged"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} is true or false, not {getattr(self, name)!r}.")
         if self.stochastic and self.joint:
@@ -79,7 +87,10 @@ class Settings:
         if self.disease is not None:
             diseases.of_disease(self.disease)
         if self.generation is not None:
-            object.__setattr__(self, "generation", diseases.as_given(self.generation)[:2])
+            known, given = diseases.as_given(self.generation), listed_numbers(self.generation, "")
+            object.__setattr__(self, "generation", (*known[:2], *filter(None, given[2:])))
+        for name, sd in self.cut.items():
+            Parameter(f"The sd of the log of {name}", sd, "factor")
         if self.report_delay is not None:
             object.__setattr__(self, "report_delay", as_delay(self.report_delay))
         check_choice("kind of intervals", self.intervals, INTERVALS)
@@ -118,6 +129,18 @@ class Settings:
     def joint(self) -> tuple[str, ...]:
         """The parameters that regions share or pool."""
         return (*self.share, *self.pool)
+
+    def with_uncertain(
+        self, name: str, value: float, sd: float, most: float = math.inf
+    ) -> "Settings":
+        """Hold a parameter at a value that the data may not move, and whose log has this sd."""
+        bounds = value * math.exp(-_REACH * sd), min(value * math.exp(_REACH * sd), most)
+        return replace(
+            self,
+            bounds={**self.bounds, name: bounds},
+            priors={**self.priors, name: f"lognormal({value}, {_HELD})"},
+            cut={**self.cut, name: sd},
+        )
 
     def curve_of(self, series: str) -> str:
         """Give the formula that a series observes: the user's, or else the series' own name."""

@@ -31,8 +31,14 @@ from seirjax.model.values import checked
 from seirjax.model.varying.covariates import padded
 from seirjax.model.varying.drift import WEEK, drifts, in_segments, knot_days, without_knots
 from seirjax.model.varying.schedules import Seasonal, Table
-from seirjax.observation.expected import LONGEST_DELAY, effect_parameters, has_weekdays
+from seirjax.observation.expected import (
+    LONGEST_DELAY,
+    REPORT_DELAY,
+    effect_parameters,
+    has_weekdays,
+)
 from seirjax.observation.grid import Grid
+from seirjax.observation.late_reports import lateness
 from seirjax.observation.observation import Observation, choose_observations, default_series
 from seirjax.observation.reports import Intervals, Reports, intervals_of, lay_out
 from seirjax.problems.covariates import covariate_values
@@ -112,7 +118,8 @@ class Setup:
         pooled: Whether counts have one report for each segment.
         unused: The constants that would have been free, had any fitted series depended on them.
         held: The constants that would have been free, had no rate drifted.
-        cut: The derived quantities that the data may not move, each with the sd of its log.
+        cut: The parameters and derived quantities that the data may not move, each with the sd of
+            its log.
     """
 
     problem: Problem
@@ -210,6 +217,8 @@ def prepare(
         after_lead += tuple(n for n in measured if n.endswith(".start") and n not in after_lead)
     settings = replace(settings, fix={n: x for n, x in settings.fix.items() if n not in measured})
     settings, derived = _derived_priors(settings, model)
+    settings, uncertain = _uncertain_parameters(settings)
+    derived |= uncertain
     observations = _observations(model, cases, settings)
     named = settings.named
     has_lead = bool(settings.fix.get(LEAD)) or LEAD in settings.asked
@@ -240,6 +249,7 @@ def prepare(
     of_reports, of_noise = report_parameters(observations, cases, given["N"])
     parameters += [Parameter(LEAD, 14.0, "day", bounds=(0, _USUAL_LEAD), fit=False)]
     parameters += [TRANSMISSION_NOISE] * settings.stochastic
+    parameters += [Parameter(REPORT_DELAY, 1.0, "factor", fit=False)] * (REPORT_DELAY in named)
     of_drifts = _drift_parameters(scenario.model, named)
     parameters += [*of_drifts, *of_reports]
     starts = [model.parameter(f"initial.{name}") for name in model.compartments]
@@ -252,7 +262,13 @@ def prepare(
         )
     # A default would say nothing of a measurement's units.
     unitless = [each.name for each in of_reports if each.name.startswith("scale.")]
-    free, fixed = choose_free(parameters, settings, model.all_parameters, of_noise, unitless)
+    free, fixed = choose_free(
+        parameters, settings, model.all_parameters, of_noise, [*unitless, *uncertain]
+    )
+    free = [
+        each._replace(guess=uncertain[each.name].arguments[0]) if each.name in uncertain else each
+        for each in free
+    ]
     free = [_recurring(each, model, given, settings) for each in free]
     fixed |= {n: x for n, x in given.items() if n not in {each.name for each in free}}
 
@@ -280,7 +296,19 @@ def prepare(
         np.hstack([cases.days, *(own.start[:1] for own in intervals)]), lead, spacing, knots
     )
     reports, gathering = lay_out(observations, intervals, cases, grid, pooled)
-    _check_enough(observations, intervals, free, cases)
+    if REPORT_DELAY in uncertain and settings.report_delay:
+        late = [
+            [each.column in cases.completeness and each.counts == "new"] for each in observations
+        ]
+        elasticity = lateness(cases, grid.days, *settings.report_delay[:2])
+        gathering = gathering._replace(lateness=np.where(late, elasticity, 0.0))
+    # A prior holds these, so they use up no report.
+    told = [
+        x
+        for x in free
+        if x.name not in uncertain and not (x.prior and x.name.startswith("weekday."))
+    ]
+    _check_enough(observations, intervals, told or free, cases)
     _check_knots(grid, reports, scenario.model, cases)
 
     if unused:
@@ -346,6 +374,7 @@ def prepare(
         roles,
         tuple(notes),
         tuple(unused),
+        cut={name: settings.cut[name] for name in uncertain},
     )
 
 
@@ -422,6 +451,13 @@ def _derived_priors(settings: Settings, model: Model) -> tuple[Settings, dict[st
     priors = {name: prior for name, prior in settings.priors.items() if name not in found}
     free = [name for name in settings.free if name not in found]
     return replace(settings, fix=fix, priors=priors, free=free), found
+
+
+def _uncertain_parameters(settings: Settings) -> tuple[Settings, dict[str, Distribution]]:
+    """Take the priors that hold the parameters in `cut` out of the settings, which free them."""
+    found = {n: Distribution.parse(x) for n, x in settings.priors.items() if n in settings.cut}
+    priors = {name: prior for name, prior in settings.priors.items() if name not in found}
+    return replace(settings, priors=priors, free=(*settings.free, *found)), found
 
 
 def _observations(model: Model, cases: Cases, settings: Settings) -> tuple[Observation, ...]:

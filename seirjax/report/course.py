@@ -185,7 +185,10 @@ def _now(fit: "FitLike") -> Iterator[str]:
         return
     last = _lead(fit) + fit.cases.days[-1]
     said = f"On {_when(fit, last)}, R was {_with_interval(fit, 'final.Rt')}."
-    if "crossing_day.Rt" in fit.derived.index:
+    # A curve that was never surely on the other side of 1 has not been seen to cross it.
+    if "crossing_day.Rt" in fit.derived.index and not math.isnan(
+        _numbers(fit, "crossing_day.Rt")[1]
+    ):
         way = "fell below" if fit.derived["estimate"]["final.Rt"] < 1 else "rose above"
         said += f" It last {way} 1 {_dated(fit, 'crossing_day.Rt')}.{_averages(fit)}"
     yield said

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import rt_accuracy as study
+from scipy import stats
 
 import seirjax as sj
+from seirjax.fitting.defaults.rhythm import looks_smoothed
 
 COVID = (4.7, 2.9)
 
@@ -72,6 +74,8 @@ def test_the_command_takes_regions_and_its_result_can_be_forecast_from(command):
         ("--generation 5,0", "sd is 0"),
         ("--delay 40", "between 0 and 30 days"),
         ("--delay soon", "not a number"),
+        ("--delay 5,2,4", "over half of its mean"),
+        ("--generation 5,2,-1", "cannot be negative"),
         ("--series deaths", "The choices are: cases"),
         ("--end 3", "5 reports or more"),
     ],
@@ -94,3 +98,110 @@ def test_sars_in_hong_kong_agrees_with_the_literature():
 def test_r_from_a_few_cases_comes_with_a_warning():
     table = pd.DataFrame({"date": steady(1)[0], "new_cases": [1, *[0] * 20] * 4})
     assert "few-cases" in [each.code for each in sj.rt(table, disease="covid-19").warnings]
+
+
+def table_of(counts, start="2024-01-01"):
+    return pd.DataFrame({"date": pd.date_range(start, periods=len(counts)), "new_cases": counts})
+
+
+def log_sd(fit, row):
+    return np.log(fit.rt["Rt_upper"] / fit.rt["Rt_lower"]).iloc[row] / (2 * 1.96)
+
+
+@pytest.fixture(scope="module")
+def growing():
+    return table_of(np.random.default_rng(0).poisson(steady(1.6, 50)[1]))
+
+
+@pytest.mark.parametrize("known", [{"disease": "covid-19"}, {"generation": "4.7,2.9,0.47"}])
+def test_the_generations_uncertainty_is_carried_into_r_and_not_into_growth(growing, known):
+    exact, fit = sj.rt(growing, generation=COVID), sj.rt(growing, **known)
+    # By Euler and Lotka, at a fixed growth d log R / d log mean = shape (1 - R^(-1 / shape)).
+    shape = (COVID[0] / COVID[1]) ** 2
+    added = 0.1 * shape * (1 - 1.6 ** (-1 / shape))
+    assert np.sqrt(log_sd(fit, 30) ** 2 - log_sd(exact, 30) ** 2) == pytest.approx(added, rel=0.1)
+    assert fit.rt["Rt"].iloc[30] == pytest.approx(1.6, rel=0.01)
+    growth = [each.rt.filter(like="growth_rate").iloc[30] for each in (fit, exact)]
+    np.testing.assert_allclose(*growth, atol=0.002)
+    assert tuple(fit.derived.loc["generation_mean"])[::3] == (pytest.approx(4.7, rel=2e-3), "prior")
+    assert exact.derived["status"]["generation_mean"] == "fixed"
+    assert fit.warnings == []
+
+
+def test_a_saved_fits_draws_carry_the_generations_uncertainty(growing, tmp_path):
+    sj.rt(growing, disease="covid-19").save(tmp_path)
+    draws = sj.load_fit(tmp_path).sample(200)
+    assert np.log(draws["generation_scale"]).std() == pytest.approx(0.1, rel=0.2)
+
+
+def test_an_uncertain_delay_widens_r_where_it_changes():
+    days = np.arange(70)
+    table = table_of(np.random.default_rng(0).poisson(np.exp(9 + 1.5 * np.sin(days / 10))))
+    exact, fit = (sj.rt(table, generation=COVID, delay=each) for each in ("6,3", "6,3,1.5"))
+    assert fit.observed["cases"]["delay_stages"] == 4
+    assert fit.parameters["estimate"]["delay.cases"] == pytest.approx(6, rel=2e-3)
+    # R then moves along its own slope, by the standard error in days.
+    middle = slice(10, 55)
+    slopes = np.gradient(np.log(exact.rt["Rt"]))[middle]
+    added = np.mean(log_sd(fit, middle) ** 2 - log_sd(exact, middle) ** 2)
+    assert np.sqrt(added) == pytest.approx(1.5 * np.sqrt(np.mean(slopes**2)), rel=0.35)
+
+
+def test_an_uncertain_report_delay_widens_the_last_r_alone():
+    so_far = stats.gamma.cdf(np.arange(50)[::-1] + 0.5, 4, scale=1)
+    table = table_of(np.random.default_rng(0).poisson(3000 * so_far))
+    exact, fit = (sj.rt(table, generation=COVID, report_delay=x) for x in ("4,2", "4,2,0.8"))
+    assert fit.rt["Rt"].iloc[-1] == pytest.approx(1, abs=0.05)
+    assert log_sd(fit, -3) > 1.5 * log_sd(exact, -3)
+    assert log_sd(fit, 15) == pytest.approx(log_sd(exact, 15), rel=0.25)
+
+
+def test_the_band_has_no_scallops_between_knots():
+    weeks = table_of(np.random.default_rng(0).poisson(np.full(84, 400)))
+    fit = sj.fit("seir", weeks, population=1e9, drift="beta", disease="covid-19")
+    width = np.log(fit.fitted["Rt_upper"] / fit.fitted["Rt_lower"])[21:63]
+    assert width.min() > 0.97 * width.max()
+
+
+@pytest.mark.parametrize("days", [14, 21])
+def test_a_young_outbreaks_weekends_do_not_bend_its_last_r(days):
+    dates, means, _ = steady(1.3, days, first=30)
+    counts = np.round(means * np.where(dates.day_of_week >= 5, 0.5, 1))
+    fit = sj.rt(table_of(counts), generation=COVID)
+    assert fit.rt["Rt"].iloc[-1] == pytest.approx(1.3, rel=0.06)
+    assert 0.45 < fit.parameters["estimate"]["weekday.cases_sun"] < 0.65
+
+
+def test_weekday_factors_can_be_asked_for_and_refused(command):
+    table_of(np.random.default_rng(0).poisson(np.full(60, 80))).to_csv("long.csv", index=False)
+    table_of(np.random.default_rng(0).poisson(np.full(20, 80))).to_csv("young.csv", index=False)
+    for words, estimated in (
+        ("long.csv --free weekday.cases", 6),
+        ("young.csv --fix weekday.cases=1", 0),
+    ):
+        assert command("rt", *words.split(), "--generation", "5,2").code == 0
+        rows = pd.read_csv("out/parameters.csv", index_col=0).filter(like="weekday", axis=0)
+        assert (rows["status"] != "fixed").sum() == estimated
+
+
+@pytest.mark.parametrize("level", [20, 5000])
+def test_running_means_are_told_from_counts(level):
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        raw = pd.Series(random.negative_binomial(20, 20 / (20 + level), 200))
+        assert looks_smoothed(raw.rolling(7).mean().dropna().round())
+        assert not looks_smoothed(raw)
+
+
+def test_a_running_mean_of_level_counts_gives_an_r_of_one():
+    raw = pd.Series(np.random.default_rng(0).negative_binomial(20, 20 / 120, 126))
+    fit = sj.rt(table_of(raw.rolling(7).mean().dropna().round().to_numpy()), generation=(5, 2))
+    np.testing.assert_allclose(fit.rt["Rt"], 1, atol=0.06)
+    assert any("look smoothed" in line for line in fit.notes)
+    assert "rose above" not in repr(fit)
+
+
+@pytest.mark.parametrize("counts", [[1, *[0] * 20] * 3, [1, 0, 0, 1, 0, 0, 0, 1, *[0] * 22]])
+def test_three_cases_determine_no_knot(counts):
+    fit = sj.rt(table_of(counts), generation=(5, 2))
+    assert set(fit.parameters["status"].filter(like="R.drift.factor")) - {"fixed"} == {"prior"}

@@ -26,6 +26,7 @@ from seirjax.model.scenarios.scenario import Scenario, without_drift_knots
 from seirjax.model.values import checked, flatten, resolve
 from seirjax.models import diseases
 from seirjax.models.diseases import Generation
+from seirjax.models.renewal import SCALE
 from seirjax.problems.covariates import covariate_values
 from seirjax.problems.settings import Settings
 from seirjax.runtime.programs import program
@@ -171,7 +172,9 @@ def owed_to_the_disease(
     history: NaturalHistory, derived: pd.DataFrame, held: Collection[str]
 ) -> pd.DataFrame:
     """Mark the generation interval as `prior` if it was held, or if data hardly narrowed it."""
-    if GENERATION not in history.priors or GENERATION not in derived.index:
+    if SCALE in held:
+        held = [GENERATION]
+    elif GENERATION not in history.priors or GENERATION not in derived.index:
         return derived
     lower, upper = derived.loc[GENERATION, ["lower", "upper"]]
     sd = history.known.uncertainty if history.known else _UNKNOWN

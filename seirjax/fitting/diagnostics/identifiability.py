@@ -67,7 +67,9 @@ def _dragged(on_bound: np.ndarray, normal: Laplace) -> np.ndarray:
 
 
 def statuses(mode: Mode, normal: Laplace) -> list[str]:
-    return statuses_at(mode.setup.free, mode.setup.problem.space, mode.w, normal)
+    space = mode.setup.problem.space
+    found = statuses_at(mode.setup.free, space, mode.w, normal)
+    return [PRIOR if n in mode.setup.cut else x for n, x in zip(space.names, found, strict=True)]
 
 
 def statuses_at(
@@ -105,6 +107,7 @@ def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list
     correlation = normal.of_constants / np.outer(normal.sd, normal.sd)
     initial = roles == Role.INITIAL
     linked = np.abs(correlation) > _TRADING
+    loose &= ~np.isin(names, list(mode.setup.cut))
     expected = np.isin(names, list(assumed))
     if expected.any():
         expected |= np.isin(names, mode.setup.model.transmission) & linked[expected].any(axis=0)
@@ -112,6 +115,7 @@ def findings(mode: Mode, normal: Laplace, assumed: Collection[str] = ()) -> list
     at_start = initial | np.isin(names, [name for name, *_ in drifts(mode.setup.model)])
     groups = [group for group in _groups(linked, loose & ~expected) if not at_start[group].all()]
     # Next to nobody in one compartment at the start is no finding either, unless the fit feels it.
+    of_interest &= ~np.isin(names, list(mode.setup.cut))
     of_interest &= ~(initial & (mode.w < mode.setup.guess) & ~_felt(mode))
     said = [_trade_off(names, group, normal, correlation) for group in groups if len(group) > 1]
     alone = [group[0] for group in groups if len(group) == 1 and status[group[0]] != BOUND]

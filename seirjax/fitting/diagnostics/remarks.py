@@ -37,10 +37,11 @@ def on_the_drifts(mode: Mode, history: NaturalHistory) -> Iterator[Finding]:
     if not (moving := drifts(setup.model)):
         return
     pooled = ", and reports are summed from knot to knot" * setup.pooled
+    apart = "day" if (every := moving[0][2].every) == 1 else f"{every} days"
     yield note(
         "knots",
         f"The change in {listed([name for name, *_ in moving])} is estimated at a knot every "
-        f"{moving[0][2].every} days{pooled}. The tables give the values on day 0, and a factor "
+        f"{apart}{pooled}. The tables give the values on day 0, and a factor "
         "for each knot.",
     )
     if setup.held and not (history.known and set(setup.held) <= set(history.defaults)):
@@ -99,7 +100,13 @@ def on_the_method(posterior: Posterior) -> Iterator[Finding]:
             "solver-replaced",
             "That solver did not get accurate enough, so the default adaptive one was used.",
         )
-    if setup.cut:
+    if uncertain := [name for name in setup.cut if name in setup.problem.space.names]:
+        spreads = listed([f"{name} ({setup.cut[name]:.0%})" for name in uncertain])
+        yield note(
+            "uncertain-inputs",
+            f"The intervals include the uncertainty of {spreads}, which the data may not move.",
+        )
+    if set(setup.cut) - set(uncertain):
         whose = "The" if posterior.profiles is None else "Only Laplace"
         cause = "The model misses the data for long stretches, which"
         if drifts(setup.model) and all(run == 1 for _, run in scatter):

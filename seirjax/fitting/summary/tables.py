@@ -5,18 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from seirjax.findings import Finding, warning
 from seirjax.fitting.diagnostics.identifiability import (
     DETERMINED,
     FIXED,
+    PRIOR,
     UNDETERMINED,
     is_loose,
     statuses,
 )
 from seirjax.fitting.diagnostics.misfit import fitted_totals
+from seirjax.fitting.summary.reproduction import reproduction_columns
 from seirjax.fitting.summary.strains import strain_columns
 from seirjax.inference.laplace import TAILS
 from seirjax.inference.nuts import MOST_R_HAT, Chains, numpyro
@@ -24,17 +26,20 @@ from seirjax.inference.outcome import Outcome, curve_names
 from seirjax.inference.posterior import Posterior
 from seirjax.inference.residuals import pearson
 from seirjax.inference.search.mode import Mode
+from seirjax.inference.search.variances import drift_sds
 from seirjax.io.readable import listed
 from seirjax.model.arrays import Array
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import flatten, resolve
-from seirjax.model.varying.drift import drifts, with_knots
+from seirjax.model.varying.drift import WEEK, drifts, with_knots
 from seirjax.observation.late_reports import share_reported
 from seirjax.observation.noise import NOISES, count_quantile
 from seirjax.problems.final_state import state_names
 from seirjax.problems.problem import LEAD
 
 COLUMNS = ["estimate", "lower", "upper", "status"]
+# The sd of a drift's best known knot, as a share of what its prior alone would give.
+_HARDLY_NARROWED = 0.6
 # Chains with fewer effective draws have not mixed.
 _FEWEST_EFFECTIVE = 100
 _MOST_NAMED = 4
@@ -86,10 +91,11 @@ def parameter_table(posterior: Posterior) -> pd.DataFrame:
         ends = posterior.uncertainty.interval(lambda outcome: _knots(places, outcome), log=False)
         gradients = _knots(places, mode.derivatives)
         sd = posterior.normal.sd_of(gradients)
-        loose = is_loose(posterior.normal.owed_to_priors(gradients), 0 * sd, sd)
+        vague = is_loose(posterior.normal.owed_to_priors(gradients), 0 * sd, sd)
+        known = np.select([_left_to_the_prior(posterior), vague], [PRIOR, UNDETERMINED], DETERMINED)
         factors = np.exp([_knots(places, mode.outcome), *ends]).T
-        for name, numbers, vague in zip(places, factors, loose, strict=True):
-            rows[name] = (*numbers, UNDETERMINED if vague else DETERMINED)
+        for name, numbers, status in zip(places, factors, known.tolist(), strict=True):
+            rows[name] = (*numbers, status)
 
     model, values = with_its_knots(mode).model, setup.values(mode.w)
     own = setup.problem.model_values(mode.w) | {
@@ -103,6 +109,16 @@ def parameter_table(posterior: Posterior) -> pd.DataFrame:
     rows |= {n: (float(x), np.nan, np.nan, FIXED) for n, x in fixed.items() if n not in rows}
     columns = zip(COLUMNS, map(np.array, zip(*rows.values(), strict=True)), strict=True)
     return pd.DataFrame(dict(columns), pd.Index(list(rows), name="parameter"))
+
+
+def _left_to_the_prior(posterior: Posterior) -> Bool[Array, " knots"]:
+    """Mark the knots of each drift whose path the data have hardly narrowed."""
+    mode = posterior.mode
+    count, sds = len(mode.setup.grid.knots), drift_sds(mode.setup, mode.w)
+    gradients = _knots(knot_places(mode), mode.derivatives)
+    after = posterior.normal.sd_of(gradients).reshape(len(sds), count)
+    before = sds[:, None] * np.sqrt(np.array(mode.setup.grid.knots) / WEEK)
+    return np.repeat((after / before).min(axis=1) > _HARDLY_NARROWED, count)
 
 
 def free_jacobian(mode: Mode) -> Float[Array, "free+knots size"]:
@@ -170,8 +186,7 @@ def fitted_table(posterior: Posterior) -> pd.DataFrame:
             zip((f"{name}_lower", f"{name}_upper", f"{name}_residual"), parts, strict=True)
         )
     if outcome.reproduction.size:
-        lower, upper = posterior.uncertainty.interval(lambda outcome: outcome.reproduction[0, rows])
-        columns |= {"Rt": outcome.reproduction[0, rows], "Rt_lower": lower, "Rt_upper": upper}
+        columns |= reproduction_columns(posterior)
         columns |= strain_columns(posterior)
     for name, curve in zip(curve_names(setup.model), outcome.curves, strict=True):
         if name not in setup.model.outputs:

@@ -47,15 +47,22 @@ class Mode:
     def failed(self) -> int:
         return int(np.sum(~np.isfinite(self.minima.value)))
 
+    def value_of(self, name: str) -> float:
+        """The value of a free parameter, or of a quantity in `AT_START`."""
+        is_free = name in self.setup.problem.space.names
+        return self.setup.values(self.w)[name] if is_free else self.outcome.on_day_0(name)
+
     def log_gradient(self, name: str) -> Float[Array, " size"]:
-        """The gradient of the logarithm of a quantity in `AT_START`."""
+        """The gradient of the logarithm of a positive parameter, or of one in `AT_START`."""
+        if name in (names := self.setup.problem.space.names):
+            return np.eye(1, self.derivatives.at_start.shape[-1], names.index(name))[0]
         return self.derivatives.on_day_0(name) / self.outcome.on_day_0(name)
 
     def derived(self) -> tuple[Float[Array, " derived"], Float[Array, "derived size"]]:
         """The derived quantities that have priors, on their working scale, and their gradients."""
         values, gradients = [], []
         for name, _, log in self.setup.problem.structure.derived_priors:
-            value = self.outcome.on_day_0(name)
+            value = self.value_of(name)
             values.append(np.log(value) if log else value)
             gradients.append(self.log_gradient(name) if log else self.derivatives.on_day_0(name))
         return np.array(values), np.reshape(gradients, (-1, self.derivatives.means.shape[-1]))
