@@ -3,10 +3,10 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,15 @@ from seirjax.data.tables.grid import Grid
 from seirjax.data.tables.numbers import NotANumberError, is_missing, is_number, parse_numbers
 from seirjax.data.words import tidy
 from seirjax.errors import InputError, unknown
-from seirjax.model.model import Model
+from seirjax.model.model import Model, covariate_parts
+from seirjax.model.parameter import Parameter
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.projection.marginals import Marginal, quasi_random
 from seirjax.runtime.devices import require_memory
 
 # A power of two, at which Sobol' points are the most even.
 DEFAULT_SAMPLES = 1024
+About: TypeAlias = Callable[[str], Parameter]
 
 
 @dataclass(frozen=True)
@@ -38,32 +40,62 @@ class Design:
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
-        return len(next(iter(self.columns.values())))
+        return len(next(iter((self.columns | self.labels).values()), [None]))
 
 
-def design_of(model: Model, table: Any, grid: Any, vary: Any, samples: Any, seed: int) -> Design:
+class Rows(NamedTuple):
+    """The rows of a batch.
+
+    Args:
+        design: As the results show them.
+        columns: As they are run, which differs where they are a fit's draws.
+        given: The columns that the user chose.
+        factual: A stochastic fit's draws as an `Ensemble`, with their random numbers.
+    """
+
+    design: Design
+    columns: Columns
+    given: tuple[str, ...]
+    factual: Any = None
+    warnings: tuple[str, ...] = ()
+
+
+def design_of(
+    about: About,
+    read: Callable[[Any], Any],
+    table: Any,
+    grid: Any,
+    vary: Any,
+    samples: Any,
+    seed: int,
+) -> Design:
+    """Lay out the runs. `read` is `read_table`, given all but the table."""
     if sum(given is not None for given in (table, grid, vary)) != 1:
-        raise InputError("Say what to run in one way: a table, a grid, or ranges to vary.")
+        raise InputError(
+            "Say what to run in one way: a table, a grid, ranges to vary, or a fit's draws."
+        )
     if samples is not None and vary is None:
         raise InputError("samples is the number of draws from ranges. Leave it out, or vary some.")
     if table is not None:
-        return Design(*read_table(model, table))
+        return Design(*read(table))
     if grid is not None:
-        axes = {name: _axis(model, name, given) for name, given in _by_name("grid", grid).items()}
+        axes = {
+            name: _axis(about(name), name, given) for name, given in _by_name("grid", grid).items()
+        }
         runs = math.prod(map(len, axes.values()))
         require_memory(8 * runs * len(axes), f"A grid of {runs:,} runs", "Make it coarser.")
         meshes = np.meshgrid(*axes.values(), indexing="ij")
         return Design(dict(zip(axes, map(np.ravel, meshes), strict=True)), axes=axes)
-    marginals = marginals_of(model, vary)
+    marginals = marginals_of(about, vary)
     count = whole_number("samples", DEFAULT_SAMPLES if samples is None else samples, 1)
     require_memory(24 * count * len(marginals), f"Drawing {count:,} samples", "Draw fewer.")
     cut = [f"{name} follows {each.text}." for name, each in marginals.items() if each.is_truncated]
     return Design(draws(marginals, count, whole_number("seed", seed, 0)), notes=tuple(cut))
 
 
-def marginals_of(model: Model, vary: Any) -> dict[str, Marginal]:
+def marginals_of(about: About, vary: Any) -> dict[str, Marginal]:
     given = _by_name("vary", vary)
-    return {name: Marginal.of(how, parameter_of(model, name), name) for name, how in given.items()}
+    return {name: Marginal.of(how, about(name), name) for name, how in given.items()}
 
 
 def whole_number(name: str, given: Any, least: int) -> int:
@@ -95,8 +127,7 @@ def _by_name(what: str, given: Any) -> Mapping[str, Any]:
     return {str(name): value for name, value in given.items()}
 
 
-def _axis(model: Model, name: str, given: Any) -> np.ndarray:
-    parameter = parameter_of(model, name)
+def _axis(parameter: Parameter, name: str, given: Any) -> np.ndarray:
     try:
         values = np.asarray(given, float)
     except (TypeError, ValueError):
@@ -130,7 +161,7 @@ def saltelli(marginals: Mapping[str, Marginal], count: int, seed: int) -> Column
 
 
 # Any other column of numbers may be a misspelt parameter, which must not be passed over.
-_LABEL = re.compile(r"|run|id|index|name|label|scenario|unnamed: \d+", re.IGNORECASE)
+_LABEL = re.compile(r"|run|draw|chain|id|index|name|label|scenario|unnamed: \d+", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 _FRACTION = re.compile(r"(\d+) ?/ ?([1-9]\d*)")
@@ -138,10 +169,15 @@ _FRACTION = re.compile(r"(\d+) ?/ ?([1-9]\d*)")
 _COLUMNS_AT_ONCE = 3
 
 
-def read_table(model: Model, given: Any) -> tuple[Columns, Columns]:
-    """Read a table's columns of parameters, as floats, and its columns that label the rows."""
+def read_table(model: Model, given: Any, more: Iterable[str] = ()) -> tuple[Columns, Columns]:
+    """Read a table's columns of parameters, as floats, and its columns that label the rows.
+
+    Args:
+        more: Names to take as parameters besides the model's.
+    """
+    known = settable(model) | dict.fromkeys(more)
     if isinstance(given, str | os.PathLike):
-        pairs: Any = _from_file(model, Path(given).expanduser())
+        pairs: Any = _from_file(model, known, Path(given).expanduser())
     elif isinstance(given, pd.DataFrame | Mapping):
         pairs = ((str(name), _as_column(str(name), column)) for name, column in given.items())
     else:
@@ -154,13 +190,13 @@ def read_table(model: Model, given: Any) -> tuple[Columns, Columns]:
     for name, column in pairs:
         if name in columns or name in labels:
             raise InputError(f"The table has two columns named {name}. Keep one.")
-        if name in _settable(model):
+        if name in known:
             columns[name] = _as_floats(name, column)
         elif _LABEL.fullmatch(name) or not any(is_number(str(x)) for x in column.ravel()[:100]):
             labels[name] = column
         else:
             raise InputError(
-                f"In the table: {unknown(f'parameter of {model.name}', name, _settable(model))} A "
+                f"In the table: {unknown(f'parameter of {model.name}', name, known)} A "
                 "column that only numbers the rows is named run or id."
             )
     if not columns:
@@ -168,8 +204,9 @@ def read_table(model: Model, given: Any) -> tuple[Columns, Columns]:
     return _broadcast(columns, labels)
 
 
-def _settable(model: Model) -> dict[str, Any]:
-    return {**model.all_parameters, **model.elements, R0: None}
+def settable(model: Model) -> dict[str, Any]:
+    """The names that a column can have, in order."""
+    return {**model.all_parameters, **model.elements, **covariate_parts(model), R0: None}
 
 
 def _as_column(name: str, column: Any) -> np.ndarray:
@@ -211,8 +248,9 @@ def _broadcast(columns: Columns, labels: Columns) -> tuple[Columns, Columns]:
     return numbers, names
 
 
-def _from_file(model: Model, path: Path) -> Iterator[tuple[str, np.ndarray]]:
-    known = _settable(model)
+def _from_file(
+    model: Model, known: Mapping[str, Any], path: Path
+) -> Iterator[tuple[str, np.ndarray]]:
     headers = [
         (grid, top)
         for grid in Source(path).grids(Options())

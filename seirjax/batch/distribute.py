@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from seirjax.batch.fingerprint import behaviour, digest
+from seirjax.batch.job import Job
 from seirjax.batch.refinement import Columns
-from seirjax.batch.runs import RunResults, Work, run_chunk
+from seirjax.batch.runs import RunResults
 from seirjax.errors import InputError, unknown
 from seirjax.runtime import cluster, devices
 from seirjax.runtime.checkpoint import Checkpoint
@@ -41,15 +41,13 @@ class Resources:
             raise InputError(f"chunk is a number of runs, 1 or more, not {self.chunk!r}.")
 
 
-def run_batch(work: Work, columns: Columns, resources: Resources) -> tuple[RunResults, int]:
+def run_batch(work: Job, columns: Columns, resources: Resources) -> tuple[RunResults, int]:
     """Run every row, for the results in order and the number read from the checkpoint."""
     count = len(next(iter(columns.values())))
     size = int(resources.chunk or _chunk_size(work, count, resources))
     kept = None
     if resources.checkpoint is not None:
-        kept = Checkpoint(
-            resources.checkpoint, digest(work, columns), behaviour(work, columns), size
-        )
+        kept = Checkpoint(resources.checkpoint, *work.fingerprint(columns), size)
         size = kept.chunk
     spans = [slice(start, start + size) for start in range(0, count, size)]
     runs, done = RunResults.blank(work, count), 0
@@ -78,26 +76,24 @@ def run_batch(work: Work, columns: Columns, resources: Resources) -> tuple[RunRe
     return runs, resumed
 
 
-def _chunk_size(work: Work, count: int, resources: Resources) -> int:
+def _chunk_size(work: Job, count: int, resources: Resources) -> int:
     if resources.cluster is None:
         lanes = devices.lanes(devices.select(resources.device))
         on_gpu, workers = lanes[0].platform != "cpu", len(lanes)
     else:
         on_gpu, workers = resources.device == "gpu", _NOMINAL_WORKERS
-    kernel = work.kernel
-    stiff = kernel.model.stiff and bool(kernel.formulas)
-    return devices.chunk_size(on_gpu, count, workers, kernel.bytes_a_run, stiff)
+    return work.chunk_size(on_gpu, count, workers)
 
 
-def _dispatch(work: Work, tasks: Iterator[Columns], resources: Resources) -> Any:
+def _dispatch(work: Job, tasks: Iterator[Columns], resources: Resources) -> Any:
     if resources.cluster is None:
         lanes = devices.lanes(devices.select(resources.device))
-        return run_in_threads(partial(run_chunk, work), tasks, lanes)
+        return run_in_threads(work.run, tasks, lanes)
     on_worker = partial(_on_worker, work, resources.device)
     return cluster.run_tasks(on_worker, enumerate(tasks), resources.cluster)
 
 
-def _on_worker(work: Work, device: str, task: tuple[int, Columns]) -> RunResults:
+def _on_worker(work: Job, device: str, task: tuple[int, Columns]) -> RunResults:
     position, columns = task
     own = devices.select(device)
-    return run_chunk(work, columns, own[position % len(own)])
+    return work.run(columns, own[position % len(own)])

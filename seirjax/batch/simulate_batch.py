@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seirjax.batch.design import check_names, design_of
 from seirjax.batch.distribute import Resources, run_batch
-from seirjax.batch.refinement import MOST_FLOAT32_STEPS, Columns
-from seirjax.batch.result import Batch, bands_of, checked_quantiles, sample_of
-from seirjax.batch.runs import SOLVER_PROBLEMS, RunResults, Work, problems
+from seirjax.batch.job import Job
+from seirjax.batch.refinement import Columns
+from seirjax.batch.result import Batch, Rerun, bands_of, checked_quantiles, sample_of
+from seirjax.batch.rows import rows_of
+from seirjax.batch.runs import SOLVER_PROBLEMS, RunResults
+from seirjax.batch.subject import Series, Subject
 from seirjax.errors import InputError, NoResultError, unknown
-from seirjax.model.formulas.formula import Formula
 from seirjax.model.scenarios.scenario import covariate_notes
-from seirjax.projection.summaries import Incidence, OfSolution, Part, named_outputs, series_in
 from seirjax.runtime.devices import require_memory
 from seirjax.runtime.precision import PRECISIONS
-from seirjax.simulation.sources import as_scenario
 
 # The daily curves that bands are taken over may fill this much memory.
 _BAND_BYTES = 2**28
@@ -32,10 +31,12 @@ def simulate_batch(
     grid: Mapping[str, Any] | None = None,
     vary: Mapping[str, Any] | None = None,
     samples: int | None = None,
+    draws: int | None = None,
     seed: int = 0,
     parameters: Mapping[str, Any] | None = None,
     scale: Any = None,
     days: int | None = None,
+    policy: Any = None,
     outputs: Any = None,
     quantiles: Sequence[float] | None = None,
     trajectories: bool = False,
@@ -58,8 +59,10 @@ def simulate_batch(
         grid: The values of each parameter. Every combination is run.
         vary: For each parameter, `(low, high)`, text such as `"lognormal(0.3, 0.2)"`, or a frozen
             SciPy distribution. `samples` quasi-random draws are run, 1,024 unless given.
-        parameters: Values for all runs. These, `scale` and `days` are as in `simulate`.
-        outputs: Such as `["peak.Q", "final.D", "I@30", "R0"]`, or functions of a solution. Left
+        draws: How many of a fit's draws to run. Every row of a table or a grid runs on them all,
+            and `vary` gives each its own values. A table may also hold draws, from `fit.sample`.
+        parameters: Values for all runs. These, `scale`, `days` and `policy` are as in `simulate`.
+        outputs: Such as `["peak.Q", "I@30", "reported.deaths"]`, or functions of a solution. Left
             out, the peak, its day and the final value of every series.
         quantiles: Such as `[0.05, 0.5, 0.95]`, for daily bands of the outputs' series.
         trajectories: Keep those series for every run and day.
@@ -69,19 +72,21 @@ def simulate_batch(
         chunk: The runs in one task. It changes no result.
         progress: Called with the runs done and the runs in all.
     """
-    scenario = as_scenario(source, parameters, scale=scale, days=days)
+    subject = Subject(source, parameters, scale=scale, days=days, policy=policy)
+    scenario = subject.scenario
     resources = Resources(device, cluster, checkpoint, chunk, progress)
-    named = named_outputs(scenario, outputs)
+    named = subject.outputs(outputs)
     levels = checked_quantiles(quantiles)
-    design = design_of(scenario.model, table, grid, vary, samples, seed)
+    rows = rows_of(subject, named, table, grid, vary, samples, draws, seed)
+    design = rows.design
     headers = [*design.labels, *design.columns, *named, "ok"]
     if repeated := [name for name in headers if headers.count(name) > 1]:
         raise InputError(
             f"Two columns of the results would be called {repeated[0]}. Leave one out."
         )
 
-    series = series_in(scenario, named)
-    curves = tuple(dict.fromkeys(series.values()))
+    series = subject.series(named)
+    curves: Any = tuple(dict.fromkeys(series.values()))
     daily_bytes = 8 * len(curves) * (scenario.days + 1)
     if trajectories:
         what = f"Keeping the trajectories of {len(design):,} runs"
@@ -89,37 +94,42 @@ def simulate_batch(
         require_memory(size, what, "Name fewer outputs, or ask for quantiles instead.")
     room = max(_BAND_BYTES // daily_bytes, 100)
     keeps_all = trajectories or (levels is not None and len(design) <= room)
-    work = Work(scenario, tuple(named.values()), curves if keeps_all else (), precision)
-    runs, notes = run_checked(work, design.columns, resources)
+    job = replace(subject.job(rows.columns, named.values(), rows.factual), precision=precision)
+    runs, notes = run_checked(
+        replace(job, curves=curves if keeps_all else ()), rows.columns, resources
+    )
 
     # One block of floats holds the summaries, so that pandas need not copy them.
     summaries = pd.DataFrame(runs.outputs.T, columns=list(named), copy=False)
-    for position, (name, column) in enumerate((design.labels | design.columns).items()):
-        summaries.insert(position, name, column.copy(), allow_duplicates=False)
-    summaries.insert(summaries.shape[1], "ok", runs.problem < 0)
-    batch = Batch(scenario, summaries.rename_axis("run"), design, named, (*design.notes, *notes))
+    inputs = pd.DataFrame(
+        {name: x.copy() for name, x in (design.labels | design.columns).items()}, copy=False
+    )
+    summaries = pd.concat([inputs, summaries, pd.DataFrame({"ok": runs.problem < 0})], axis=1)
+    notes = [*design.notes, *subject.notes(named, rows.given), *notes]
+    how = Rerun(subject, job, rows, named)
+    batch = Batch(scenario, summaries.rename_axis("run"), how, tuple(notes), warnings=rows.warnings)
     if trajectories:
         batch = replace(batch, trajectories=_long_table(runs.curves, curves, series))
     if levels is None:
         return batch
     if not keeps_all:
         once = replace(resources, checkpoint=None, progress=None)
-        sample = sample_of(design.columns, runs.problem < 0, room)
-        runs, _ = run_checked(Work(scenario, (), curves, precision), sample, once)
+        sample = sample_of(rows.columns, runs.problem < 0, room)
+        runs, _ = run_checked(replace(job, outputs=(), curves=curves), sample, once)
         note = f"The bands are over a random {len(runs.problem):,} of the runs."
         batch = replace(batch, notes=(*batch.notes, note))
     return replace(batch, bands=bands_of(runs, curves, series, levels))
 
 
-def run_checked(work: Work, columns: Columns, resources: Resources) -> tuple[RunResults, list[str]]:
+def run_checked(work: Job, columns: Columns, resources: Resources) -> tuple[RunResults, list[str]]:
     """Run a batch, with notes on the runs that failed. It is an error if all did."""
-    check_names(work.scenario, columns)
+    work.check(list(columns))
     count = len(next(iter(columns.values())))
     require_memory(8 * count * (len(work.outputs) + 1), f"{count:,} runs", "Name fewer outputs.")
     notes = covariate_notes(work.scenario)
     if work.precision not in PRECISIONS:
         raise unknown("precision", str(work.precision), PRECISIONS)
-    if work.precision == "float32" and (reason := _against_float32(work)):
+    if work.precision == "float32" and (reason := work.against_float32()):
         work = replace(work, precision="float64")
         notes.append(f"This ran in float64, since {reason}.")
     runs, resumed = run_batch(work, columns, resources)
@@ -127,46 +137,23 @@ def run_checked(work: Work, columns: Columns, resources: Resources) -> tuple[Run
         notes.append(f"{resumed:,} of the {count:,} runs were read from the checkpoint.")
     failures = list(_failures(work, list(columns), runs.problem))
     if (runs.problem >= 0).all():
-        solver = len(problems(work.scenario, list(columns))) - SOLVER_PROBLEMS
+        solver = len(work.problems(list(columns))) - SOLVER_PROBLEMS
         error = NoResultError if (runs.problem >= solver).any() else InputError
         raise error(f"No run has a result. {' '.join(failures)}")
     return runs, notes + failures
 
 
-def _against_float32(work: Work) -> str | None:
-    """Give the reason why float32 is too coarse for this batch, if there is one."""
-    if work.scenario.days > MOST_FLOAT32_STEPS:
-        return "float32's rounding would build up over so many days"
-    if any(isinstance(output, OfSolution) for output in work.outputs):
-        return "an output function may need more digits than float32 has"
-    if any(isinstance(output, Incidence) for output in work.outputs):
-        return "incidence is a difference of totals, and in float32 a small one would be lost"
-    definitions = work.scenario.model.definitions
-    for formula in work.kernel.formulas:
-        if _subtracts(formula, definitions):
-            return f"{formula} subtracts, and in float32 a small difference would be lost"
-    return None
-
-
-def _subtracts(formula: Any, definitions: Mapping[str, Any]) -> bool:
-    if not isinstance(formula, Formula):
-        return True
-    inner = (definitions[name] for name in formula.names if name in definitions)
-    own = not isinstance(formula, Part) and "-" in formula.text
-    return own or any(_subtracts(each, definitions) for each in inner)
-
-
-def _failures(work: Work, names: list[str], problem: np.ndarray) -> Iterator[str]:
+def _failures(work: Job, names: list[str], problem: np.ndarray) -> Iterator[str]:
     for code in np.unique(problem[problem >= 0]):
         rows = np.flatnonzero(problem == code)
         which = f"{len(rows):,} runs, the first being run" if len(rows) > 1 else "Run"
         verb = ", have" if len(rows) > 1 else " has"
-        reason = problems(work.scenario, names)[code]
+        reason = work.problems(names)[code]
         yield f"{which} {rows[0]} (counting from 0){verb} no result. {reason}"
 
 
 def _long_table(
-    found: np.ndarray, curves: Sequence[Formula], series: Mapping[str, Formula]
+    found: np.ndarray, curves: Sequence[Series], series: Mapping[str, Series]
 ) -> pd.DataFrame:
     _, days, runs = found.shape
     index = pd.MultiIndex.from_product([range(runs), range(days)], names=["run", "day"])

@@ -5,13 +5,13 @@ import math
 from pathlib import Path
 from typing import Any
 
-from seirjax.cli.console import progress, show_notes, show_table
+from seirjax.cli.console import progress, show_notes, show_table, show_warnings
 from seirjax.cli.options import (
     add_common,
     add_scenario_arguments,
     assignments,
     number,
-    scenario_from,
+    scenario_keywords,
 )
 from seirjax.errors import InputError
 
@@ -22,7 +22,7 @@ _MOST_POINTS = 10**8
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scenario_arguments(parser)
     group = parser.add_argument_group("what to run")
-    design = group.add_mutually_exclusive_group(required=True)
+    design = group.add_mutually_exclusive_group()
     design.add_argument(
         "--table", type=Path, metavar="FILE", help="a row for each run, a column a parameter"
     )
@@ -34,12 +34,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     design.add_argument("--vary", action="append", metavar="NAME=RANGE", help=VARY_HELP)
     group.add_argument("--samples", type=int, metavar="N", help="draws for --vary (default: 1024)")
+    group.add_argument(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="run N draws of a fit: alone, with --vary, or for each row of a table or a grid",
+    )
     group = parser.add_argument_group("what to keep")
     group.add_argument(
         "--output",
         action="append",
-        help="such as peak.Q, final.D, I@30, R0, or a series for its peak, peak day and final "
-        "value; may repeat (default: every series)",
+        help="such as peak.Q, I@30, R0, reported.deaths, days_over.beds, or a series for its peak, "
+        "peak day and final value; may repeat (default: every series)",
     )
     group.add_argument(
         "--quantiles",
@@ -70,7 +76,7 @@ def add_scaling_arguments(parser: argparse.ArgumentParser) -> Any:
 
 def running_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords that `simulate_batch` and `sensitivity` share."""
-    names = ("samples", "device", "precision", "cluster", "checkpoint")
+    names = ("samples", "draws", "device", "precision", "cluster", "checkpoint")
     return {name: getattr(arguments, name) for name in names} | {
         "vary": assignments("--vary", arguments.vary, str) or None,
         "seed": arguments.seed or 0,
@@ -82,24 +88,24 @@ def run(arguments: argparse.Namespace) -> None:
     from seirjax.batch.table_files import check_format
     from seirjax.io.files import check_folder
 
-    scenario = scenario_from(arguments)
     check_format(arguments.format)
     check_folder(arguments.out)
     with progress("Running", arguments.quiet) as report:
         batch = simulate_batch(
-            scenario,
-            arguments.table,
+            table=arguments.table,
             grid=assignments("--grid", arguments.grid, _axis) or None,
             outputs=arguments.output,
             quantiles=None if arguments.quantiles is None else _listed(arguments.quantiles),
             trajectories=arguments.trajectories,
             chunk=arguments.chunk,
             progress=report,
+            **scenario_keywords(arguments),
             **running_keywords(arguments),
         )
     batch.save(arguments.out, arguments.format)
     print(f"{batch.title}\n")
     show_table(batch.headlines().reset_index(names=""))
+    show_warnings(batch.warnings)
     show_notes([*batch.notes, f"The results are in {arguments.out}"], arguments.quiet)
 
 

@@ -25,8 +25,8 @@ def _is_wide(values: np.ndarray) -> bool:
 
 
 @styled()
-def plot_fan(bands: pd.DataFrame, name: str, axes: Axes | None = None) -> Axes:
-    """Draw a fan chart from a column for each quantile, paired from the outside in."""
+def plot_fan(bands: pd.DataFrame, name: str, axes: Axes | None = None, over: str = "") -> Axes:
+    """Draw a fan chart from a column for each quantile, over time or `over` a parameter."""
     axes, levels = own_axes(axes), list(bands.columns)
     pairs = len(levels) // 2
     for index, (low, high) in enumerate(zip(levels[:pairs], levels[::-1], strict=False)):
@@ -37,7 +37,10 @@ def plot_fan(bands: pd.DataFrame, name: str, axes: Axes | None = None) -> Axes:
         middle = levels[pairs]
         label = "median" if middle == 0.5 else f"{100 * middle:g}%"
         axes.plot(bands.index, bands[middle], color="#003A5C", label=label)
-    time_axis(axes, bands.index)
+    if over:
+        axes.set_xlabel(over)
+    else:
+        time_axis(axes, bands.index)
     people_axis(axes, f"People in {name}" if name.isupper() else name)
     axes.margins(x=0)
     if axes.dataLim.y0 >= 0:

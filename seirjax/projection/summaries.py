@@ -202,19 +202,15 @@ _FORMS = (
 )
 
 
-def named_outputs(scenario: Scenario, given: Any) -> dict[str, Output]:
+def named_outputs(scenario: Scenario, given: Any, parse: Callable[[Any], Any]) -> dict[str, Any]:
     """Parse one output or several, by column. A bare series stands for its three summaries."""
     if given is None:
         given = list(all_series(scenario.model))
     if isinstance(given, Mapping):
-        pairs = [(str(name), one_output(scenario, each)[1]) for name, each in given.items()]
+        pairs = [(str(name), parse(each)[1]) for name, each in given.items()]
     else:
         listed = given if isinstance(given, list | tuple) else [given]
-        pairs = [
-            one_output(scenario, each)
-            for item in listed
-            for each in _expand_bare_series(scenario, item)
-        ]
+        pairs = [parse(each) for item in listed for each in _expand_bare_series(scenario, item)]
     outputs = dict(pairs)
     if not outputs:
         raise InputError(f"No output is named. {_FORMS}")

@@ -35,7 +35,7 @@ def sobol(outputs: np.ndarray, seed: int) -> tuple[Indices, Indices]:
         mean, square, *effects = np.einsum("ij,j", terms, weights)
         return np.array(effects) / (square - mean**2)
 
-    first, total = np.split(np.array(_bootstrap(indices, outputs.shape[1], seed)), 2, axis=1)
+    first, total = np.split(np.array(bootstrap(indices, outputs.shape[1], seed)), 2, axis=1)
     return Indices(*first), Indices(*total)
 
 
@@ -50,7 +50,7 @@ def prcc(inputs: np.ndarray, output: np.ndarray, seed: int) -> Indices:
         precision = np.linalg.inv(covariance + 1e-12 * np.eye(len(ranks)))
         return -precision[-1, :-1] / np.sqrt(precision[-1, -1] * precision.diagonal()[:-1])
 
-    return _bootstrap(correlations, len(output), seed)
+    return bootstrap(correlations, len(output), seed)
 
 
 def _centred_ranks(levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -59,10 +59,15 @@ def _centred_ranks(levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (np.cumsum(mass) - mass / 2 - 0.5)[levels]
 
 
-def _bootstrap(statistic: Callable[[np.ndarray], np.ndarray], count: int, seed: int) -> Indices:
+def bootstrap(
+    statistic: Callable[[np.ndarray], np.ndarray],
+    count: int,
+    seed: int,
+    resamples: int = _RESAMPLES,
+) -> Indices:
     """Bootstrap a statistic that takes a weight for each sample. A resample is a set of weights."""
     random = np.random.default_rng(seed)
-    picks = (random.integers(count, size=count) for _ in range(_RESAMPLES))
+    picks = (random.integers(count, size=count) for _ in range(resamples))
     # A resample of an output that is nearly always the same may have no variance.
     with np.errstate(divide="ignore", invalid="ignore"):
         resampled = np.array([statistic(np.bincount(p, minlength=count) / count) for p in picks])

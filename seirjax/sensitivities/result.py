@@ -25,11 +25,12 @@ class Sensitivity(Shown):
 
     Attributes:
         table: A row a parameter. `local` gives `derivative`, `elasticity` and `value`. `sobol`
-            gives `first` and `total`, and `prcc` gives `prcc`, each with a 95% interval
-            (`first_lower`, `first_upper`), and the `range` that was sampled.
+            gives `first` and `total`, `prcc` gives `prcc`, and `shapley` gives `shapley` and
+            `first`, each with a 95% interval (`first_lower`, `first_upper`), and the `range`.
         value: The output at the scenario's own values, for `local`, and its mean otherwise.
         curves: For `local` and an output of a series, the same for that series on each day:
             `curves["elasticity"]` has a row a day and a column a parameter.
+        warnings: Why a fit's draws cannot be trusted, if they cannot.
     """
 
     scenario: Scenario
@@ -40,19 +41,21 @@ class Sensitivity(Shown):
     title: str = ""
     notes: tuple[str, ...] = ()
     curves: pd.DataFrame | None = None
+    warnings: tuple[str, ...] = ()
 
     def headlines(self) -> pd.DataFrame:
         """The table, with the parameters that matter most first."""
         return self.table.sort_values(self._measure, key=abs, ascending=False, kind="stable")
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """A tornado of the elasticities or the PRCCs, or bars of the Sobol indices."""
+        """Draw a tornado of the elasticities or the PRCCs, or bars of shares of the variance."""
         if self.method == "sobol":
             return _figures().plot_sobol(self.table, f"Share of the variance of {self.output}", ax)
         label = {
             "elasticity": f"% change in {self.output} for 1% more",
             "derivative": f"Derivative of {self.output}",
             "prcc": f"Partial rank correlation with {self.output}",
+            "shapley": f"Share of the variance of {self.output}",
         }[self._measure]
         # An elasticity of nothing is mostly that of a value of 0, and would only crowd the chart.
         moving = self.table[self.table[self._measure] != 0]
@@ -94,7 +97,7 @@ class Sensitivity(Shown):
     def _measure(self) -> str:
         if self.method == "local":
             return "elasticity" if self.value else "derivative"
-        return "total" if self.method == "sobol" else "prcc"
+        return "total" if self.method == "sobol" else self.method
 
 
 def _figures() -> Any:

@@ -2,38 +2,47 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from seirjax.batch import design as designs
-from seirjax.batch.design import marginals_of, whole_number
+from seirjax.batch.design import Rows, marginals_of, whole_number
 from seirjax.batch.distribute import Resources
-from seirjax.batch.runs import Work
+from seirjax.batch.rows import rows_of
 from seirjax.batch.simulate_batch import run_checked
+from seirjax.batch.subject import Output, Subject
 from seirjax.errors import InputError, NoResultError, unknown
 from seirjax.io.readable import readable
-from seirjax.model.scenarios.scenario import Scenario, covariate_notes
+from seirjax.model.scenarios.scenario import covariate_notes
 from seirjax.model.values import following
-from seirjax.projection.summaries import Incidence, Output, Summary, one_output
+from seirjax.projection.summaries import Incidence, Summary
 from seirjax.runtime.devices import require_memory, select_one
+from seirjax.runtime.threads import one_blas_thread
 from seirjax.sensitivities import indices
 from seirjax.sensitivities.local import derivatives
 from seirjax.sensitivities.ranges import default_ranges
 from seirjax.sensitivities.result import Sensitivity
-from seirjax.simulation.sources import as_scenario
 
-METHODS = ("local", "sobol", "prcc")
-_SAMPLES = 4096
+METHODS = ("local", "sobol", "prcc", "shapley")
+_SAMPLES, _DRAWS = 4096, 2000
 _FEWEST_SAMPLES = 16
 # Leaving out more of the samples than this would bias the indices.
-_MOST_LOST = {"sobol": 0.01, "prcc": 0.25}
+_MOST_LOST = {"sobol": 0.01, "prcc": 0.25, "shapley": 0.05}
 # An index lies from 0 to 1, so an interval wider than this barely ranks it.
 _WIDE_INTERVAL = 0.2
 # The relative error to which a batch solves each run.
 _RUN_ERROR = 1e-3
+# Shapley effects that add up to less than this leave much of the output unaccounted for.
+_LEAST_EXPLAINED = 0.9
+_TITLES = {
+    "sobol": "Sobol indices",
+    "prcc": "Partial rank correlations",
+    "shapley": "Shapley effects",
+}
 
 
 def sensitivity(
@@ -43,10 +52,12 @@ def sensitivity(
     *,
     vary: Mapping[str, Any] | None = None,
     samples: int | None = None,
+    draws: int | None = None,
     seed: int = 0,
     parameters: Mapping[str, Any] | None = None,
     scale: Any = None,
     days: int | None = None,
+    policy: Any = None,
     device: str = "auto",
     precision: str = "float64",
     cluster: Any = None,
@@ -59,45 +70,64 @@ def sensitivity(
         sensitivity("uruguay", "final.D", "sobol", vary={"alpha": (0.1, 0.2), "beta": (0.5, 1)})
 
     Args:
-        output: Such as `"peak.Q"`, `"final.D"`, `"I@30"` or `"R0"`, or a JAX function that takes
-            what `solve` returns and gives one number.
+        output: Such as `"peak.Q"`, `"I@30"`, `"R0"` or `"reported.deaths"`, or a JAX function
+            that takes what `solve` returns and gives one number.
         method: `local` for exact derivatives and elasticities at the scenario's values. `sobol`
             for shares of the variance, or `prcc` for partial rank correlations, across ranges.
+            `shapley` for shares of the variance across a fit's draws, which are correlated.
         vary: Ranges or distributions, as in `simulate_batch`, whose other arguments these are.
             Left out, the rates and interventions vary by a quarter either way.
         samples: 4,096 unless given. `sobol` makes (parameters + 2) runs for each.
+        draws: How many of a fit's draws `shapley` runs, 2,000 unless given. `prcc` takes them too.
     """
     if method not in METHODS:
         raise unknown("method", str(method), METHODS)
-    scenario = as_scenario(source, parameters, scale=scale, days=days)
-    name, parsed = one_output(scenario, output)
+    subject = Subject(source, parameters, scale=scale, days=days, policy=policy)
+    name, parsed = subject.output(output)
     resources = Resources(device, cluster, checkpoint, progress=progress)
+    if draws is not None and method in ("local", "sobol"):
+        raise InputError(
+            f"The {method} method takes no draws of a fit, whose parameters are correlated. Give "
+            "--method shapley."
+        )
     if method != "local":
-        work = Work(scenario, (parsed,), precision=precision)
-        return _global(work, name, method, vary, samples, whole_number("seed", seed, 0), resources)
+        seed = whole_number("seed", seed, 0)
+        if draws is not None or (method == "shapley" and subject.fit):
+            sample = _of_draws(subject, {name: parsed}, vary, samples, draws, seed)
+        else:
+            sample = _of_ranges(subject, parsed, method, vary, samples, seed)
+        return _global(subject, name, parsed, method, sample, precision, seed, resources)
     notes = []
     if precision != "float64" or any(x is not None for x in (vary, samples, cluster, checkpoint)):
         notes.append(
             "The local method works at the scenario's own values, in float64 on this machine. "
-            "Ranges, samples, precision, a cluster and a checkpoint are for sobol and prcc."
+            "Ranges, samples, precision, a cluster and a checkpoint are for the other methods."
         )
     with jax.enable_x64(True), jax.default_device(select_one(device)):
-        return _local(scenario, name, parsed, [*notes, *covariate_notes(scenario)])
+        return _local(subject, name, parsed, [*notes, *covariate_notes(subject.scenario)])
 
 
-def _local(scenario: Scenario, name: str, output: Output, notes: list[str]) -> Sensitivity:
+def _local(subject: Subject, name: str, output: Output, notes: list[str]) -> Sensitivity:
+    scenario = subject.scenario
+    notes += subject.notes({name: output}, ())
     summary = output.summary if isinstance(output, Incidence) else output
     kind = summary.kind if isinstance(summary, Summary) else None
     if kind == "peak_day":
         raise InputError(
             f"{name} is a whole day, so it has no derivative. Use the sobol or prcc method."
         )
-    found = derivatives(scenario, output)
+    if isinstance(output, str):
+        # Imported here, since it needs the fitting code.
+        from seirjax.sensitivities.rolled import rolled_derivatives
+
+        parameters, found = rolled_derivatives(subject, output)
+    else:
+        parameters, found = list(scenario.model.elements), derivatives(scenario, output)
     if not np.isfinite(found.value):
         raise NoResultError(
             f"{name} is not a finite number at these values. Run `simulate` to see why."
         )
-    names = pd.Index(list(scenario.model.elements), name="parameter")
+    names = pd.Index(parameters, name="parameter")
     columns = {
         "derivative": found.gradient,
         "elasticity": _elasticity(found.gradient, found.parameters, np.float64(found.value)),
@@ -113,10 +143,8 @@ def _local(scenario: Scenario, name: str, output: Output, notes: list[str]) -> S
             notes.append(f"{name} falls on the last day, so the true peak may be yet to come.")
     if rest := ", ".join(following(scenario.model, scenario.parameters)):
         how = "a formula or what remains" if scenario.model.initial_formulas else "what remains"
-        notes.append(
-            f"{rest} is {how} of N, and moves with the values that it follows. Its own row adds "
-            "people while N stays as it is."
-        )
+        own = "" if isinstance(output, str) else " Its own row adds people while N stays as it is."
+        notes.append(f"{rest} is {how} of N, and moves with the values that it follows.{own}")
     if not found.value:
         notes.append(f"{name} is 0, so it has no elasticities.")
     if not (finite := np.isfinite(found.gradient)).all():
@@ -131,20 +159,84 @@ def _elasticity(derivative: np.ndarray, parameters: np.ndarray, value: Any) -> n
     return derivative * parameters / np.where(value == 0, np.nan, value) + 0.0
 
 
-def _global(
-    work: Work, name: str, method: str, vary: Any, samples: Any, seed: int, resources: Resources
-) -> Sensitivity:
-    scenario, notes = work.scenario, []
+class _Sample(NamedTuple):
+    """The runs of a global method, with each parameter's columns and its range in words."""
+
+    rows: Rows
+    inputs: dict[str, np.ndarray]
+    ranges: list[str]
+    sets: int = 1
+
+
+def _of_ranges(
+    subject: Subject, output: Output, method: str, vary: Any, samples: Any, seed: int
+) -> _Sample:
+    notes = []
     if vary is None:
-        vary, how = default_ranges(scenario)
+        vary, how = default_ranges(subject.scenario)
+        if subject.fit and isinstance(output, str):
+            known = {*subject.ensemble.model.elements, *(n for own in subject.knots for n in own)}
+            vary = {name: ends for name, ends in vary.items() if name in known}
         notes.append(f"No ranges were given, so each parameter varies evenly {how}.")
-    marginals = marginals_of(scenario.model, vary)
+    marginals = marginals_of(subject.about, vary)
     fewest = max(_FEWEST_SAMPLES, 3 * len(marginals))
     count = whole_number("samples", _SAMPLES if samples is None else samples, fewest)
     sets = len(marginals) + 2 if method == "sobol" else 1
     require_memory(8 * count * sets * (len(marginals) + 8), f"{count:,} samples", "Draw fewer.")
     columns = (designs.saltelli if method == "sobol" else designs.draws)(marginals, count, seed)
-    runs, failures = run_checked(work, columns, resources)
+    rows = Rows(designs.Design(columns, notes=tuple(notes)), columns, (*columns,))
+    inputs = {name: column[None, :count] for name, column in columns.items()}
+    return _Sample(rows, inputs, [each.text for each in marginals.values()], sets)
+
+
+def _of_draws(
+    subject: Subject, output: Mapping[str, Output], vary: Any, samples: Any, draws: Any, seed: int
+) -> _Sample:
+    if draws is None:
+        draws, samples = _DRAWS if samples is None else samples, None
+    count = whole_number("draws", draws, _FEWEST_SAMPLES)
+    if subject.fit and subject.fit._sampled:
+        # Repeats would pass for further evidence.
+        count = min(count, len(subject.fit.draws))
+    rows = rows_of(subject, output, None, None, vary, samples, count, seed)
+    inputs = {name: x[None] for name, x in rows.design.columns.items() if np.ptp(x)}
+    ranges = [
+        "95% from {} to {}".format(*map(readable, np.quantile(x, [0.025, 0.975])))
+        for x in inputs.values()
+    ]
+    for own in subject.knots:
+        if drawn := [rows.columns[name] for name in own if name in rows.design.labels]:
+            inputs[own[0].rpartition(".")[0]] = np.array(drawn)
+            ranges.append(f"its {len(drawn)} factors")
+    return _Sample(rows, inputs, ranges)
+
+
+def _global(
+    subject: Subject,
+    name: str,
+    output: Output,
+    method: str,
+    sample: _Sample,
+    precision: str,
+    seed: int,
+    resources: Resources,
+) -> Sensitivity:
+    rows, inputs, ranges, sets = sample
+    count, sizes = len(rows.design) // sets, [len(each) for each in inputs.values()]
+    if method == "prcc" and max(sizes) > 1:
+        raise InputError("A drift has no one rank to correlate. Give --method shapley.")
+    if method == "shapley":
+        # Imported here, since SciPy's statistics are slow to load.
+        from seirjax.sensitivities.shapley import fewest_draws, shapley
+
+        if count < fewest_draws(sizes):
+            raise InputError(
+                f"Shapley effects of these parameters need {fewest_draws(sizes):,} runs or more, "
+                f"not {count:,}. Take more draws, or if the fit holds its own, fit with more."
+            )
+    job = replace(subject.job(rows.columns, [output], rows.factual), precision=precision)
+    runs, failures = run_checked(job, rows.columns, resources)
+    notes = [*rows.design.notes, *subject.notes({name: output}, rows.given)]
 
     outputs = runs.outputs.reshape(sets, count)
     kept = np.isfinite(outputs).all(axis=0)
@@ -157,26 +249,36 @@ def _global(
         notes.append(f"{lost}, and are left out.")
     outputs = outputs[:, kept]
     mean = float(outputs[:2].mean())
-    if np.ptp(outputs) <= 64 * np.finfo(work.precision).eps * abs(mean):
+    if np.ptp(outputs) <= 64 * np.finfo(precision).eps * abs(mean):
         raise NoResultError(
             f"{name} is {readable(mean)} in every run, so there is nothing to explain. Vary "
             "parameters that it depends on."
         )
     if method == "sobol":
         estimates = dict(zip(("first", "total"), indices.sobol(outputs, seed), strict=True))
+    elif method == "prcc":
+        estimates = {"prcc": indices.prcc(np.vstack([*inputs.values()])[:, kept], outputs[0], seed)}
     else:
-        inputs = np.array(list(columns.values()))[:, kept]
-        estimates = {"prcc": indices.prcc(inputs, outputs[0], seed)}
+        with one_blas_thread():
+            found = shapley([each[:, kept] for each in inputs.values()], outputs[0], seed)
+        estimates = dict(zip(("shapley", "first"), found, strict=True))
+        if (explained := found[0].value.sum()) < _LEAST_EXPLAINED:
+            chance = "the outbreak's own chance, or " if rows.factual else ""
+            notes.append(
+                f"These effects explain {max(explained, 0):.0%} of the variance of {name}. The "
+                f"rest is {chance}too uneven a dependence on the parameters to share out."
+            )
 
-    table = pd.DataFrame(index=pd.Index(list(marginals), name="parameter"))
+    table = pd.DataFrame(index=pd.Index(list(inputs), name="parameter"))
     table = table.assign(**{key: estimate.value for key, estimate in estimates.items()})
     for key, estimate in estimates.items():
         table[f"{key}_lower"], table[f"{key}_upper"] = estimate.lower, estimate.upper
-    table["range"] = [marginal.text for marginal in marginals.values()]
+    table["range"] = ranges
     notes += [*failures, *_cautions(name, outputs, estimates)]
-    what = "Sobol indices" if method == "sobol" else "Partial rank correlations"
-    title = f"{what} of {name}, from {count * sets:,} runs"
-    return Sensitivity(scenario, name, method, table, mean, title, tuple(notes))
+    title = f"{_TITLES[method]} of {name}, from {count * sets:,} runs"
+    return Sensitivity(
+        subject.scenario, name, method, table, mean, title, tuple(notes), warnings=rows.warnings
+    )
 
 
 def _cautions(

@@ -23,6 +23,7 @@ from seirjax.runtime.devices import select_one
 from seirjax.simulation import trajectory
 from seirjax.simulation.sources import as_scenario, opened
 from seirjax.simulation.summary import Summary, cautions, summarize
+from seirjax.simulation.unreported import unreported_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,6 +62,8 @@ def simulate(
     notes = (*solved.notes, *cautions(scenario, solved))
     # A fit's estimates are no slip of the user's.
     fitted = hasattr(source, "settings")
+    if fitted:
+        notes += (*unreported_notes(source, "`project` gives that, as reported.{}."),)
     own = {n: x for n, x in scenario.parameters.items() if not fitted or n in (parameters or {})}
     warnings = tuple(rates_like_durations(scenario.model, own))
     summary = summarize(scenario, solved)
