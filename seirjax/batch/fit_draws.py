@@ -37,7 +37,12 @@ def other_headers(subject: Subject) -> list[str]:
 
 
 def _matters(subject: Subject, name: str) -> bool:
-    return name in settable(subject.scenario.model) or name in subject.outside
+    """Whether a run depends on one of the fit's names. Its noise and weekdays alter none."""
+    return name in settable(subject.scenario.model) or _is_total(name) or name in subject.outside
+
+
+def _is_total(name: str) -> bool:
+    return name.startswith("initial.") and name.endswith(".total")
 
 
 def of_table(subject: Subject, design: Design, seed: int, reported: bool) -> Rows:
@@ -53,6 +58,8 @@ def of_table(subject: Subject, design: Design, seed: int, reported: bool) -> Row
     if not (needed and all(name in columns for name in needed)):
         idle = {name: columns.pop(name) for name in list(columns) if not _matters(subject, name)}
         notes += [f"No run depends on the table's {_some(idle)}."] if idle else []
+        for name in filter(_is_total, columns):
+            subject.about(name)
         if not columns:
             raise InputError(f"The table has no column that alters a run. {' '.join(notes)}")
         return Rows(Design(columns, design.labels | idle, notes=tuple(notes)), columns, (*columns,))
@@ -70,7 +77,7 @@ def of_draws(
 ) -> Rows:
     """Draw from the fit. Each row of `design` runs on every draw if `crossed`, or else on one."""
     design = design or Design({})
-    if idle := [name for name in design.columns if not _matters(subject, name)]:
+    if idle := [name for name in design.columns if _is_total(name) or not _matters(subject, name)]:
         subject.about(idle[0])
         raise InputError(f"{idle[0]} follows from a draw. Leave it out, or leave out --draws.")
     points = len(design) if crossed else 1
@@ -144,7 +151,7 @@ def _joined(
     acting = {
         name: x
         for name, x in shown.items()
-        if name not in knots and (name in drawn or name in settable(model))
+        if name not in knots and (name in drawn or name in settable(model) or _is_total(name))
     }
     labels = design.labels | {name: x for name, x in shown.items() if name not in acting}
     return Rows(
@@ -166,6 +173,7 @@ def _with_chance(subject: Subject, ensemble: Ensemble, draws: pd.DataFrame, seed
 def _is_among(subject: Subject, name: str, given: Iterable[str]) -> bool:
     """Whether a name is given, by itself or as a part of a vector."""
     elements: Mapping = subject.scenario.model.elements
+    name = name.removesuffix(".total")
     return name in given or (name in elements and elements[name][0].name in given)
 
 

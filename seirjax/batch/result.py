@@ -132,7 +132,7 @@ class Batch(Shown):
         return [name for name, values in self._run.rows.design.axes.items() if np.ptp(values) > 0]
 
     def _label(self, name: str) -> str:
-        unit = self._run.subject.about(name).unit
+        unit = "" if name.endswith(".total") else self._run.subject.about(name).unit
         return f"{name} ({unit})" if unit else name
 
     def _plot_output(self, name: str, ax: "Axes | None") -> "Axes":

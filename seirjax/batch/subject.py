@@ -122,6 +122,11 @@ class Subject:
             return parameter_of(self.scenario.model, name)
         if name in self.outside:
             return self.outside[name][1]
+        if name in self.fit.parameters.index and name.startswith("initial."):
+            raise InputError(
+                f"The fit shares {name} out by its other parameters. Give all of those too, as "
+                f"`fit.sample` does, or vary {name.removesuffix('.total')}."
+            )
         if name in self.fit.parameters.index:
             raise InputError(f"{name} describes the fit's noise, so varying it would do nothing.")
         if f"initial.{name}" in known:

@@ -14,15 +14,15 @@ def unreported_notes(fit: Any, remedy: str, formulas: Iterable[Any] | None = Non
         remedy: A sentence with a place for the series' name.
         formulas: The curves that are shown. A series that shares no term with them is left out.
     """
-    estimates, notes = fit.parameters["estimate"], {}
+    estimates, notes = fit.parameters["estimate"].to_dict(), {}
     shown = None if formulas is None else set().union(*map(_terms, formulas))
     for each in fit.cases.with_active().series.values():
         curve = fit.scenario.series.get(each.column)
         if curve is None or not (shown is None or shown & _terms(curve)):
             continue
         share, scale, delay = (
-            estimates.get(f"{stem}.{each.column}", estimates.get(f"{stem}.{each.name}", neutral))
-            for stem, neutral in (("reporting", 1), ("scale", 1), ("delay", 0))
+            estimates.get(f"{stem}.{each.column}", estimates.get(f"{stem}.{each.name}", usual))
+            for stem, usual in (("reporting", 1), ("scale", 1), ("delay", 0))
         )
         how = [f"only {readable(100 * share)}% of it"] * (share != 1)
         how += [f"{readable(scale)} times it"] * (scale != 1)

@@ -62,7 +62,7 @@ def test_draws_with_a_shared_initial_total_keep_the_fits_own_split():
     data = pd.DataFrame({"day": days, "cases": cases})
     observe = {"cases": "cumulative(infection)"}
     fit = sj.fit(model, data, population=1e5, fix={"gamma": 0.2}, observe=observe)
-    assert "initial.I" in fit.covariance
+    assert "initial.I.total" in fit.covariance
     at_mode = fit.parameters["estimate"][list(fit.covariance)].to_frame().T
     found = sj.simulate_batch(fit, at_mode, outputs=["I_old@0", "final.cases"]).table.iloc[0]
     assert found["I_old@0"] == pytest.approx(fit.parameters["estimate"]["initial.I_old"])
@@ -126,7 +126,7 @@ def test_draws_are_crossed_with_a_grid_and_resume(tenth, tmp_path):
     table = batch.table.set_index(["R0", "draw"])
     np.testing.assert_array_equal(table.loc[3.0, "initial.I"], fit.sample(70)["initial.I"])
     for r0, draw in [(1.5, 0), (3.0, 69)]:
-        s, i = sir(0.2 * r0, 0.2, table.loc[(r0, draw), "initial.I"], 1e5, 80)
+        s, i = sir(0.2 * r0, 0.2, table.loc[(r0, draw), "initial.I"], 1e5, fit.scenario.days)
         found = table.loc[(r0, draw), ["reported.deaths", "peak.I"]].to_list()
         assert found == pytest.approx([0.1 * (s[0] - s[-1]), i.max()], rel=1e-3)
     assert list(batch.bands) == ["reported.new_deaths", "I"]
