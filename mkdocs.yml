@@ -47,6 +47,7 @@ nav:
   - Start here: index.md
   - Is seirjax the right tool?: choosing.md
   - Tutorials:
+      - tutorials/what-if.md
       - tutorials/estimate-r.md
       - tutorials/first-wave.md
       - tutorials/own-model.md

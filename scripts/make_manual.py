@@ -32,6 +32,7 @@ NOTEBOOK_PAGE, JHU_PAGE = "docs/tutorials/estimate-r.md", "docs/tutorials/first-
 NOTEBOOK = (ROOT / NOTEBOOK_PAGE).with_suffix(".ipynb")
 PAGES = [
     "README.md",
+    "docs/tutorials/what-if.md",
     NOTEBOOK_PAGE,
     JHU_PAGE,
     "docs/tutorials/own-model.md",
@@ -107,6 +108,8 @@ def run(page: str, draw: bool = False) -> list[Result]:
             Path("jhu").symlink_to(JHU)
         if page == "docs/petab.md":
             Path("data").symlink_to(ROOT / "data")
+        if page == "README.md":
+            Path("fits").symlink_to(ROOT / "fits")
         for result in results:
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 result.html = _run_example(result.example, names, page)

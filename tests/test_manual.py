@@ -23,7 +23,13 @@ EVERY_PAGE = [
     for path in sorted(ROOT.glob(pattern))
 ]
 # The other how-to pages compile programs of their own, and `make_manual.py --check` runs them.
-QUICK = ["README.md", "docs/tutorials/own-model.md", "docs/data.md", "docs/reproduction.md"]
+QUICK = [
+    "README.md",
+    "docs/tutorials/what-if.md",
+    "docs/tutorials/own-model.md",
+    "docs/data.md",
+    "docs/reproduction.md",
+]
 
 
 def check(page):

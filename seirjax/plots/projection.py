@@ -31,6 +31,8 @@ def _panel(result: Any, series: str) -> Panel:
                 Layer("dashed" if turn % 2 else "line", rows["estimate"], COLORS[color], label)
             )
             peaks.append(rows["estimate"].max())
+    # Until the scenarios part, their one curve is the baseline's.
+    front += [each._replace(label="") for each in front[:1]]
     kind, _, name = series.partition(".")
     title = {"reported": f"Reported {name.replace('_', ' ')}", "need": f"Need for {name}"}.get(
         kind, series
