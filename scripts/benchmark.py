@@ -17,6 +17,8 @@ from benchmarks.timing import Comparison, Measurement
 PARTS = (
     "fit",
     "commands",
+    "draws",
+    "projection",
     "batch",
     "models",
     "drift",

@@ -8,7 +8,14 @@ from pathlib import Path
 
 from benchmarks.timing import Measurement, interleaved
 
-_IMPORTS = "import jax, diffrax, optax, pandas, matplotlib.pyplot"
+IMPORTS = "import jax, diffrax, optax, pandas, matplotlib.pyplot"
+
+
+def environment_in(scratch: Path, cache: str | Path) -> dict[str, str]:
+    """Keep Python's bytecode and the compiled programs, as an ordinary installation does."""
+    environment = {"PYTHONPYCACHEPREFIX": str(scratch / "bytecode"), **os.environ}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    return environment | {"SEIRJAX_CACHE": str(cache), "SEIRJAX_COMPILE_CACHE": "1"}
 
 
 def run(repeats: int, device: str, shared: Path) -> list[Measurement]:
@@ -18,10 +25,7 @@ def run(repeats: int, device: str, shared: Path) -> list[Measurement]:
         def python(*words: object, empty_cache: bool = False) -> None:
             if empty_cache:
                 caches.append(tempfile.mkdtemp(dir=out))
-            # Python's own bytecode is kept, as it is in an ordinary installation.
-            environment = {"PYTHONPYCACHEPREFIX": str(out / "bytecode"), **os.environ}
-            environment.pop("PYTHONDONTWRITEBYTECODE", None)
-            environment |= {"SEIRJAX_CACHE": caches[-1], "SEIRJAX_COMPILE_CACHE": "1"}
+            environment = environment_in(out, caches[-1])
             command = [sys.executable, *map(str, words)]
             done = subprocess.run(command, env=environment, capture_output=True, text=True)
             if done.returncode:
@@ -36,7 +40,7 @@ def run(repeats: int, device: str, shared: Path) -> list[Measurement]:
 
         million = ("batch", "uruguay", "--vary", "beta=0.5:1.5", "--samples", 10**6)
         contenders = {
-            "importing JAX, diffrax, optax, pandas and matplotlib": lambda: python("-c", _IMPORTS),
+            "importing JAX, diffrax, optax, pandas and matplotlib": lambda: python("-c", IMPORTS),
         }
         for name, words in {
             "`fit --country Italy`": ("fit", *data("Italy")),
@@ -45,7 +49,7 @@ def run(repeats: int, device: str, shared: Path) -> list[Measurement]:
         }.items():
             contenders[f"{name}, empty cache"] = lambda w=words: command(*w, empty_cache=True)
             contenders[f"{name}, again"] = lambda w=words: command(*w, empty_cache=False)
-        python("-c", _IMPORTS, empty_cache=True)
+        python("-c", IMPORTS, empty_cache=True)
         command("fit", *data("Italy"), empty_cache=False)
         times = interleaved(contenders, repeats)
     imports = next(iter(times.values())).median
