@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from seirjax.data.cases import Cases as Cases
     from seirjax.data.reading.read import read_cases as read_cases
     from seirjax.data.reading.read import read_regions as read_regions
+    from seirjax.decisions.optimize import optimize as optimize
     from seirjax.errors import InputError as InputError
     from seirjax.errors import NoResultError as NoResultError
     from seirjax.errors import SeirjaxError as SeirjaxError
@@ -91,6 +92,7 @@ _HOMES = {
     "load_fit": "fitting.storage.load",
     "forecast": "forecasting.forecast",
     "project": "projection.project",
+    "optimize": "decisions.optimize",
     "ForecastPolicy": "projection.policy",
     "backtest": "forecasting.backtest",
     "fit_regions": "fitting.regions",

@@ -13,8 +13,8 @@ import seirjax
 PACKAGE = Path(seirjax.__file__).parent
 # Top first. Those at the bottom import only what is listed for them.
 LAYERS = """
-    cli explorer forecasting sensitivities batch projection simulation fitting inference problems
-    report plots io observation solvers models model
+    cli explorer decisions forecasting sensitivities batch projection simulation fitting inference
+    problems report plots io observation solvers models model
 """.split()  # noqa: SIM905
 BOTTOM = {"data": [], "runtime": ["kernels"], "kernels": []}
 SHARED = ("errors", "findings", "keywords")

@@ -27,6 +27,7 @@ COMMANDS: tuple[str, ...] = (
     "forecast",
     "backtest",
     "project",
+    "optimize",
     "data",
     "simulate",
     "batch",

@@ -42,15 +42,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a scenario's cost, in the units of that output; may repeat",
     )
     add_source_arguments(parser)
+    parser.add_argument("--stochastic", action="store_true", help="run a scenario with chance")
 
 
-def add_source_arguments(parser: argparse.ArgumentParser) -> None:
+def add_source_arguments(parser: argparse.ArgumentParser, until: str = "the last report") -> None:
     """Add the flags that say what is run, and on which draws."""
     add_scenario_arguments(parser)
     group = parser.add_argument_group("uncertainty")
-    group.add_argument(
-        "--until", metavar="DATE", help="the last date or day (default: the last report)"
-    )
+    group.add_argument("--until", metavar="DATE", help=f"the last date or day (default: {until})")
     group.add_argument("--vary", action="append", metavar="NAME=RANGE", help=VARY_HELP)
     group.add_argument("--draws", type=int, metavar="N", help="how many to run (default: 1000)")
     group.add_argument(
@@ -59,14 +58,13 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="POLICY",
         help="how a drift goes on after the last report: default, held, or a number such as pull=0",
     )
-    group.add_argument("--stochastic", action="store_true", help="run a scenario with chance")
     add_common(parser)
 
 
 def source_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     if arguments.until is not None and arguments.days is not None:
         raise InputError("--until and --days both set the last day. Give one or the other.")
-    names = ("scale", "policy", "future", "stochastic", "device")
+    names = ("scale", "policy", "future", "device")
     found = {name: getattr(arguments, name) for name in names} | {
         "until": arguments.days if arguments.until is None else arguments.until,
         "parameters": assignments("--set", arguments.set, str),
@@ -91,7 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     check_folder(arguments.out)
     keywords = source_keywords(arguments) | {"cost": assignments("--cost", arguments.cost, str)}
-    keywords |= {name: getattr(arguments, name) for name in ("minimize", "maximize")}
+    keywords |= {name: getattr(arguments, name) for name in ("minimize", "maximize", "stochastic")}
     result = project(arguments.source, arguments.compare, outputs=arguments.output, **keywords)
     result.save(arguments.out)
     show_answers(result, arguments)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -138,6 +139,21 @@ def _accurate(solve: Callable[[Any], Readings], stiff: bool) -> Readings:
             return fine
         steps, coarse = 2 * steps, fine
     return solve(AdaptiveSteps(rtol=_TIGHT, stiff=stiff))
+
+
+def steps_needed(problem: Problem, wanted: Wanted, draws: Draw, count: int) -> int | None:
+    """The fewest steps a day with which most of these draws are settled, if any will do."""
+    solve, steps = partial(_solved, problem, wanted, draws, np.arange(count)), 1
+    while steps <= _MOST_STEPS_A_DAY and not problem.model.stiff:
+        coarse, fine = (solve(FixedSteps(np.asarray(each))) for each in (steps, 2 * steps))
+        # Those that no steps can solve have no say.
+        people = sum(x.reshape(count, -1).sum(axis=1) for x in fine.last.people.values())
+        solved = np.isfinite(people)
+        pair = jax.tree.map(itemgetter(solved), (coarse, fine))
+        if solved.mean() > 0.5 and _difference(*pair) < _SETTLED:
+            return steps
+        steps *= 2
+    return None
 
 
 def _difference(coarse: Readings, fine: Readings) -> float:

@@ -130,7 +130,7 @@ def _as_parameters(model: Model, name: str, values: Options) -> Options:
     own = [each.removeprefix(f"{name}.") for each in known if each.startswith(f"{name}.")]
     if wrong := [key for key in values if key not in own]:
         wholes = [key for key in own if f"{name}.{key}" in model.all_parameters]
-        raise unknown("option", wrong[0], dict.fromkeys([*wholes, *_FORM, *own]))
+        raise unknown("option", wrong[0], dict.fromkeys([*wholes, *FORM, *own]))
     return {f"{name}.{key}": value for key, value in values.items()}
 
 
@@ -315,4 +315,7 @@ _KINDS: dict[str, tuple[Callable[[Scenario, str, Options], tuple[Scenario, Optio
     "override": (_override, "override"),
 }
 # The options that are no numbers.
-_FORM = ("name", "order", "weeks", "by_group", "screened", "among", "scales", "watch", "during")
+FORM = (
+    *("name", "order", "weeks", "by_group", "screened", "among"),
+    *("scales", "watch", "during", "parameter"),
+)

@@ -1,0 +1,1 @@
+"""Decisions: the best plan, by gradients, under the uncertainty of a fit."""
