@@ -61,7 +61,7 @@ class _Draw(NamedTuple):
     w: Free
     levels: Float[Array, "knots drifts"]
     log_weight: float
-    imposed: Float[Array, " imposed"]
+    astray: bool
 
 
 def draw(
@@ -128,12 +128,15 @@ def _around(
         random, rows = np.random.default_rng([*seed, index]), index * _BLOCK + np.arange(_BLOCK)
         one = partial(_one, solver, source, origin, index < _WEIGHED_BLOCKS)
         found: list[_Draw | None] = [None] * int(np.sum(rows < count))
-        failures = 0
+        again, failures = list(range(len(found))), 0
         for _ in range(_MOST_TRIES):
             perturbations = source.draw(random, given.take(np.minimum(rows, count - 1)))
-            found = [old or one(new) for old, new in zip(found, perturbations, strict=False)]
-            failures += found.count(None)
-            if all(found):
+            for row in again:
+                found[row] = one(perturbations[row]) or found[row]
+            # One that is astray every time was put there by what is imposed, and is kept.
+            again = [row for row, each in enumerate(found) if not each or each.astray]
+            failures += len(again)
+            if not again:
                 break
         return found, failures
 
@@ -158,22 +161,28 @@ def _around(
 def _one(
     solver: ModeSolver, source: Perturbations, origin: Free, weighed: bool, own: Perturbation
 ) -> _Draw | None:
-    """One descent, or None if it failed or left the data."""
+    """Make one descent, which gives None if it fails."""
     start = np.where(source.moving, origin, own.held)
     # Where only the bounds hold a constant, its barriers are all that there is to gain.
     flat = (source.nearness.min(axis=0) > _BOTH_NEAR).any()
     end = _descend(solver, source.moving, own.tilt, start, _FINE if flat else _TOLERANCE)
     grid, used = source.tempered.mode.setup.grid, source.tempered.used
     distance = own.information @ grid.joined(own.tilt.reports.distance(end.means))[used] ** 2
-    freedom = source.leverages.reports.sum() + len(own.imposed) + 1
-    if not (end.gain < _UNCONVERGED and distance < _ASTRAY * chdtri(freedom, _BY_CHANCE)):
+    freedom = (
+        source.leverages.reports.sum()
+        + source.given.sum()
+        + len(source.tempered.mode.setup.cut)
+        + 1
+    )
+    if not (end.gain < _UNCONVERGED and np.isfinite(distance)):
         return None
+    astray = distance > _ASTRAY * chdtri(freedom, _BY_CHANCE)
     log_weight = np.nan
     if weighed:
         evidence = partial(_log_evidence, solver, source.moving, own.plain)
-        at_mode = np.where(source.moving, source.tempered.mode.w, own.held)
-        log_weight = evidence(end.w, end.path) - evidence(at_mode, None)
-    return _Draw(np.where(source.moving, end.w, own.variances), end.levels, log_weight, own.imposed)
+        centre = _descend(solver, source.moving, own.plain, start)
+        log_weight = evidence(end.w, end.path) - evidence(centre.w, centre.path)
+    return _Draw(np.where(source.moving, end.w, own.variances), end.levels, log_weight, astray)
 
 
 def _descend(
@@ -208,13 +217,10 @@ def _log_evidence(
 
 
 def _efficiency(draws: Sequence[_Draw]) -> float:
-    """Kish's effective share of the draws, given what the data may not move."""
+    """Kish's effective share of the draws."""
     if not draws:
         return 0.0
-    logs = np.array([each.log_weight for each in draws])
-    imposed = np.array([each.imposed for each in draws])
-    trend = np.hstack([np.ones((len(logs), 1)), imposed, imposed**2])
-    weights = softmax(logs - trend @ np.linalg.lstsq(trend, logs)[0])
+    weights = softmax([each.log_weight for each in draws])
     return float(1 / (weights @ weights) / len(weights))
 
 

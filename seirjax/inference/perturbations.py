@@ -57,7 +57,6 @@ class Perturbation(NamedTuple):
         plain: The same with no random pulls, which is the posterior given what is held.
         held: The values of the constants that the descent holds.
         variances: `held`, with each drift's sd too. That acts through the weights of its changes.
-        imposed: The draws of what the data may not move.
     """
 
     tilt: Tilt
@@ -65,7 +64,6 @@ class Perturbation(NamedTuple):
     held: Free
     variances: Free
     information: Float[Array, " reports"]
-    imposed: Float[Array, " imposed"]
 
 
 @dataclass(frozen=True)
@@ -104,14 +102,10 @@ class Perturbations:
         constant, and an exponential one where the data press it against a bound.
         """
         tempered, mode = self.tempered, self.tempered.mode
-        space, free = mode.setup.problem.space, len(mode.w)
-        of_data = (tempered.powers * tempered.loss_slopes) @ tempered.jacobians.reports[:, :free]
-        of_prior = [
-            each.log_prior_slope(w) for each, w in zip(mode.setup.free, mode.w, strict=True)
-        ]
-        room, sd = np.array([mode.w - space.low, space.high - mode.w]), self.sd
-        pressing = np.array([[1], [-1]]) * (of_data - of_prior) * (room < 1e-3 * sd)
-        return ndtr(np.maximum(pressing, 0) * sd - room / sd) * self.moving
+        space = mode.setup.problem.space
+        room = np.array([mode.w - space.low, space.high - mode.w])
+        pressing = np.outer([1, -1], tempered.powers.mean() * tempered.pressure).clip(0)
+        return ndtr(pressing * self.sd - room / self.sd) * self.moving
 
     @cached_property
     def sd(self) -> Float[Array, " free"]:
@@ -205,8 +199,7 @@ class Perturbations:
         barriers = self.nearness * random.exponential(size=(count, *self.nearness.shape))
         tilts = tempered.tilts(Terms(*map(np.add, steady, pulls)), *weights, barriers)
         plain = tempered.tilts(steady, *weights, 0 * barriers)
-        moved = np.hstack([given[:, self.given], cut])
-        return list(map(Perturbation, tilts, plain, held, w, information, moved))
+        return list(map(Perturbation, tilts, plain, held, w, information))
 
 
 def _log_likelihoods(

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from seirjax.inference.laplace import Laplace, derived_precisions
 from seirjax.inference.search.mode import Mode
+from seirjax.inference.search.search import solver_at
 from seirjax.model.arrays import Array
 from seirjax.observation.noise import student_t_loss
 from seirjax.problems.objective import score
@@ -120,14 +121,31 @@ class Tempered:
         ]
 
     @cached_property
+    def pressure(self) -> Float[Array, " free"]:
+        """The untempered objective's gradient in each constant that is on a bound, and else 0."""
+        space, w = self.mode.setup.problem.space, self.mode.w
+        near = _ON_BOUND * (space.high - space.low)
+        on_low, on_high = w - space.low < near, space.high - w < near
+        if not (on_low | on_high).any():
+            return 0 * w
+        solver = solver_at(self.mode)
+        _, gradient, curvature = solver.model_at(w)[0]
+        # With the others at their best, since across a steep valley rounding alone has a slope.
+        free = ~(on_low | on_high | solver.held)
+        step = np.linalg.lstsq(curvature[np.ix_(free, free)], gradient[free])[0]
+        gradient = gradient - curvature[:, free] @ step
+        return np.where(np.where(gradient > 0, on_low, on_high), gradient, 0.0)
+
+    @cached_property
     def centring(self) -> Terms:
         """The least pulls that cancel the gradient which tempering leaves at the mode."""
         if (self.powers == 1).all():
             return Terms(*(0 * each for each in self.precisions))
-        space, w = self.mode.setup.problem.space, self.mode.w
-        inside = np.minimum(w - space.low, space.high - w) > _ON_BOUND * (space.high - space.low)
         gradient = ((self.powers - 1) * self.loss_slopes) @ self.jacobians.reports
-        step = np.linalg.solve(self.curvature(inside), gradient)
+        # What presses a constant against its bound is tempered too, but goes on pressing.
+        gradient[: len(self.mode.w)] += (1 - self.powers.mean()) * self.pressure
+        of_curves = np.array([not each.of_noise for each in self.mode.setup.free])
+        step = np.linalg.solve(self.curvature(of_curves), gradient)
         return Terms(
             *(p * (j @ step) for j, p in zip(self.jacobians, self.precisions, strict=True))
         )

@@ -104,7 +104,7 @@ def test_a_held_generation_interval_varies_as_its_prior_says(shared):
 
 @pytest.mark.parametrize(
     "name",
-    ["1/profiled-fit", "1/sampled-fit", "2/drifting-fit", "2/rt-fit", "2/stepped-fit"],
+    ["1/sampled-fit", "2/drifting-fit", "2/sars-rt", "2/stepped-fit"],
 )
 @pytest.mark.filterwarnings("ignore:The fit's sampler")
 def test_a_stored_fit_gives_draws_about_as_wide_as_its_intervals(name):
@@ -113,6 +113,12 @@ def test_a_stored_fit_gives_draws_about_as_wide_as_its_intervals(name):
     assert list(draws) == list(fit.covariance)
     assert len(draws) == 200
     assert 0.7 < widths(draws, fit).median() < 1.7
+
+
+def test_draws_reach_a_bound_that_the_fit_is_on_and_span_its_profile_interval():
+    fit = sj.load_fit(STORED / "1/profiled-fit")
+    lowest, highest = fit.sample(200)["gamma"].quantile([0.025, 0.975])
+    assert lowest < fit.parameters["lower"]["gamma"] < 1.9 < highest <= 2
 
 
 def test_a_seed_decides_them_and_more_draws_keep_the_first(sir_fit):
