@@ -12,11 +12,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N|DATE,...",
         help="how many Saturdays to spread over the data (default: 16), or the dates themselves",
     )
-    group.add_argument(
-        "--as-of",
-        metavar="FOLDER",
-        help="the data's files as they stood on earlier days, each with its date in its name",
-    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -29,4 +24,4 @@ def run(arguments: argparse.Namespace) -> None:
         text = arguments.dates.strip()
         is_count = text.isdecimal() and len(text) < 7
         keywords["dates"] = int(text) if is_count else [d for d in text.split(",") if d.strip()]
-    show(backtest(arguments.source, as_of=arguments.as_of, **keywords), arguments)
+    show(backtest(arguments.source, **keywords), arguments)

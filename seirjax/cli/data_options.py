@@ -8,7 +8,7 @@ from seirjax.errors import InputError
 
 _PLAIN_KEYWORDS = (
     *("data", "region", "start", "end", "sheet", "date_order", "decimal", "encoding"),
-    *("week_system", "dated_by", "sum_rows", "absent_zero", "line_list", "covariates"),
+    *("week_system", "dated_by", "sum_rows", "absent_zero", "line_list", "covariates", "as_of"),
 )
 
 
@@ -32,6 +32,13 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     regions.add_argument("--all-regions", action="store_true", help="every region in the data")
     group.add_argument("--start", metavar="DATE", help="the first date (YYYY-MM-DD) or day number")
     group.add_argument("--end", metavar="DATE", help="the last date or day number")
+    group.add_argument(
+        "--as-of",
+        metavar="DATE",
+        help="read a file of versions, a reporting triangle or a line list as it stood on that "
+        "day; backtest also takes a folder of the files as they stood, each with its date in its "
+        "name",
+    )
     group.add_argument("--population", metavar="N", help="default: from the file or the country")
     group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, by name or number")
     group.add_argument(

@@ -24,6 +24,7 @@ from seirjax.data.timeline import (
     to_label,
     usual_step,
 )
+from seirjax.data.versions import Versions
 from seirjax.errors import InputError
 from seirjax.keywords import for_caller
 
@@ -69,6 +70,9 @@ class Cases:
     `codes` are the file's other names for the region, such as its FIPS or ISO code.
     `covariates` has the columns that a model's formulas can name, on dates of their own, which no
     window cuts.
+    `versions` has a column's counts by date of event and date of knowledge, where the file gives
+    both. No window cuts them either.
+    `reading` has the keywords that these were read with, by which newer data can be read alike.
     """
 
     table: pd.DataFrame
@@ -86,6 +90,8 @@ class Cases:
     completeness: dict[str, tuple[float, ...]] = field(default_factory=dict)
     covariates: pd.DataFrame | None = None
     codes: tuple[str, ...] = ()
+    versions: dict[str, Versions] = field(default_factory=dict)
+    reading: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         described = {
@@ -93,6 +99,8 @@ class Cases:
             for column in self.table
         }
         object.__setattr__(self, "series", described)
+        kept = {column: each for column, each in self.versions.items() if column in described}
+        object.__setattr__(self, "versions", kept)
 
     @property
     def dated(self) -> bool:
@@ -241,6 +249,8 @@ class Cases:
             "unit_stated": self.unit_stated,
             "codes": list(self.codes),
             "completeness": {column: list(shares) for column, shares in self.completeness.items()},
+            "versions": {column: each.to_dict() for column, each in self.versions.items()},
+            "reading": self.reading,
         } | ({} if self.covariates is None else {"covariates": _to_lists(self.covariates)})
 
     @classmethod
@@ -261,6 +271,9 @@ class Cases:
             rest["series"] = {c: Series(**about) for c, about in content.get("series", {}).items()}
             rest["completeness"] = {c: tuple(s) for c, s in content.get("completeness", {}).items()}
             rest["codes"] = tuple(map(str, content.get("codes", ())))
+            versions = content.get("versions", {})
+            rest["versions"] = {c: Versions.from_dict(each) for c, each in versions.items()}
+            rest["reading"] = dict(content.get("reading", {}))
             for key in filter(content.get, ("denominators", "covariates")):
                 rest[key] = _from_lists(content[key])
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -287,6 +300,16 @@ class Cases:
         rows = self.table.to_html(max_rows=8, na_rep="", float_format="{:.12g}".format)
         notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
         return f"<p><strong>{html.escape(self._summary())}</strong></p>{rows}{notes}"
+
+
+def known_until(cases: Cases, last: Label) -> Cases:
+    """Drop the reports and the covariates of the days after `last`, which nobody had by then."""
+    if cases.table.index[-1] > last:
+        cases = replace(cases.window(end=last), windowed=cases.windowed)
+    if cases.covariates is None:
+        return cases
+    known = cases.covariates.loc[:last]
+    return replace(cases, covariates=known if len(known) else None)
 
 
 def refuse_mistyped_years(cases: Cases) -> None:
@@ -345,6 +368,7 @@ def in_days(cases: Cases, days_per_unit: float) -> Cases:
         denominators=None if cases.denominators is None else rescaled(cases.denominators),
         covariates=None if cases.covariates is None else rescaled(cases.covariates),
         oddities=tuple(map(moved, cases.oddities)),
+        versions={column: each.rescaled(days_per_unit) for column, each in cases.versions.items()},
         notes=(*cases.notes, note),
         unit_stated=True,
     )

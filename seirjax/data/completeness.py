@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+from seirjax.data.versions import Versions
+
 # Fewer cases with both dates than this give no usable distribution.
 _FEWEST_PAIRS = 10
 # Delays change as an outbreak goes on, so the recent ones are used if there are enough.
@@ -64,6 +66,16 @@ def estimate_delay(
     hazards = exactly / np.maximum(at_risk + shorter_seen, 1)
     shares = np.append(np.cumprod(1 - hazards[:0:-1])[::-1], 1.0)
     return ReportingDelay(until_complete(shares), now)
+
+
+def completeness_of(versions: Versions, days: Float[np.ndarray, " rows"]) -> tuple[float, ...]:
+    """Estimate the share reported so far of the last of these days, the day before, and so on."""
+    if versions.snapshots or (np.diff(days) != 1).any():
+        return ()
+    delay = estimate_delay(
+        versions.day, versions.known, versions.added, max(versions.now, days[-1])
+    )
+    return delay.completeness(days[-1]) if delay else ()
 
 
 def until_complete(shares: Float[np.ndarray, " days"]) -> tuple[float, ...]:

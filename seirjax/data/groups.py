@@ -124,8 +124,12 @@ def sum_groups(cases: Cases, name: str) -> Cases:
         for odd in cases.oddities
     }
     completeness = {name if c in parts else c: shares for c, shares in cases.completeness.items()}
+    versions = dict(cases.versions)
+    if set(parts) <= set(versions):
+        versions[name] = sum((versions[column] for column in parts[1:]), versions[parts[0]])
     return replace(
         cases,
+        versions=versions,
         table=merged(cases.table, values),
         series=cases.series | {name: whole},
         denominators=tested,

@@ -6,8 +6,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
 from seirjax.data.roles import LAYOUT_ROLES, Role, parse_role
 from seirjax.data.tables.periods import WEEK_SYSTEMS
+from seirjax.data.timeline import Moment, parse_moment, to_days
 from seirjax.data.words import columns_named
 from seirjax.errors import InputError, unknown
 
@@ -31,6 +34,7 @@ class Options:
     absent_zero: bool = False
     line_list: bool | None = None
     covariates: tuple[str, ...] = ()
+    as_of: Moment | None = None
 
     @classmethod
     def of(
@@ -77,6 +81,12 @@ class Options:
         """The series that were given an empty header, and no other."""
         named = {role.name for role, header in self.roles.items() if header}
         return {role.name for role in self.roles} - named
+
+    def as_of_day(self, dated: bool) -> float | None:
+        """Give the last day whose reports are to be used, if one was asked for."""
+        if self.as_of is None:
+            return None
+        return float(to_days(pd.Index([parse_moment(self.as_of, dated, "--as-of")]))[0])
 
     def covariates_among(self, headers: Collection[str]) -> list[str]:
         return [header for name in self.covariates for header in columns_named(name, headers)]

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from seirjax.data.cases import Cases
+from seirjax.data.cases import Cases, known_until
 from seirjax.data.cleaning.totals import Reported, assemble
+from seirjax.data.completeness import completeness_of
 from seirjax.data.publishers.sources import find_sources
 from seirjax.data.reading.read import read_cases, read_regions
 from seirjax.data.series import Series
-from seirjax.data.timeline import Label, to_days, to_index
+from seirjax.data.timeline import Label, spoken, to_days, to_index
 from seirjax.errors import InputError
 from seirjax.fitting.specification import Specification
 from seirjax.model.varying.drift import WEEK
@@ -24,7 +25,7 @@ _DATE = re.compile(r"(?<!\d)(\d{4})-?(\d\d)-?(\d\d)(?!\d)")
 
 
 def as_of(cases: Cases, last: Label) -> Cases:
-    """The reports up to `last`, read afresh.
+    """Read the reports up to `last` afresh.
 
     Cutting them would not do. The reader tells a backlog by the days after it too, and blanks the
     days between weekly reports only once it has seen several such weeks.
@@ -44,14 +45,49 @@ def as_of(cases: Cases, last: Label) -> Cases:
     fresh = assemble(reported, cases.dated, verbatim=False)
     # Running totals no longer show that a day's new count was missing.
     gaps = [o for o in cases.oddities if o.kind == "gap" and o.spoils_increment and o.when <= last]
-    cut = _covariates_until(cases.window(end=last), last)
-    return replace(cut, table=fresh.table, oddities=(*fresh.oddities, *gaps), notes=())
+    cut = known_until(cases.window(end=last), last)
+    now = to_days(pd.Index([last]))[0]
+    versions = {column: each.until(now) for column, each in cases.versions.items()}
+    oddities = (*fresh.oddities, *gaps)
+    return replace(cut, table=fresh.table, oddities=oddities, notes=(), versions=versions)
 
 
-def _covariates_until(cases: Cases, last: Label) -> Cases:
-    """A forecast would use later values, which nobody had on that day."""
-    known = cases.covariates
-    return cases if known is None else replace(cases, covariates=known.loc[:last])
+def as_it_stood(cases: Cases, date: Label) -> Cases:
+    """Rebuild the data from their versions as they stood on a date. Columns with none are cut."""
+    days, now = to_days(cases.table.index), to_days(pd.Index([date]))[0]
+    versions = {column: each.until(now) for column, each in cases.versions.items()}
+    reported = {}
+    for column, each in versions.items():
+        reports = each.reports()
+        # Where cases are listed as they come, a day with none so far had 0.
+        reports = reports if each.snapshots else reports.reindex(days[days <= now], fill_value=0.0)
+        if len(reports := reports.loc[days[0] : days[-1]]):
+            own = reports.index.to_numpy(float), reports.to_numpy()
+            reported[cases.series[column]] = Reported(*own, by_event=not each.snapshots)
+    if not reported:
+        raise InputError(f"Nothing had been reported by {spoken(date)}.")
+    fresh, cut = assemble(reported, cases.dated, verbatim=False), as_of(cases, date)
+    others = cut.table.drop(columns=list(versions), errors="ignore")
+    table = fresh.table.join(others, how="outer").dropna(how="all")
+    shares = {c: completeness_of(versions[c], to_days(table.index)) for c in fresh.table}
+    return replace(
+        cut,
+        table=table,
+        series=cases.series,
+        before={c: total for c, total in cut.before.items() if c in others} | fresh.before,
+        oddities=(*fresh.oddities, *(odd for odd in cut.oddities if odd.series in others)),
+        completeness={column: own for column, own in shares.items() if own},
+    )
+
+
+def version_dates(cases: Cases) -> dict[Label, Label]:
+    """List the dates on which copies of the data were issued, each with its last report's."""
+    found: dict[Label, Label] = {}
+    for each in (each for each in cases.versions.values() if each.snapshots):
+        for issued in each.issued[each.issued >= each.known.min(initial=np.inf)]:
+            date, last = to_index([issued, each.day[each.known <= issued].max()], cases.dated)
+            found[date] = max(last, found.get(date, last))
+    return dict(sorted(found.items()))
 
 
 class Snapshot(NamedTuple):
@@ -168,6 +204,5 @@ def _like(then: Any, now: Cases, date: pd.Timestamp, files: str) -> Cases | None
         )
     if then.covariates is None:
         then = replace(then, covariates=now.covariates)
-    then = _covariates_until(then, date)
-    then = as_of(then, date) if then.table.index[-1] > date else then
+    then = as_of(then, date) if then.table.index[-1] > date else known_until(then, date)
     return replace(then, population=now.population, disease=now.disease, region=now.region)

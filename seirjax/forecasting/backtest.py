@@ -1,8 +1,10 @@
 """`backtest`: forecasts from past dates, scored against what was reported later."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,14 @@ from seirjax.errors import InputError, NoResultError, SeirjaxError
 from seirjax.fitting.regions import with_reasons
 from seirjax.fitting.result import Fit
 from seirjax.fitting.specify import regions_for
-from seirjax.forecasting.as_of import Snapshot, Snapshots, as_of, standing_on
+from seirjax.forecasting.as_of import (
+    Snapshot,
+    Snapshots,
+    as_it_stood,
+    as_of,
+    standing_on,
+    version_dates,
+)
 from seirjax.forecasting.forecast import (
     check_weeks,
     forecast_plan,
@@ -123,7 +132,8 @@ def backtest(
         dates: How many Saturdays to spread over the data (16), or a list of dates. Each is the
             last day whose reports its forecast sees.
         as_of: A folder of the data's files as they stood on earlier days, each with that day in
-            its name, as in `2024-01-13.csv`. Those days are then the default `dates`.
+            its name, as in `2024-01-13.csv`. Those days are then the default `dates`. Data that
+            hold their own versions need none. A date reads those as they stood on that day.
         policy: As in `forecast`.
         all_regions: Do so for every region in the data.
         cluster: A Dask scheduler's address, or a Client, to share the regions out to.
@@ -132,6 +142,8 @@ def backtest(
     check_weeks(weeks)
     policy = policy_of(policy)
     source, cases = in_order(source, cases)
+    if as_of is not None and _is_date(as_of):
+        settings["as_of"], as_of = as_of, None
     plan, fit = forecast_plan(source, settings, cases)
     folder = None if as_of is None else Snapshots.found_in(as_of)
     several = all_regions or plan.regions is not None
@@ -159,13 +171,18 @@ def backtest(
     return ByRegion(results, reasons, (*common_notes(results), *_overall(results)))
 
 
+def _is_date(given: Any) -> bool:
+    is_folder = isinstance(given, str | Path) and Path(given).expanduser().is_dir()
+    return not is_folder and bool(re.fullmatch(r"\d[-\d.: ]*", str(given)))
+
+
 class _Past(NamedTuple):
     """One region's fit from each date, or why there is none, and the files behind those fits."""
 
     cases: Cases
     fits: dict[Label, Fit]
     errors: dict[Label, SeirjaxError]
-    # None if no folder of them was given.
+    # None if there is no folder of them, and the data hold no versions.
     files: dict[Label, str] | None
 
 
@@ -179,13 +196,15 @@ def _past_fits(
 ) -> _Past:
     cases, snapshots = task
     chosen = _dates(cases, dates, weeks, snapshots)
-    past = _Past(cases, {}, {}, None if snapshots is None else {})
+    past = _Past(cases, {}, {}, None if snapshots is None and not cases.versions else {})
     with stage(progress, "Fitting at past dates") as report:
         for done, date in enumerate(chosen, 1):
             stop_if_abandoned()
             try:
                 if past.files is not None and (found := standing_on(snapshots or [], date)):
                     past.files[date], seen = found
+                elif past.files is not None and cases.versions:
+                    past.files[date], seen = spoken(date), as_it_stood(cases, date)
                 else:
                     seen = as_of(cases, date)
                 past.fits[date] = fit(seen, device)
@@ -255,8 +274,9 @@ def _dates(cases: Cases, dates: Any, weeks: int, snapshots: list[Snapshot] | Non
     is_count = hasattr(dates, "__index__") and not isinstance(dates, bool)
     if is_count and dates < 1:
         raise InputError(f"A backtest needs 1 date or more, not {dates}.")
+    reach = {each.date: each.last_day for each in snapshots} if snapshots else version_dates(cases)
+    last = labels(cases, ends)[-1] if ends.size else index[0]
     if snapshots is not None and (is_count or dates is None):
-        last = labels(cases, ends)[-1] if ends.size else index[0]
         own = [each.date for each in snapshots if index[0] < each.last_day < last]
         if not own:
             raise InputError(
@@ -266,6 +286,9 @@ def _dates(cases: Cases, dates: Any, weeks: int, snapshots: list[Snapshot] | Non
         return [own[place] for place in _spread(len(own), dates or len(own))]
     if is_count or dates is None:
         begun = cases.days[np.argmax((cases.table > 0).any(axis=1))]
+        enough = labels(cases, np.array([begun + _WEEKS_BEFORE * WEEK]))[0]
+        if own := [date for date, until in reach.items() if enough <= until < last]:
+            return [own[place] for place in _spread(len(own), dates or _USUAL_DATES)]
         usable = ends[:-weeks][ends[:-weeks] >= begun + _WEEKS_BEFORE * WEEK]
         if not usable.size:
             raise InputError(
@@ -277,9 +300,8 @@ def _dates(cases: Cases, dates: Any, weeks: int, snapshots: list[Snapshot] | Non
     chosen = sorted({parse_moment(date, cases.dated, "--dates") for date in given})
     if not chosen:
         raise InputError("A backtest needs 1 date or more.")
-    reach = {each.date: each.last_day for each in snapshots or ()}
     for date in chosen:
-        if not (ends.size and index[0] < reach.get(date, date) < labels(cases, ends)[-1]):
+        if not (ends.size and index[0] < reach.get(date, date) < last):
             raise InputError(
                 f"A forecast from {spoken(date)} cannot be scored: the reports run from "
                 f"{cases.span}. Choose --dates with reports before them and a week's end after."

@@ -130,8 +130,7 @@ def test_counts_by_onset_and_report_are_a_line_list_with_weights(read):
         for delay, count in ((0, 10), (1, 30))
         if day + delay < 6
     )
-    with pytest.raises(InputError, match="line_list=True"):
-        read(text)
+    assert "line_list=True" in " ".join(read(text).notes)
     cases = read(text, line_list=True)
     assert list(new(cases).values()) == [40, 40, 40, 40, 10]
     assert cases.completeness["cases"] == pytest.approx((0.25, 1))

@@ -96,3 +96,19 @@ def test_a_backtest_from_a_fit_learns_nothing_from_its_later_reports(winter_fits
     past = sj.backtest(fit, dates=["2025-11-15"]).forecasts[pd.Timestamp("2025-11-15")]
     live = sj.forecast(fit.cases.window(end="2025-11-15"))
     np.testing.assert_allclose(medians(past), medians(live), rtol=0.02)
+
+
+def test_a_backtest_takes_each_version_from_one_file():
+    weeks = pd.date_range("2025-01-04", periods=12, freq="7D")
+    rows = [
+        (issued + pd.Timedelta(days=4), week, 700 if week == issued else 1000)
+        for issued in weeks
+        for week in weeks[weeks <= issued]
+    ]
+    frame = pd.DataFrame(rows, columns=["as_of", "date", "new_admissions"])
+    past = sj.backtest(frame, population=1e6, disease="influenza", dates=2, weeks=1)
+    assert past.scores["as_of"].tolist() == ["2025-02-05", "2025-03-19"]
+    for one in past.forecasts.values():
+        assert np.diff(one.fit.cases.table["admissions"])[-2:].tolist() == [1000, 700]
+    early = sj.backtest(frame, population=1e6, as_of="2025-03-01", dates=1, weeks=1)
+    assert early.scores["as_of"].tolist() == ["2025-02-19"]

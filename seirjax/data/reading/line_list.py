@@ -16,7 +16,7 @@ from seirjax.data.completeness import ReportingDelay, estimate_delay
 from seirjax.data.groups import UNKNOWN_GROUP
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
-from seirjax.data.reading.published import Publication
+from seirjax.data.reading.published import History, Publication
 from seirjax.data.regions.places import PlaceColumns, Places
 from seirjax.data.roles import CASES, DEATHS, IMPORTED, PARTS, parse_role
 from seirjax.data.tables import headers, layout
@@ -26,6 +26,7 @@ from seirjax.data.tables.periods import every_period
 from seirjax.data.tables.spellings import readings
 from seirjax.data.tables.table import Table, merge_alike, mostly
 from seirjax.data.tables.time_column import TimeColumn, read_time_column, with_year
+from seirjax.data.versions import Versions
 from seirjax.data.words import find, fold, listing, words
 from seirjax.errors import InputError
 
@@ -104,6 +105,8 @@ def _date_headers(table: Table, options: Options) -> list[str]:
 
 def is_line_list(table: Table, options: Options) -> bool:
     """Whether the rows are people: they have dates, and no column of counts."""
+    if options.line_list and _names_counts(table, options):
+        return False
     if options.line_list is not None or table.format is not PLAIN or table.across:
         return bool(options.line_list) and not table.across
     dates = _date_headers(table, options)
@@ -157,6 +160,16 @@ def is_line_list(table: Table, options: Options) -> bool:
     )
 
 
+def _names_counts(table: Table, options: Options) -> bool:
+    """Whether a table is a triangle by its delays, or by a column that the user calls totals."""
+    named = (
+        layout.resolve_header(h, table) for r, h in options.roles.items() if r.prefix == "total"
+    )
+    dates = _date_headers(table, options)
+    delays = "delay" in map(headers.knowledge_meaning, table.columns) and layout.value_header(table)
+    return bool(delays) or any(h and h not in dates and table.holds_numbers(h) for h in named)
+
+
 def _identifies(table: Table, header: str, dates_repeat: bool) -> bool:
     cells = [cell for cell in table.columns[header][:5000] if cell]
     meaning = headers.count_meaning(header)
@@ -208,8 +221,13 @@ def count_line_list(
     name = DEATHS if not role and _event(main) == "death" else name
     reported = listed.report_date(main)
     # A filter does not change how far the reports have come.
-    latest = np.nanmax(listed.days(reported)) if reported else None
+    issued = np.unique(listed.days(reported or main))
+    issued, now = issued[~np.isnan(issued)], options.as_of_day(listed.time(main).dated)
+    issued = issued if now is None else issued[issued <= now]
+    latest = issued.max(initial=-np.inf) if now is None else now
     listed.keep_where()
+    if now is not None:
+        listed.keep_known(reported or main, main, now)
     events = {name: (main, listed.days(main))}
     region = listed.region_header(asked)
     places, place_names = listed.labels(region)
@@ -218,10 +236,15 @@ def count_line_list(
     if role is None:
         events |= listed.other_events(name, main)
 
+    if now is not None:
+        events = {s: (h, np.where(when > now, np.nan, when)) for s, (h, when) in events.items()}
+
     time = listed.time(main)
     weekly = headers.time_meaning(main) == "week"
     seen = np.unique(np.concatenate([when[~np.isnan(when)] for _, when in events.values()]))
     days = every_period(seen, time.dated, weekly)
+    if now is not None and not weekly and (np.diff(days) == 1).all():
+        days = np.arange(days[0], now + 1)
     group = layout.resolve_header(options.columns.get("group", ""), table)
     groups, group_names = listed.labels(group)
     shape = (len(place_names), len(group_names), len(days))
@@ -231,7 +254,7 @@ def count_line_list(
         for header, names, codes in ((region, place_names, at[0]), (group, group_names, at[1]))
         if header
     }
-    counts, first_cells = {}, (places * shape[1] + groups) * shape[2]
+    counts, histories, first_cells = {}, {}, (places * shape[1] + groups) * shape[2]
     for series, (header, when) in events.items():
         dated = ~np.isnan(when)
         cells = first_cells[dated] + np.searchsorted(days, when[dated])
@@ -240,13 +263,19 @@ def count_line_list(
         distinct, which = np.unique(tally, return_inverse=True)
         columns[label] = distinct.astype(str).astype(object)[which]
         counts[series] = Column({None: label}, "incidence", "user")
+        if reported and name in (series, PARTS.get(series)):
+            known = listed.days(reported)
+            told = dated | (~np.isnan(known) & (series == name))
+            history = Versions(when, known, 1.0 * listed.sizes, issued, latest, now is not None)
+            cells = first_cells + np.where(dated, np.searchsorted(days, when), 0)
+            histories[label] = History(cells[told], history.take(told))
 
     notes = listed.notes
     notes.append(f"{table.name} has a row a case, and was counted by {main!r}.")
     if others := listing((header for header in listed.dates if header != main), 8):
         notes[-1] += f" Choose another date with --column date=HEADER: {others}."
     delays: dict[str, ReportingDelay] = {}
-    if reported and latest is not None and time.dated and (np.diff(days) == 1).all():
+    if reported and time.dated and (np.diff(days) == 1).all():
         delay = estimate_delay(
             listed.days(main), listed.days(reported), listed.sizes, max(latest, days[-1])
         )
@@ -266,6 +295,8 @@ def count_line_list(
         notes,
         by_event=_event(main) not in ("report", "diagnosis"),
         delays=delays,
+        histories=histories,
+        as_of=now,
     )
 
 
@@ -387,6 +418,19 @@ class _LineList:
             self._kept = np.isin(self._whole.rows, self.table.rows)
         if not len(self.table.rows):
             raise InputError(f"--where leaves no row of {self.table.name}.")
+
+    def keep_known(self, reported: str, main: str, now: float) -> None:
+        """Keep the rows known on a day. One with no date of report is known on its own date."""
+        later = np.where(np.isnan(self.days(reported)), self.days(main), self.days(reported)) > now
+        if later.all():
+            raise InputError(f"{self.table.name} has no case as of that day. Give a later --as-of.")
+        if later.any():
+            self.notes.append(
+                f"{self.sizes[later].sum():,} cases were reported after the day of --as-of, and "
+                "are not counted."
+            )
+        self.table = self.table.take(~later)
+        self._kept = np.isin(self._whole.rows, self.table.rows)
 
     def _shared_labels(self, header: str) -> list[str]:
         """List a column's values that so many rows share that they identify nobody."""

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ from seirjax.data.tables.spellings import readings
 from seirjax.data.tables.table import Table, merge_alike
 from seirjax.data.tables.time_column import TimeColumn
 from seirjax.data.timeline import spoken_day, to_label, usual_step
+from seirjax.data.versions import Versions
 from seirjax.data.words import is_total, listing, tidy
 from seirjax.errors import InputError
 
@@ -43,6 +44,16 @@ _STRAY_STEPS, _STRAY_DAYS = 20, 180
 # By series and group, an array with a column a day. Its rows are the values, or a proportion's
 # positives and its number tested, since those can be added up.
 Values = dict[tuple[str, str | None], np.ndarray]
+# One such array, with the table's rows that it comes from.
+Group = tuple[np.ndarray, np.ndarray]
+Groups = dict[str | None, Group]
+
+
+class History(NamedTuple):
+    """What became known when in one column of a table, with the row that each addition is to."""
+
+    rows: np.ndarray
+    versions: Versions
 
 
 @dataclass
@@ -55,6 +66,8 @@ class Published:
     notes: list[str]
     starts: np.ndarray | None = None
     """The first day of each period, where the table gives it."""
+    rows: dict[tuple[str, str | None], np.ndarray] = field(default_factory=dict)
+    """The table's rows that each of `values` comes from."""
 
 
 @dataclass
@@ -73,6 +86,10 @@ class Publication:
     by_event: bool = False
     """Whether the counts are by the date of an event, on which reporting habits leave no mark."""
     delays: dict[str, ReportingDelay] = field(default_factory=dict)
+    histories: dict[str, History] = field(default_factory=dict)
+    """By header, where the table says when its counts became known."""
+    as_of: float | None = None
+    """The earlier day that the table was taken back to, if any."""
 
     def __post_init__(self) -> None:
         counts = [self.table.columns[header].ravel() for header in headers_of(self.counts)]
@@ -85,29 +102,43 @@ class Publication:
         whole = Published(np.unique(days), {}, None, [])
         if self.options.sum_rows:
             place = replace(place, rows=self._without_rows_of_totals(place, whole))
-        people, listed = {}, {}
-        for group, rows in self._groups(place.rows).items():
-            part = self._of_rows(replace(place, rows=rows), whole.days)
-            # In a table with a column a group, the rows have none.
-            whole.values |= {(name, own or group): v for (name, own), v in part.values.items()}
-            whole.notes += part.notes
-            people[group] = part.population
-            listed[group] = self.table.across or np.isin(whole.days, self.time.days[rows])
-        found = {key: values for key, values in whole.values.items() if not np.isnan(values).all()}
-        whole.values = {}
-        for name in self.counts:
-            groups = {group: values for (each, group), values in found.items() if each == name}
-            if groups and None not in groups:
-                groups, totals = self._without_totals(name, groups, whole.notes)
+        parts = {
+            group: self._of_rows(replace(place, rows=rows), whole.days)
+            for group, rows in self._groups(place.rows).items()
+        }
+        whole.notes += [note for part in parts.values() for note in part.notes]
+        people = {group: part.population for group, part in parts.items()}
+        for name, column in self.counts.items():
+            by_column = {}
+            for own in column.headers:
+                by_row, totals = self._groups_in_rows(name, own, parts, whole)
                 people = {group: size for group, size in people.items() if group not in totals}
-                self._fill_omitted(name, groups, listed, whole.notes)
-            whole.values |= {(name, group): values for group, values in groups.items()}
+                if own is None:
+                    by_column |= by_row
+                elif by_row:
+                    by_column[own] = self._added(name, list(by_row.values()), whole.notes)
+            if by_column and None not in column.headers:
+                kept, _ = self._without_totals(name, by_column, whole.notes)
+                by_column = {group: by_column[label] for group, label in kept.items()}
+            for group, (values, rows) in by_column.items():
+                whole.values[name, group], whole.rows[name, group] = values, rows
         sizes = [size for size in people.values() if size]
         # A table may repeat the whole's population beside each group.
         whole.population = (sizes[0] if len(set(sizes)) == 1 else sum(sizes)) or None
         if self.time.starts is not None:
             whole.starts = self._starts(place.rows, whole.days)
         return self._with_zeros(whole) if self.options.absent_zero else whole
+
+    def versions(self, found: Published, name: str, group: str | None) -> Versions | None:
+        """Gather the history of one of a region's columns, if the table has any."""
+        column = self.counts[name]
+        header = column.headers.get(group) or column.headers.get(None, "")
+        if header not in self.histories or column.tested or (name, group) not in found.rows:
+            return None
+        rows, versions = self.histories[header]
+        # A period may have been dated by its last day since its history was taken.
+        day = np.where(np.isnan(versions.day), np.nan, self.time.days[rows])
+        return replace(versions, day=day).take(np.isin(rows, found.rows[name, group])).merged()
 
     def require_same_kind_of_time(self, table: Table, time: TimeColumn) -> None:
         """Refuse another table that has dates where this one has day numbers, or the reverse."""
@@ -211,37 +242,60 @@ class Publication:
     def _group_labels(self) -> tuple[np.ndarray, list[str]]:
         return merge_alike(*self.table.labels(self.group or ""))
 
+    def _groups_in_rows(
+        self, name: str, own: str | None, parts: dict[str | None, Published], whole: Published
+    ) -> tuple[Groups, list[str]]:
+        """Give one column's groups, and the labels of those left out since they sum others."""
+        found = {
+            group: (part.values[name, own], part.rows[name, own])
+            for group, part in parts.items()
+            if not np.isnan(part.values[name, own]).all()
+        }
+        if not found or None in found:
+            return found, []
+        kept, totals = self._without_totals(name, found, whole.notes)
+        groups = {group: found[label] for group, label in kept.items()}
+        self._fill_omitted(name, groups, whole)
+        return groups, totals
+
     def _without_totals(
-        self, name: str, groups: dict[str | None, np.ndarray], notes: list[str]
-    ) -> tuple[dict[str | None, np.ndarray], list[str]]:
-        """Order one series' groups, and set apart the labels of those that sum others."""
+        self, name: str, groups: Groups, notes: list[str]
+    ) -> tuple[dict[str | None, str], list[str]]:
+        """Name and order one series' groups by their labels, and set apart those of totals."""
         labels = in_order([group or "" for group in groups])
         if len(labels) == 1 and (not labels[0] or is_total(labels[0])):
-            return {None: groups[labels[0]]}, []
+            return {None: labels[0]}, []
         adds_up = self.counts[name].kind != "measurement"
-        totals = find_totals(labels, np.array([groups[g][-1] for g in labels]) if adds_up else None)
+        counts = np.array([groups[label][0][-1] for label in labels]) if adds_up else None
+        totals = find_totals(labels, counts)
         if len(totals) == len(labels):
             totals = []
         if totals:
             shown = listing(label or "the one with no name" for label in totals)
             notes.append(f"Of the groups, {shown} only adds up others, and is left out.")
-        return {g or UNKNOWN_GROUP: groups[g] for g in labels if g not in totals}, totals
+        return {label or UNKNOWN_GROUP: label for label in labels if label not in totals}, totals
 
-    def _fill_omitted(
-        self,
-        name: str,
-        groups: dict[str | None, np.ndarray],
-        listed: dict[str | None, Any],
-        notes: list[str],
-    ) -> None:
+    def _fill_omitted(self, name: str, groups: Groups, whole: Published) -> None:
         """Take a group's absent rows as 0, in a table that leaves out every row with a 0."""
-        if self.counts[name].kind != "incidence" or any((v == 0).any() for v in groups.values()):
+        has_zero = any((values == 0).any() for values, _ in groups.values())
+        if self.counts[name].kind != "incidence" or self.table.across or has_zero:
             return
-        reported = np.any([~np.isnan(values[0]) for values in groups.values()], axis=0)
-        for group, values in groups.items():
-            if (absent := reported & np.logical_not(listed.get(group, listed.get("", True)))).any():
+        reported = np.any([~np.isnan(values[0]) for values, _ in groups.values()], axis=0)
+        for values, rows in groups.values():
+            if (absent := reported & ~np.isin(whole.days, self.time.days[rows])).any():
                 values[0, absent] = 0
-                notes.append("A group with no row on a date that others have is taken as 0.")
+                whole.notes.append("A group with no row on a date that others have is taken as 0.")
+
+    def _added(self, name: str, groups: list[Group], notes: list[str]) -> Group:
+        """Add up the groups that the rows give, where the columns give others."""
+        if groups[1:]:
+            self._refuse_adding(f"the groups of {self.group!r}")
+            notes.append(
+                f"The columns give the groups of {name}, so those of {self.group!r} are added up. "
+                "To keep one, give --where HEADER=VALUE."
+            )
+        values, rows = zip(*groups, strict=True)
+        return np.sum(values, axis=0), np.concatenate(rows)
 
     def _of_rows(self, place: Place, days: np.ndarray) -> Published:
         """Read the numbers in some rows, added up over the region's parts."""
@@ -278,13 +332,15 @@ class Publication:
                 counted = sum(filter(None, people)) if known or all(people) else None
                 # A plain table may repeat the whole's population beside each part.
                 repeated = people[0] if len(set(people)) == 1 else None
-                return Published(days, sums, repeated or counted or None, notes)
+                used = dict.fromkeys(sums, rows)
+                return Published(days, sums, repeated or counted or None, notes, rows=used)
             total = found
             notes.append(
                 f"The total among the parts of {place.name} is used, and not added to them."
             )
         values = {key: grid[:, total] for key, grid in grids.items()}
-        return Published(days, values, self._people(rows[pieces == total]), notes)
+        rows = rows[pieces == total]
+        return Published(days, values, self._people(rows), notes, rows=dict.fromkeys(values, rows))
 
     def _refuse_adding(self, what: str) -> None:
         for name, column in self.counts.items():
@@ -306,9 +362,9 @@ class Publication:
         column = self.counts[name]
         header = column.headers[group]
         if column.tested is None:
-            return [self._numbers(header, rows)]
-        tested = self._numbers(column.tested[group], rows)
-        values = self._numbers(header, rows, percent=column.is_share)
+            return [self.numbers(header, rows)]
+        tested = self.numbers(column.tested[group], rows)
+        values = self.numbers(header, rows)
         positive = values * tested if column.is_share else values
         blank = np.isnan(values) | np.isnan(tested) | ((tested == 0) & (positive == 0))
         if (np.isnan(tested) & ~np.isnan(values)).any():
@@ -350,10 +406,10 @@ class Publication:
             )
         return np.where((uses > 0) & (uses >= owed), sums, np.nan)
 
-    def _numbers(self, header: str, rows: np.ndarray, percent: bool = False) -> np.ndarray:
-        """Parse a column's rows. If `percent`, a cell or the header may mark hundredths."""
+    def numbers(self, header: str, rows: np.ndarray) -> np.ndarray:
+        """Parse a column's rows. Of a share, a cell or the header may mark hundredths."""
         cells, scale = self.table.columns[header][rows], np.array(1.0)
-        if percent:
+        if any(c.is_share and header in c.headers.values() for c in self.counts.values()):
             bare = np.char.rstrip(cells.astype(str), "% ").astype(object)
             said = re.search(r"%|percent|pct", header, re.IGNORECASE) is not None
             cells, scale = bare, np.where(np.char.count(cells.astype(str), "%") | said, 100, 1)
@@ -444,10 +500,7 @@ class Publication:
             and column.said_by != "publisher"
             and name not in following
         }
-        samples = self._samples() if uncertain else []
-        verdicts = {
-            name: running_totals.pooled(_summed_groups(name, samples), name) for name in uncertain
-        }
+        verdicts = {name: running_totals.pooled(self.samples_of(name), name) for name in uncertain}
         is_new = running_totals.agree({n: verdicts[n] for n, c in uncertain.items() if not c.kind})
         for name, column in uncertain.items():
             meaning = headers.count_meaning(column.header)
@@ -488,8 +541,8 @@ class Publication:
         leading = name == next(iter(self.counts)) and name not in ERRATIC
         if leading and column.said_by == "publisher" and column.kind == "cumulative":
             # A table of new counts can be derived from a publisher's, and keep its headers.
-            samples = self._samples() if running_totals.judge(known, name) == "new" else []
-            if samples and running_totals.pooled(_summed_groups(name, samples), name) == "new":
+            samples = self.samples_of(name) if running_totals.judge(known, name) == "new" else []
+            if samples and running_totals.pooled(samples, name) == "new":
                 raise InputError(
                     f"{self.table.name} is laid out as {self.table.format.name}, which holds "
                     "running totals (cumulative), but its values rise and fall. If they are new "
@@ -523,6 +576,14 @@ class Publication:
             f"If they are not, give --column {other}."
         )
 
+    def samples_of(self, name: str) -> list[np.ndarray]:
+        """Sum one series over its groups, in each of some regions."""
+        groups = ([v[0] for (each, _), v in one.items() if each == name] for one in self._samples)
+        # A group that skips a report must not look like a fall.
+        frames = (pd.DataFrame(values) for values in groups if values)
+        return [each.ffill(axis=1).sum().where(each.notna().any()).to_numpy() for each in frames]
+
+    @cached_property
     def _samples(self) -> list[Values]:
         names: list[str | None] = [*self.places.names] or [None]
         samples = []
@@ -532,14 +593,6 @@ class Publication:
                 if place := self.places.locate(name):
                     samples.append(self.published(place).values)
         return samples
-
-
-def _summed_groups(name: str, samples: list[Values]) -> list[np.ndarray]:
-    """Sum one series over its groups, in each of some regions."""
-    groups = ([v[0] for (each, _), v in sample.items() if each == name] for sample in samples)
-    # A group that skips a report must not look like a fall.
-    frames = (pd.DataFrame(values) for values in groups if values)
-    return [each.ffill(axis=1).sum().where(each.notna().any()).to_numpy() for each in frames]
 
 
 def _quoted(role: Role | str, header: str) -> str:

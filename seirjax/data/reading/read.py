@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seirjax.data.cases import Cases, Oddity
+from seirjax.data.cases import Cases, Oddity, known_until
 from seirjax.data.cleaning.totals import Reported, assemble, refuse_negative
+from seirjax.data.completeness import completeness_of
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
-from seirjax.data.publishers.sources import Data, find_sources, jhu_lookup_beside
+from seirjax.data.publishers.sources import Data, Source, find_sources, jhu_lookup_beside
 from seirjax.data.reading.covariates import Covariates, names_and_files
 from seirjax.data.reading.published import Publication
 from seirjax.data.reading.understand import understand
@@ -23,7 +24,7 @@ from seirjax.data.regions.places import Place
 from seirjax.data.regions.populations import Populations
 from seirjax.data.roles import PARTS, REST
 from seirjax.data.series import Series
-from seirjax.data.timeline import Moment, spoken_day, to_days, to_label
+from seirjax.data.timeline import Moment, parse_moment, spoken_day, to_days, to_label
 from seirjax.data.words import listing
 from seirjax.errors import InputError, unknown
 from seirjax.keywords import either, for_caller
@@ -57,6 +58,7 @@ def read_cases(
     absent_zero: bool = False,
     line_list: bool | None = None,
     covariates: Any = None,
+    as_of: Moment | None = None,
 ) -> Cases:
     """Read one region's case data. What was understood and assumed is in the result's `notes`.
 
@@ -70,6 +72,7 @@ def read_cases(
     `absent_zero` takes a date with no number to have had no new counts.
     A plain table's other columns of numbers are kept as covariates. `covariates` adds those of a
     file or a DataFrame, or names a column of a publisher's file. It may be a list of these.
+    Of data that say when each count became known, the newest version is read, or that of `as_of`.
 
     >>> read_cases("sars-hong-kong-2003").table["cases"].iloc[-1].item()
     1467.0
@@ -97,8 +100,9 @@ def read_cases(
         sum_rows=sum_rows,
         absent_zero=absent_zero,
         line_list=line_list,
+        as_of=as_of,
     )
-    return _Reader(data, options, name, population, covariates).read(name).window(start, end)
+    return _Reader(data, options, name, population, covariates).read(name, start, end)
 
 
 def read_regions(
@@ -120,12 +124,12 @@ def read_regions(
     covariates = reading.pop("covariates", None)
     reader = _Reader(data, Options.of(**reading), "", population, covariates)
     if not reader.regions:
-        cases = reader.read(None).window(start, end)
+        cases = reader.read(None, start, end)
         return {cases.region or Path(cases.source).stem: cases}
     results: dict[str, Cases | InputError] = {}
     for name in [only] if isinstance(only, str) else only or reader.regions:
         try:
-            results[name] = reader.read(name).window(start, end)
+            results[name] = reader.read(name, start, end)
         except InputError as error:
             results[name] = error
     first = next(iter(results.values()))
@@ -158,15 +162,32 @@ class _Reader:
         self.publications = understand(self.sources, options, asked)
         _refuse_clashes(self.publications)
         self.covariates = Covariates(files, self.sources, self.publications, options, asked)
+        self.as_of = options.as_of
+        if self.as_of is not None and all(each.as_of is None for each in self.publications):
+            raise InputError(
+                f"{self.publications[0].table.name} does not say when its counts became known, so "
+                "it has no version for --as-of. Give --end to cut it, or name the column of dates "
+                "of report with --column report_date=HEADER."
+            )
+        self.reading = _keywords(options, sources, files, population)
 
     @property
     def regions(self) -> list[str]:
         return next(filter(None, (each.places.names for each in self.publications)), [])
 
-    def read(self, name: str | None) -> Cases:
+    def read(self, name: str | None, start: Moment | None, end: Moment | None) -> Cases:
+        cases = self._whole(name)
+        # Other files and covariates have no versions, and are cut at that day.
+        if self.as_of is not None:
+            cases = known_until(cases, parse_moment(self.as_of, cases.dated, "--as-of"))
+        cut = {"region": name, "start": start, "end": end}
+        reading = self.reading | {key: str(x) for key, x in cut.items() if x is not None}
+        return replace(cases, reading=reading).window(start, end)
+
+    def _whole(self, name: str | None) -> Cases:
         located = self._locate(name)
         reported: dict[Series, Reported] = {}
-        notes, populations, typos = [], [], []
+        notes, populations, typos, versions = [], [], [], {}
         dated = self.publications[0].time.dated
         for each, place in zip(self.publications, located, strict=True):
             if place is None:
@@ -179,6 +200,8 @@ class _Reader:
                 shares = values if size is None else values / size
                 report = Reported(published.days, shares, size, published.starts, each.by_event)
                 reported[series] = report
+                if history := each.versions(published, series_name, group):
+                    versions[series.column] = history
                 notes += each.caveats(series_name, values)
                 if each.table.format is PLAIN and series.kind in ("cumulative", "prevalence"):
                     refuse_negative(series, report, dated)
@@ -208,6 +231,10 @@ class _Reader:
             for column, series in cases.series.items()
             if series.name in delays and (shares := delays[series.name].completeness(last))
         }
+        for column, history in versions.items():
+            triangle = not delays and column in cases.series and cases.dated
+            if triangle and (shares := completeness_of(history, to_days(cases.table.index))):
+                completeness[column] = shares
         diseases = (each.table.format.disease for each in self.publications)
         column = cases.table.columns[0]
         mistyped = (Oddity(column, "year", to_label(d, dated), for_caller(t)) for d, t in typos)
@@ -221,6 +248,7 @@ class _Reader:
             notes=tuple(map(for_caller, dict.fromkeys(notes))),
             disease=example.disease if example else next(filter(None, diseases), None),
             completeness=completeness,
+            versions=versions,
             covariates=self.covariates.of(place.name or None),
             unit_stated=any(each.time.unit_stated for each in self.publications),
         )
@@ -271,6 +299,26 @@ class _Reader:
             if people := country_population(place.name) or country_population(code):
                 return people, f"the bundled table of countries, for {place.name}"
         return None, ""
+
+
+def _keywords(
+    options: Options, sources: list[Source], covariates: list[Source], population: float | None
+) -> dict[str, Any]:
+    """Record how data were read, as plain values. `data` has each source's role and its path."""
+
+    def origin(source: Source) -> str:
+        if not isinstance(source.content, Path):
+            return ""
+        return str(Path(source.origin or source.content).expanduser().absolute())
+
+    given = {each.name: getattr(options, each.name) for each in fields(options)}
+    given |= {
+        "data": [list(pair) for pair in dict.fromkeys((s.role, origin(s)) for s in sources)],
+        "covariates": [*options.covariates, *filter(None, map(origin, covariates))],
+        "population": population and float(population),
+        "as_of": options.as_of and str(options.as_of),
+    }
+    return {name: x for name, x in given.items() if x or (name == "line_list" and x is False)}
 
 
 def _refuse_clashes(publications: list[Publication]) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
 from seirjax.data.publishers.sources import Source
-from seirjax.data.reading import line_list
+from seirjax.data.reading import line_list, triangles
 from seirjax.data.reading.published import Publication
 from seirjax.data.regions.countries import country_code
 from seirjax.data.regions.places import PlaceColumns, Places, find_place_columns
@@ -127,20 +127,24 @@ def _load(
             return find_table(grid, options, line_list.needed_headers(head, options, asked)), True
         # What has no times at its top is refused before all of it is split into cells.
         find_time_headers(stacked, options)
-    table = _by_time(find_table(grid, options), options)
+    table = find_table(grid, options)
+    seen |= dict.fromkeys(table.columns)
+    table = _by_time(table, options)
     seen |= dict.fromkeys(table.columns)
     return table, not grid.large and line_list.is_line_list(table, options)
 
 
 def _by_time(table: Table, options: Options) -> Table:
-    return layout.gather_dates(layout.stack_times(table, options))
+    table = layout.stack_times(triangles.stack_triangle(table, options), options)
+    return layout.gather_dates(table)
 
 
 def _from_table(table: Table, role: str | None, options: Options, asked: str | None) -> Publication:
     if not len(table.rows):
         raise InputError(f"{table.name} holds no counts: none of its rows has a number.")
     table, notes = _with_publisher_conventions(table), list(table.notes)
-    times = find_time_headers(table, options)
+    knowledge = triangles.knowledge_header(table, options)
+    times = find_time_headers(triangles.without(table, knowledge), options)
     population = _population_header(table, options)
     group = layout.resolve_header(options.columns.get("group", ""), table)
     others = {header: cells for header, cells in table.columns.items() if header != group}
@@ -148,7 +152,7 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
     adding = options.sum_rows and asked is None and places.region is not None
     if adding and len(table.labels(places.region or "")[1]) > 1:
         places = PlaceColumns()
-    taken = {*times, *places.headers, population or "", group or ""}
+    taken = {*times, *places.headers, population or "", group or "", knowledge or ""}
     counts = find_counts(table, taken, role, options, notes)
     chosen = any(column.said_by == "user" for column in counts.values())
     wide = places.region is None and not chosen and not table.across and not adding
@@ -169,7 +173,8 @@ def _from_table(table: Table, role: str | None, options: Options, asked: str | N
     if table.format is PLAIN and not table.across and not chosen:
         note_unused(table, taken | {group or "", *options.covariates_among(table.columns)}, notes)
     regions = Places(table, places, notes)
-    return Publication(table, time, regions, counts, group, population, options, notes)
+    found = Publication(table, time, regions, counts, group, population, options, notes)
+    return triangles.as_last_known(found, knowledge) if knowledge else found
 
 
 def _with_publisher_conventions(table: Table) -> Table:

@@ -60,12 +60,13 @@ _TIME_WORDS = _vocabulary(
 )
 _PLACE_WORDS = _vocabulary(
     country="country countries nation pais pays paese iso iso2 iso3",
-    place="region regione location area place territory territories entity geography land",
+    place="region regione location area place territory territories entity geography land geo "
+    "jurisdiction",
     district="state province county district city canton prefecture municipality department "
     "bundesland landkreis kanton provincia estado departement departamento comuna ccaa "
     "states provinces counties districts admin1 admin2 adm1 adm2",
     code="code codigo id abbreviation",
-    filler="name and or",
+    filler="name and or value",
 )
 _POPULATION_WORDS = _vocabulary(
     population="population pop inhabitants poblacion populacao popolazione einwohner bevolkerung",
@@ -82,6 +83,15 @@ _TEST_WORDS = _vocabulary(
     share="positivity prevalence seroprevalence",
     filler="number num no n of total people size",
 )
+# By a header's words run together: what says when a row became known.
+_KNOWLEDGE = {
+    "version": r"(data|date(of)?)?(asof|issued?|posted|version|vintage|snapshot|released?|"
+    r"published|publication|extract(ed|ion)?|export(ed)?|download(ed)?|(last)?updated?)"
+    r"(date|on|at|week)?|(daten)?stand|pubdate",
+    "report": r"(date|day|week|dt)?(of)?(report(ed|ing)?|notif(ied|ication|ic))(date|day|week|on)?|"
+    r"meldedatum|berichtsdatum",
+    "delay": r"(report(ing)?)?(delay|lag)(in)?(days?|weeks?)?",
+}
 _UNITS = {
     "fortnight": r"bi ?week|fortnight|quincena",
     "week": r"week|wk|woche|semana|semaine|settimana|\b(se|sem|ew|kw)\b|[週周][別别次]?$",
@@ -209,6 +219,11 @@ def testing_meaning(header: str) -> str | None:
 
 def is_group_header(header: str) -> bool:
     return bool(_meanings(header, _GROUP_WORDS))
+
+
+def knowledge_meaning(header: str) -> str | None:
+    """Classify a header as a table's version, the date of a report, or a report's delay."""
+    return next((k for k, form in _KNOWLEDGE.items() if re.fullmatch(form, fold(header))), None)
 
 
 def is_known(header: str) -> bool:

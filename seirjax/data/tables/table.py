@@ -219,7 +219,7 @@ def _needed(grid: Grid, top: int, names: list[str], known: Format, options: Opti
 
     def is_needed(position: int) -> bool:
         name = names[position]
-        if listed or not name or name in kept or readings(name):
+        if listed or not name or name in kept or readings(name) or headers.knowledge_meaning(name):
             return True
         if not plain:
             return False

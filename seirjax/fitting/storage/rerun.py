@@ -154,4 +154,4 @@ def _reads_the_same(cases: Cases, check: bool) -> bool | None:
     except (SeirjaxError, OSError):
         return False
     again = replace(again, notes=cases.notes, windowed=cases.windowed, covariates=None)
-    return again.to_dict() == cases.to_dict()
+    return replace(again, reading=cases.reading).to_dict() == cases.to_dict()
