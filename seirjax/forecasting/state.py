@@ -185,7 +185,7 @@ def _start(problem: Problem, constants: tuple[str, ...], known: Values) -> Start
 def _ahead(
     problem: Problem, unscaled: Model | None, rule: DriftRule, start: Start, changes: Changes
 ) -> Ahead:
-    model, draw, log_r = problem.model, start.draw, 0.0
+    model, draw, log_r = problem.model, start.draw, jnp.zeros(())
     if unscaled:
         # R is taken before any scaling, which the pull would otherwise undo.
         own, w = with_values(problem, draw.values), jnp.zeros(0)

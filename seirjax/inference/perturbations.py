@@ -166,7 +166,8 @@ class Perturbations:
     def draw(self, random: np.random.Generator, imposed: Imposed) -> list[Perturbation]:
         given, outside = imposed
         tempered, mode, count = self.tempered, self.tempered.mode, len(given)
-        setup, w = mode.setup, np.where(self.given, given, mode.w)
+        setup = mode.setup
+        w: Array = np.where(self.given, given, mode.w)
 
         def normal(precisions: Array) -> Array:
             return np.sqrt(precisions) * random.standard_normal((count, precisions.shape[-1]))
@@ -215,7 +216,7 @@ def _quantiles(
     free: FreeParameter, log_likelihood: Callable[[Array], Array]
 ) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
     """The levels and quantiles of one constant's posterior, on a grid that closes in on it."""
-    grid = np.linspace(*free.working([free.low, free.high]), _GRID_POINTS)
+    grid = np.linspace(free.working(free.low), free.working(free.high), _GRID_POINTS)
     for last in (False, True):
         logs = np.nan_to_num(log_likelihood(grid) + np.vectorize(free.log_prior)(grid), nan=-np.inf)
         if not last:
@@ -242,7 +243,8 @@ def _prior_slopes(free: FreeParameter) -> tuple[Float[Array, " points"], Float[A
         below = free.prior.cdf(free.natural(grid))
         below = (below - below[0]) / np.ptp(below)
         if not last:
-            grid = np.linspace(*np.interp([1e-4, 1 - 1e-4], below, grid), _GRID_POINTS)
+            first, end = np.interp([1e-4, 1 - 1e-4], below, grid)
+            grid = np.linspace(first, end, _GRID_POINTS)
     shares = np.maximum(np.diff(below), 1e-300)
     slopes = -np.gradient(np.log(shares), grid[1] - grid[0])
     return below[1:] - shares / 2, slopes - shares @ slopes

@@ -102,7 +102,7 @@ class Tempered:
     def curvature(self, moving: Bool[Array, " free"]) -> Float[Array, "size size"]:
         """Gauss-Newton's matrix, made so steep in the other constants that they cannot move."""
         space = self.mode.setup.problem.space
-        matrix = sum(
+        matrix: Array = sum(
             j.T @ (p[:, None] * j) for j, p in zip(self.jacobians, self.precisions, strict=True)
         )
         index = np.arange(len(moving))

@@ -159,7 +159,7 @@ def _set(ensemble: Ensemble, name: str, value: Any) -> Ensemble:
     }:
         number = constant(value) if isinstance(value, str) else value
         return with_draws(ensemble, {name: parameter.checked(number, name)})
-    region = ensemble.fit and ensemble.fit.cases.region
+    region = ensemble.fit.cases.region if ensemble.fit else None
     scenario = with_parameters(
         ensemble.scenario, with_files_read(model, {name: value}, region=region)
     )
@@ -208,7 +208,7 @@ def _moved(ensemble: Ensemble, name: str, move: Any, by: float) -> Ensemble:
 
 def with_draws(ensemble: Ensemble, given: Mapping[str, Any]) -> Ensemble:
     """Give these names a value for each draw. `R0` scales each draw's transmission, last."""
-    model, columns = ensemble.model, {}
+    model, columns = ensemble.model, dict[str, Any]()
     given = {name: np.broadcast_to(x, ensemble.count).astype(float) for name, x in given.items()}
     target = None if R0 in model.all_parameters else given.pop(R0, None)
     for name, values in given.items():

@@ -128,7 +128,7 @@ def with_shared_past(changed: Ensemble, factual: Ensemble, on_cpu: bool) -> Ense
     one, other = (
         people(replace(each, chance=None).first(_DRAWS_COMPARED)) for each in (changed, factual)
     )
-    alike = [
+    alike: list[Array] = [
         np.isclose(one[key], x, rtol=1e-4, atol=1e-6) for key, x in other.items() if key in one
     ]
     by_step = np.all(

@@ -98,7 +98,7 @@ def named_outputs(ensemble: Ensemble, given: Any) -> dict[str, Output]:
     given = _usual(ensemble) if given is None else given
     if isinstance(given, Mapping):
         return {str(name): output_of(ensemble, each) for name, each in given.items()}
-    found = {}
+    found: dict[str, Output] = {}
     for item in given if isinstance(given, list | tuple) else [given]:
         name = (
             item.strip() if isinstance(item, str) else batch.one_output(ensemble.scenario, item)[0]
@@ -416,7 +416,7 @@ def _of_batch(ensemble: Ensemble, name: str, output: batch.Output) -> Output:
             return (jax.vmap(one) if curves[model.columns[0]].ndim > 1 else one)(curves)
 
         return Output(of, Wanted(tuple(series.values())))
-    summary = getattr(output, "since", getattr(output, "summary", output))
+    summary: Any = getattr(output, "since", getattr(output, "summary", output))
     curve = _model_curve(name, summary.formula)
     if isinstance(output, batch.Incidence):
         curve = _rises(curve, name)

@@ -78,9 +78,8 @@ def policy_of(given: Any) -> ForecastPolicy:
         if isinstance(each, Mapping):
             for name in each:
                 check_choice("number of a forecast policy", name, [f.name for f in fields(policy)])
-            each = replace(
-                policy, **{n: x if x is None else numbers(x, n) for n, x in each.items()}
-            )
+            own: Any = {n: x if x is None else numbers(x, n) for n, x in each.items()}
+            each = replace(policy, **own)
         if not isinstance(each, ForecastPolicy):
             raise InputError(f"A forecast policy is a name or numbers by name, not {each!r}.")
         policy = each

@@ -69,7 +69,7 @@ class Readings(NamedTuple):
     curves: list[Float[Array, "*draws points"]]
     amounts: Float[Array, "*draws rows points"]
     at_start: dict[str, Float[Array, "*draws"]]
-    reproduction: Float[Array, "*draws points"] | None
+    reproduction: Float[Array, "*draws points"]
     people: Any
     last: Any
 

@@ -50,4 +50,5 @@ def through_jacobian(function: Callable[[Any], Any], inputs: Any) -> Any:
 
     wrapped = jax.custom_jvp(run)
     wrapped.defjvp(rule, symbolic_zeros=True)
-    return jax.tree.structure(like).unflatten(wrapped([*closed.consts, *jax.tree.leaves(inputs)]))
+    leaves = wrapped([*closed.consts, *jax.tree.leaves(inputs)])
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -101,11 +101,11 @@ def parameter_table(posterior: Posterior) -> pd.DataFrame:
     own = setup.problem.model_values(mode.w) | {
         n: values[n] for n in setup.problem.structure.after_lead
     }
-    known = {*setup.problem.model.all_parameters, *setup.problem.model.elements}
+    of_model = {*setup.problem.model.all_parameters, *setup.problem.model.elements}
     fixed = flatten(
         model, resolve(model, {n: x for n, x in own.items() if n in model.all_parameters})
     )
-    fixed |= {name: value for name, value in values.items() if name not in known}
+    fixed |= {name: value for name, value in values.items() if name not in of_model}
     rows |= {n: (float(x), np.nan, np.nan, FIXED) for n, x in fixed.items() if n not in rows}
     columns = zip(COLUMNS, map(np.array, zip(*rows.values(), strict=True)), strict=True)
     return pd.DataFrame(dict(columns), pd.Index(list(rows), name="parameter"))
