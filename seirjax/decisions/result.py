@@ -49,7 +49,8 @@ class Plan(Shown):
     rule_words: str
 
     def __post_init__(self) -> None:
-        if self.feasible and scenario_to_table(self._baseline) is None:
+        stated = self.source.scenario if isinstance(self.source, Fit) else self.source
+        if self.feasible and scenario_to_table(stated) is None:
             text = f"The model holds Python functions, so no {PLAN_FILE} can be written."
             self.warnings.append(warning("plan-file", text))
         elif self.feasible and self._is_uncertain and not self._saved:

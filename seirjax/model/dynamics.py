@@ -30,7 +30,7 @@ from seirjax.model.model import Model, days_per_unit, interventions, parts_of
 from seirjax.model.movement import Destinations, Movement, arrivals, by_shift
 from seirjax.model.populations import populations
 from seirjax.model.varying.covariates import covariate_at
-from seirjax.model.varying.daily import DailySchedule, Day
+from seirjax.model.varying.daily import DailySchedule, Day, Near
 
 State = dict[str, PerStratum]
 Pieces = Sequence[Index]
@@ -149,6 +149,17 @@ def _day_of(model: Model, t: Scalar, pieces: Pieces | None, ending: bool = False
     return Day(_model_time(model, number), 1 / days_per_unit(model))
 
 
+def weeks_near(model: Model, t: Scalar, values: Values) -> dict[str, Near]:
+    """Further values for a step of at most a day from `t`, which then reads no table of weeks."""
+    day, found = _day_of(model, t - 1, None), {}
+    for _, prefix, schedule in model.variations:
+        own = _own(values, prefix)
+        if isinstance(schedule, DailySchedule) and (weeks := schedule.weeks(own)) is not None:
+            found[prefix] = Near.of(weeks, own["start"], [day])
+    found |= {c.name: c.near(_own(values, c.name), day) for c in model.campaigns if c.weeks}
+    return {f"{prefix}.near": near for prefix, near in found.items()}
+
+
 def parameters_at(model: Model, t: Scalar, values: Values, pieces: Pieces | None = None) -> State:
     """The model's own parameters and its covariates at time `t`, with their schedules applied."""
     now = {parameter.name: values[parameter.name] for parameter in model.parameters}
@@ -205,7 +216,9 @@ def _campaign_rates(
 ) -> tuple[PerStratum, State]:
     def covariate(time: Scalar) -> PerStratum:
         name = campaign.covariate
-        doses = parameters_at(model, time * days_per_unit(model), values)[name]
+        # A delay reaches further back than the weeks that are near.
+        whole = {key: x for key, x in values.items() if not isinstance(x, Near)}
+        doses = parameters_at(model, time * days_per_unit(model), whole)[name]
         return jnp.where(time < values[f"{name}.start"], 0.0, doses)
 
     # The day that has ended is read, so that R0 is that of before any dose.

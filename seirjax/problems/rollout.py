@@ -138,7 +138,7 @@ def rollout(problem: Problem, draw: Draw) -> Paths:
         values = on_courses(model, values, segment.days[0] + named.get(LEAD, 0.0), draw.drifts)
     first = draw.start or _first_state(problem, w, values)
     if draw.chance is None:
-        people = march(model, values, times, problem.method, first=first.people)
+        people = march(model, values, times, problem.method, first=first.people, daily=True)
     else:
         people = _by_chance(problem, values, times, draw)
     later = jax.tree.map(lambda curve: curve[1:], people)

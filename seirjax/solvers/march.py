@@ -6,7 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from seirjax.model.arrays import Curve, Scalar, Times, Values
-from seirjax.model.dynamics import State, counted_flows, initial_state, read, vector_field
+from seirjax.model.dynamics import (
+    State,
+    counted_flows,
+    initial_state,
+    read,
+    vector_field,
+    weeks_near,
+)
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 from seirjax.solvers.methods import Method
@@ -33,16 +40,24 @@ def march(
     method: Method,
     counted: Collection[str] = (),
     first: State | None = None,
+    *,
+    daily: bool = False,
 ) -> State:
-    """Solve for the state at each of `times`, from the initial values or from `first`."""
+    """Solve for the state at each of `times`, from the initial values or from `first`.
 
-    def step(state: State, interval: Interval) -> tuple[State, State]:
-        state = cross(model, values, method, state, interval)
+    If they are `daily` or closer, reverse mode costs about the same for any number of weeks.
+    """
+
+    def step(state: State, given: tuple[Interval, Values]) -> tuple[State, State]:
+        interval, near = given
+        state = cross(model, {**values, **near}, method, state, interval)
         return state, state
 
     first = first or initial_state(model, values, counted)
     intervals, outputs = timeline(model, values, times)
-    _, later = jax.lax.scan(step, first, intervals)
+    reverse = daily and isinstance(getattr(method, "steps", None), int)
+    near = jax.vmap(lambda t: weeks_near(model, t, values))(intervals.start) if reverse else {}
+    _, later = jax.lax.scan(step, first, (intervals, near))
     states = jax.tree.map(lambda y0, ys: jnp.concatenate([y0[None], ys]), first, later)
     return states if outputs is None else jax.tree.map(lambda ys: ys[outputs], states)
 

@@ -15,7 +15,7 @@ from seirjax.model.arrays import PerStratum, Scalar, Values, ratio
 from seirjax.model.frozen import Frozen
 from seirjax.model.parameter import Parameter, held
 from seirjax.model.strata import Strata
-from seirjax.model.varying.daily import Day, by_week, check_weeks, numbered
+from seirjax.model.varying.daily import Day, Near, by_week, check_weeks, numbered
 
 # The last takers of a group, and the last doses of a supply, go at this rate a day. A sudden stop
 # would be a jump that no solver is told of, and whose timing has no gradient.
@@ -138,15 +138,22 @@ class Campaign:
             changes |= {reached: ratio(given, dosed), doses: given}
         return own["efficacy"] * ratio(changes[self._keys(True)[1]], unprotected), changes
 
+    def _table(self, own: Values) -> PerStratum:
+        return jnp.reshape(own["doses"], (-1, self.weeks) if self.by_group else self.weeks)
+
+    def near(self, own: Values, day: Day) -> Near:
+        """The weeks of doses that are given, or that come to protect, around this day."""
+        then = Day(day.start - own["delay"] * day.length, day.length)
+        return Near.of(self._table(own), own["start"], [day, then])
+
     def _offered(
         self, day: Day, own: Values, sizes: PerStratum, covariate: Callable[[Scalar], PerStratum]
     ) -> PerStratum:
         """The doses on offer that day: one number for all to share, or one for each stratum."""
         first = jnp.where(own["start"] < 0, 0.0, own["start"])
         if self.weeks:
-            table = jnp.reshape(own["doses"], (-1, self.weeks) if self.by_group else self.weeks)
             running = (day.share_after(0.0) > 0) * (1 - day.share_after(own["end"]))
-            return by_week(table, own["start"], day, 0.0) * running
+            return by_week(self._table(own), own, day, 0.0) * running
         daily = covariate(day.start + day.length / 2) if self.covariate else own["doses"]
         return _positive(daily * (day.share_after(first) - day.share_after(own["end"])))
 

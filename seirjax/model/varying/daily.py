@@ -38,6 +38,10 @@ class Day(NamedTuple):
 class DailySchedule(Schedule):
     """A schedule whose piece is the `Day`, so that it is constant through each."""
 
+    def weeks(self, own: Values) -> Float[Array, " weeks"] | None:
+        """The value that it has for each week, if it has any."""
+        return None
+
 
 class DailyFactor(DailySchedule):
     """Multiply by a factor that is constant through each day."""
@@ -60,16 +64,49 @@ def check_weeks(weeks: Any) -> None:
         raise InputError(f"weeks must be a whole number from 1 to {_MOST_WEEKS}, not {weeks!r}.")
 
 
+class Near(NamedTuple):
+    """The few weeks of a table that one step can reach, with their places in it.
+
+    A step that read the whole table would have to add to the gradient of every week.
+    """
+
+    places: list[Scalar]
+    values: list[Float[Array, "..."]]
+
+    @classmethod
+    def of(cls, values: Float[Array, "... weeks"], start: Scalar, days: list[Day]) -> "Near":
+        """Take what `by_week` reads on each of these days, and up to a week later."""
+        places = [_week_of(day, start) + offset for day in days for offset in (-1, 0, 1)]
+        return cls(places, [_at(values, place) for place in places])
+
+    def at(self, place: Scalar) -> Float[Array, "..."]:
+        found = jnp.nan
+        for own, value in zip(self.places, self.values, strict=True):
+            found = jnp.where(own == place, value, found)
+        return found
+
+
+def _week_of(day: Day, start: Scalar) -> Scalar:
+    """The week in which the day ends."""
+    return jnp.ceil((day.start + day.length - start) / (WEEK * day.length)) - 1
+
+
+def _at(values: Float[Array, "... weeks"], place: Scalar) -> Float[Array, "..."]:
+    return values[..., jnp.clip(place, 0, values.shape[-1] - 1).astype("int32")]
+
+
 def by_week(
-    values: Float[Array, "... weeks"], start: Scalar, day: Day, outside: float
+    values: Float[Array, "... weeks"], own: Values, day: Day, outside: float
 ) -> Float[Array, "..."]:
-    """The mean over a day of values that each hold for a week, and of `outside` at other times."""
-    week, count = WEEK * day.length, values.shape[-1]
-    # The week in which the day begins. The next one may take over before the day ends.
-    place = jnp.ceil((day.start + day.length - start) / week) - 1
+    """The mean over a day of values that each hold for a week, and of `outside` at other times.
+
+    `own` has the `start` of the first week, and may have the weeks that are `near`.
+    """
+    week, count, start = WEEK * day.length, values.shape[-1], own["start"]
+    place = _week_of(day, start)
 
     def value(place: Scalar) -> Float[Array, "..."]:
-        found = values[..., jnp.clip(place, 0, count - 1).astype("int32")]
+        found = own["near"].at(place) if "near" in own else _at(values, place)
         return jnp.where((place >= 0) & (place < count), found, outside)
 
     later = day.share_after(start + place * week)
@@ -99,7 +136,10 @@ class Weekly(DailyFactor):
         )
 
     def factor_on(self, day: Day, own: Values) -> Scalar:
-        return by_week(jnp.asarray(own["factor"]), own["start"], day, 1.0)
+        return by_week(jnp.asarray(own["factor"]), own, day, 1.0)
+
+    def weeks(self, own: Values) -> Float[Array, " weeks"]:
+        return own["factor"]
 
 
 @dataclass(frozen=True)
@@ -128,7 +168,10 @@ class Override(DailySchedule):
         if not value.ndim:
             return (1 - share) * base + share * value
         share -= piece.share_after(start + WEEK * piece.length * len(value))
-        return (1 - share) * base + by_week(value, start, piece, 0.0)
+        return (1 - share) * base + by_week(value, own, piece, 0.0)
+
+    def weeks(self, own: Values) -> Float[Array, " weeks"] | None:
+        return own["value"] if isinstance(self.value, tuple) else None
 
 
 @dataclass(frozen=True)
