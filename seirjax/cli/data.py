@@ -81,8 +81,11 @@ def _rows(cases: "Cases") -> "pd.DataFrame":
 
 
 def _with_tested(cases: "Cases") -> "pd.DataFrame":
-    tested = cases.denominators
-    return cases.table if tested is None else cases.table.join(tested.add_prefix("tested_"))
+    beside = {"tested_": cases.denominators, "margin_": cases.margins}
+    table = cases.table
+    for prefix, frame in beside.items():
+        table = table if frame is None else table.join(frame.add_prefix(prefix))
+    return table
 
 
 def _stacked(regions: "dict[str, Cases | InputError]", quiet: bool) -> "pd.DataFrame":

@@ -72,6 +72,8 @@ class Cases:
     window cuts.
     `versions` has a column's counts by date of event and date of knowledge, where the file gives
     both. No window cuts them either.
+    `margins` has, for each report that is censored, how far it may lie on either side of the
+    table's value: a count of `<5` is 2, with a margin of 2. It too has dates of its own.
     `reading` has the keywords that these were read with, by which newer data can be read alike.
     """
 
@@ -91,6 +93,7 @@ class Cases:
     covariates: pd.DataFrame | None = None
     codes: tuple[str, ...] = ()
     versions: dict[str, Versions] = field(default_factory=dict)
+    margins: pd.DataFrame | None = None
     reading: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -250,6 +253,7 @@ class Cases:
             "codes": list(self.codes),
             "completeness": {column: list(shares) for column, shares in self.completeness.items()},
             "versions": {column: each.to_dict() for column, each in self.versions.items()},
+            "margins": None if self.margins is None else _to_lists(self.margins),
             "reading": self.reading,
         } | ({} if self.covariates is None else {"covariates": _to_lists(self.covariates)})
 
@@ -274,7 +278,7 @@ class Cases:
             versions = content.get("versions", {})
             rest["versions"] = {c: Versions.from_dict(each) for c, each in versions.items()}
             rest["reading"] = dict(content.get("reading", {}))
-            for key in filter(content.get, ("denominators", "covariates")):
+            for key in filter(content.get, ("denominators", "covariates", "margins")):
                 rest[key] = _from_lists(content[key])
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(
@@ -367,6 +371,7 @@ def in_days(cases: Cases, days_per_unit: float) -> Cases:
         table=rescaled(cases.table),
         denominators=None if cases.denominators is None else rescaled(cases.denominators),
         covariates=None if cases.covariates is None else rescaled(cases.covariates),
+        margins=None if cases.margins is None else rescaled(cases.margins),
         oddities=tuple(map(moved, cases.oddities)),
         versions={column: each.rescaled(days_per_unit) for column, each in cases.versions.items()},
         notes=(*cases.notes, note),

@@ -124,12 +124,15 @@ def sum_groups(cases: Cases, name: str) -> Cases:
         for odd in cases.oddities
     }
     completeness = {name if c in parts else c: shares for c, shares in cases.completeness.items()}
-    versions = dict(cases.versions)
+    versions, margins = dict(cases.versions), cases.margins
+    if margins is not None:
+        margins = margins.assign(**{name: margins.reindex(columns=parts).sum(axis="columns")})
     if set(parts) <= set(versions):
         versions[name] = sum((versions[column] for column in parts[1:]), versions[parts[0]])
     return replace(
         cases,
         versions=versions,
+        margins=margins,
         table=merged(cases.table, values),
         series=cases.series | {name: whole},
         denominators=tested,

@@ -86,7 +86,8 @@ class Versions:
 
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> "Versions":
-        opened = cls(**content | {name: np.array(content[name], float) for name in _ARRAYS})
+        arrays: dict[str, Any] = {name: np.array(content[name], float) for name in _ARRAYS}
+        opened = cls(**content | arrays)
         if not opened.day.shape == opened.known.shape == opened.added.shape:
             raise ValueError("the versions' lists differ in length")
         return opened

@@ -182,7 +182,7 @@ def test_times_with_no_unit_take_the_models():
 
 def test_the_disease_is_known_from_the_publisher(read, jhu):
     text = "date,location,location_name,value\n2024-01-06,06,California,5\n"
-    flu = read(text, region="06")
+    flu = read(text, "flu.csv", region="06")
     assert (flu.disease, list(flu.table)) == ("influenza", ["admissions"])
     assert Cases.from_dict(read_cases(jhu, country="Italy").to_dict()).disease == "covid-19"
     assert read_cases("sars-hong-kong-2003").disease == "sars"

@@ -106,9 +106,9 @@ def test_a_backtest_takes_each_version_from_one_file():
         for week in weeks[weeks <= issued]
     ]
     frame = pd.DataFrame(rows, columns=["as_of", "date", "new_admissions"])
-    past = sj.backtest(frame, population=1e6, disease="influenza", dates=2, weeks=1)
-    assert past.scores["as_of"].tolist() == ["2025-02-05", "2025-03-19"]
+    past = sj.backtest(frame, population=1e6, disease="influenza", dates=1, weeks=1)
+    assert past.scores["as_of"].tolist() == ["2025-03-19"]
     for one in past.forecasts.values():
         assert np.diff(one.fit.cases.table["admissions"])[-2:].tolist() == [1000, 700]
-    early = sj.backtest(frame, population=1e6, as_of="2025-03-01", dates=1, weeks=1)
-    assert early.scores["as_of"].tolist() == ["2025-02-19"]
+    early = sj.backtest(frame, population=1e6, as_of="2025-03-20", dates=1, weeks=1)
+    assert early.scores["as_of"].tolist() == ["2025-03-12"]

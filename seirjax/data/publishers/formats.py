@@ -7,11 +7,12 @@ first that the file has is used.
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import pandas as pd
 
 from seirjax.data.tables.spellings import readings
-from seirjax.data.words import fold
+from seirjax.data.words import fold, words
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Format:
     verbatim: bool = False
     """Whether totals that stand still or dip to 0 are kept, as published fits to them do."""
     disease: str | None = None
+    marks: str = ""
+    """Where other diseases share the layout, a pattern of the headers or names that are its own."""
     counted: str | None = None
     """The role of the values, where nothing else gives one. All of its counts are then new."""
     weeks: str | None = None
@@ -109,6 +112,7 @@ _COVID = (
             (place, "date", "total_cases", "new_cases", "total_deaths", "new_deaths"),
             _OWID,
             codes=("iso_code", "code"),
+            marks="continent|tests|stringency",
             countries=True,
         )
         for place in ("iso_code", "continent")
@@ -266,6 +270,7 @@ FORMATS = (
                 _HUB,
                 codes=("location",),
                 disease="influenza",
+                marks="weekly rate",
                 counted="new_admissions",
                 # States by FIPS code, in weeks that end on Saturdays.
                 cells={"location": r"\d\d?|US", date: "Saturday"},
@@ -276,12 +281,40 @@ FORMATS = (
                 _HUB,
                 codes=("location",),
                 disease="covid-19",
+                marks="truth|incident",
             ),
         )
     ),
 )
 
 PLAIN = Format("a plain table", ())
+
+
+# The words by which a file's name or a hub's target names a disease.
+_DISEASES = {
+    "covid-19": r"covid(19)?|coronavirus|sars cov 2",
+    "influenza": r"flu|influenza|flusight",
+    "mpox": r"mpox|monkeypox",
+    **{name: name for name in ("rsv", "measles", "ebola", "cholera", "dengue", "pertussis")},
+}
+
+
+def _named(text: str) -> str | None:
+    spaced = " ".join(words(text))
+    found = [name for name, form in _DISEASES.items() if re.search(rf"\b({form})\b", spaced)]
+    return found[0] if len(found) == 1 else None
+
+
+def disease_of(known: Format, path: Path, headers: Sequence[str], counts: list[str]) -> str | None:
+    """Find a table's disease. A layout that several share says nothing of it."""
+    targets = " ".join(header for header in counts if re.match(r"(wk|day) (inc|cum) ", header))
+    if not known.disease:
+        return _named(targets)
+    if named := _named(path.name):
+        return named
+    if re.search(known.marks, " ".join(words(" ".join([path.name, *headers])))):
+        return known.disease
+    return next(filter(None, map(_named, path.absolute().parts[-2:-4:-1])), None)
 
 
 def recognize(headers: Iterable[str], rows: Sequence[Sequence[str]] = ()) -> Format:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,11 @@ from seirjax.data.regions.places import Places, find_place_columns
 from seirjax.data.tables import layout
 from seirjax.data.tables.columns import headers_of
 from seirjax.data.tables.grid import Grid, grid_of
+from seirjax.data.tables.headers import unit_named_in
 from seirjax.data.tables.numbers import NotANumberError, fraction_mark, parse_numbers
 from seirjax.data.tables.table import Table, find_table
 from seirjax.data.tables.time_column import TimeColumn, find_time_headers, read_time_column
-from seirjax.data.timeline import spoken_day, to_index
+from seirjax.data.timeline import spoken_day, to_index, usual_step
 from seirjax.data.words import columns_named, find, is_total, listing
 from seirjax.errors import InputError, unknown
 
@@ -50,6 +52,8 @@ class _Columns:
     headers: list[str]
     wanted: set[str]
     group: str | None = None
+    of_periods: bool = False
+    """Whether a row's value is the mean of the period that ends on its day."""
 
     def of(self, region: str | None) -> dict[str, pd.Series]:
         names, rows = self.places.names, np.zeros(0, int)
@@ -114,7 +118,17 @@ class _Columns:
         )
         numbers = values.to_numpy()
         agree = (numbers == numbers[first][each]).all()
+        if self.of_periods and len(days):
+            days = self._middles[days].to_numpy()
         return pd.Series(numbers[first], to_index(days, self.time.dated)) if agree else None
+
+    @cached_property
+    def _middles(self) -> pd.Series:
+        """The middle day of the period that ends on each of the table's days."""
+        ends = np.unique(self.time.days[~np.isnan(self.time.days)])
+        # A gap in the rows makes no period longer.
+        lengths = np.minimum(np.diff(ends, prepend=-np.inf), usual_step(ends))
+        return pd.Series(ends - np.maximum(lengths - 1, 0) // 2, ends)
 
     def _of_the_whole(self, values: pd.Series) -> pd.Series:
         """Keep the rows that name no part of the region and no group, or that name a total."""
@@ -153,7 +167,9 @@ def _from_file(grid: Grid, options: Options, region: str | None) -> _Columns:
                 f"it has a value of {header!r}. Correct it or remove it."
             )
     headers = list(dict.fromkeys([*wanted, *numbers]))
-    return _Columns(table, time, Places(table, places), options, headers, set(wanted))
+    weekly = any(unit_named_in(header) in ("week", "month") for header in time.headers)
+    own = headers, set(wanted), None, weekly and time.dated
+    return _Columns(table, time, Places(table, places), options, *own)
 
 
 def _as_source(entry: Any) -> Source:
@@ -240,7 +256,9 @@ class Covariates:
         others = [*each.time.headers, *each.places.columns.headers, each.population, each.group]
         spare = _numeric(table, [*used, *others, *wanted]) if table.format is PLAIN else []
         headers = [*wanted, *spare]
-        return _Columns(table, each.time, each.places, options, headers, {*wanted}, each.group)
+        periods = "incidence" in each.kinds.values()
+        own = headers, {*wanted}, each.group, periods
+        return _Columns(table, each.time, each.places, options, *own)
 
     def of(self, region: str | None) -> pd.DataFrame | None:
         """Tabulate one region's covariates, with NaN on the dates that each lacks."""

@@ -214,9 +214,8 @@ def count_line_list(
     if role and not parse_role(role).accumulates:
         raise InputError(f"{table.name} is a line list, which gives new counts: write new_{name}.")
     table, sizes = _alike_rows_merged(table)
-    listed = _LineList(
-        table, sizes * _cases_in_each_row(table, options), options, list(table.notes)
-    )
+    notes = list(table.notes)
+    listed = _LineList(table, sizes * _cases_in_each_row(table, options, notes), options, notes)
     main = listed.main_date(name)
     name = DEATHS if not role and _event(main) == "death" else name
     reported = listed.report_date(main)
@@ -270,7 +269,6 @@ def count_line_list(
             cells = first_cells + np.where(dated, np.searchsorted(days, when), 0)
             histories[label] = History(cells[told], history.take(told))
 
-    notes = listed.notes
     notes.append(f"{table.name} has a row a case, and was counted by {main!r}.")
     if others := listing((header for header in listed.dates if header != main), 8):
         notes[-1] += f" Choose another date with --column date=HEADER: {others}."
@@ -316,7 +314,7 @@ def _alike_rows_merged(table: Table) -> tuple[Table, np.ndarray]:
     return table.take(np.searchsorted(highest, np.arange(highest[-1] + 1))), np.bincount(codes)
 
 
-def _cases_in_each_row(table: Table, options: Options) -> np.ndarray:
+def _cases_in_each_row(table: Table, options: Options, notes: list[str]) -> np.ndarray:
     """Read how many cases each row stands for, which is 1 unless a column says."""
     dates = _date_headers(table, options)
     for header in (header for header in table.columns if header not in dates):
@@ -326,8 +324,11 @@ def _cases_in_each_row(table: Table, options: Options) -> np.ndarray:
         counts = counts and not re.fullmatch("confirm.*|positi.*", fold(header))
         if counts and table.holds_numbers(header) and not _identifies(table, header, True):
             codes, labels = table.labels(header)
-            sizes = pd.to_numeric(pd.Series(labels), errors="coerce").fillna(1).clip(0, 1e9)
-            return sizes.to_numpy(int)[codes]
+            sizes = pd.to_numeric(pd.Series(labels), errors="coerce")
+            notes.append(f"Each row stands for as many cases as its {header!r} says.")
+            if odd := (~sizes.between(0, 1e9) | (sizes % 1 > 0)).to_numpy()[codes].sum():
+                notes[-1] += f" In {odd:,} it is no count: a negative one is 0, and a blank one 1."
+            return sizes.fillna(1).clip(0, 1e9).to_numpy(int)[codes]
     return np.ones(len(table.rows), int)
 
 
@@ -484,6 +485,17 @@ class _LineList:
 
         def flagged(header: str, series: str) -> tuple[str, np.ndarray]:
             yes = marked(header, lambda text: text in _YES or text == series)
+            unclear = ~yes & ~marked(header, lambda text: text in _NO or not text)
+            if unclear.any() and not yes.any():
+                raise InputError(
+                    f"{header!r} holds neither dates nor yes and no, so it cannot count {series}. "
+                    f'To count the rows with some value, give --where "{header}=VALUE".'
+                )
+            if unclear.any():
+                self.notes.append(
+                    f"{self.sizes[unclear].sum():,} rows say neither yes nor no under {header!r}, "
+                    f"and are not counted in {series}."
+                )
             return header, np.where(yes, self.days(main), np.nan)
 
         by_event = {_event(header): header for header in reversed(self.dates)}
@@ -514,6 +526,14 @@ class _LineList:
                 raise InputError(f"A line list gives new counts only: write new_{role.name}.")
             dated = header in self.dates
             found[role.name] = (header, self.days(header)) if dated else flagged(header, role.name)
+        for series, (header, _) in found.items():
+            if header in self.dates and header != main:
+                filled = marked(header, lambda text: text and not is_missing(text))
+                if unread := self.sizes[filled & np.isnan(self.days(header))].sum():
+                    self.notes.append(
+                        f"{unread:,} cells under {header!r} are no date that can be used, and are "
+                        f"not counted in {series}."
+                    )
         return {s: event for s, event in found.items() if s not in (name, *self.options.left_out)}
 
     def region_header(self, asked: str | None) -> str | None:

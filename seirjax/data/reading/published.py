@@ -1,6 +1,7 @@
 """A table that has been understood, and gives any one region's numbers as published."""
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -23,6 +24,9 @@ from seirjax.data.tables.numbers import (
     NotANumberError,
     decimal_finder,
     fraction_mark,
+    is_censored,
+    is_missing,
+    parse_limits,
     parse_numbers,
     parse_population,
 )
@@ -90,6 +94,8 @@ class Publication:
     """By header, where the table says when its counts became known."""
     as_of: float | None = None
     """The earlier day that the table was taken back to, if any."""
+    towards_limit: float = 0.5
+    """Where a censored cell is put, between 0 and the most that it can be."""
 
     def __post_init__(self) -> None:
         counts = [self.table.columns[header].ravel() for header in headers_of(self.counts)]
@@ -100,7 +106,7 @@ class Publication:
         days = self.time.days if self.table.across else self.time.days[place.rows]
         self._refuse_bad_times(days, place.rows)
         whole = Published(np.unique(days), {}, None, [])
-        if self.options.sum_rows:
+        if self.options.sum_rows and self.counts[next(iter(self.counts))].kind != "measurement":
             place = replace(place, rows=self._without_rows_of_totals(place, whole))
         parts = {
             group: self._of_rows(replace(place, rows=rows), whole.days)
@@ -109,7 +115,7 @@ class Publication:
         whole.notes += [note for part in parts.values() for note in part.notes]
         people = {group: part.population for group, part in parts.items()}
         for name, column in self.counts.items():
-            by_column = {}
+            by_column: Groups = {}
             for own in column.headers:
                 by_row, totals = self._groups_in_rows(name, own, parts, whole)
                 people = {group: size for group, size in people.items() if group not in totals}
@@ -389,12 +395,20 @@ class Publication:
     ) -> np.ndarray:
         column, reported = self.counts[name], ~np.isnan(values)
         uses = np.bincount(slots[reported], minlength=shape[0] * shape[1]).reshape(shape)
-        if uses.max() > 1 and not (self.options.sum_rows or self.table.format.sum_rows):
-            slot = int(np.argmax(uses > 1))
-            clashing = rows[np.nonzero((slots == slot) & reported)[0]]
-            raise self._two_rows(clashing, days[slot % len(days)])
-        if uses.max() > 1 and column.kind == "measurement":
-            self._refuse_adding("rows that share a date")
+        if uses.max() > 1:
+            shared = reported & (uses.ravel()[slots] > 1)
+            labels = self._telling_apart(rows[np.nonzero(shared)[0]], slots[shared])
+            if column.kind == "measurement" and not labels:
+                notes.append(
+                    f"{shared.sum():,} measurements of {name} share their date with another. They "
+                    "are taken as replicates, and each date has their geometric mean."
+                )
+                return _replicates_mean(values[reported], slots[reported], shape)
+            if column.kind == "measurement" or not self._adds_rows:
+                slot = int(np.argmax(uses > 1))
+                clashing = (slots == slot) & reported
+                alike = len(set(values[clashing])) == 1
+                raise self._two_rows(rows[np.nonzero(clashing)[0]], days[slot % len(days)], alike)
         sums = np.bincount(slots[reported], values[reported], uses.size).reshape(shape)
         # A sum of running totals would fall on a day when one of them is missing.
         owed = np.maximum.accumulate(uses, axis=1) if column.kind == "cumulative" else 1
@@ -425,7 +439,11 @@ class Publication:
             return self._count_mark() if counted else fraction_mark(cells, self.table.separator)
 
         try:
-            return parse_numbers(cells.ravel(), decimal).reshape(cells.shape) / scale
+            values = parse_numbers(cells.ravel(), decimal)
+            if np.isnan(values).any() and self._keeps_limits(header):
+                most = parse_limits(cells.ravel(), decimal, counted)
+                values = np.where(np.isnan(most), values, self.towards_limit * most)
+            return values.reshape(cells.shape) / scale
         except NotANumberError as error:
             row, *time = np.argwhere(cells == error.args[0])[0]
             under = self.table.across[time[0]] if time else header
@@ -433,6 +451,36 @@ class Publication:
                 f"{self.table.place(rows[row])}: {error.args[0][:40]!r} under {under!r} is not a "
                 "count. Correct it, or leave the cell empty if nothing was reported."
             ) from None
+
+    def _keeps_limits(self, header: str) -> bool:
+        """Whether a column's censored cells are used. A later total covers a hidden one."""
+        own = (column for column in self.counts.values() if header in column.used)
+        return all(column.kind not in ("cumulative", "proportion") for column in own)
+
+    def margins(self, place: Place, found: Published) -> Values:
+        """Give how far each of a region's censored reports may lie on either side of its value."""
+        cells = (self.table.columns[header][place.rows] for header in headers_of(self.counts))
+        if not any(is_censored(cell) for column in cells for cell in pd.unique(column.ravel())):
+            return {}
+        most = replace(self, towards_limit=1.0, notes=[]).published(place).values
+        return {key: most[key] - values for key, values in found.values.items() if key in most}
+
+    def cell_notes(self, place: Place) -> Iterator[str]:
+        """Count a region's filled cells that give no exact number."""
+        for header in headers_of(self.counts):
+            cells = pd.Series(self.table.columns[header][place.rows].ravel()).value_counts()
+            hidden = cells[[is_censored(cell) for cell in cells.index]]
+            unread = cells[[bool(cell.strip()) and is_missing(cell) for cell in cells.index]]
+            used = "the value lies below that limit. Tables show the middle of its range"
+            for some, meaning in (
+                (hidden, used if self._keeps_limits(header) else "nothing was reported"),
+                (unread, "nothing was reported"),
+            ):
+                if count := some.sum():
+                    yield (
+                        f"Under {header!r}, {count:,} cell{' is' if count == 1 else 's are'} "
+                        f"{listing(some.index, 3)}, which is taken to mean that {meaning}."
+                    )
 
     def _people(self, rows: np.ndarray) -> float | None:
         if self.population is None:
@@ -454,35 +502,59 @@ class Publication:
             fault = f"{cell[:40]!r} is not a {noun} like the others" if cell else f"no {noun}"
             raise InputError(f"{where}: {fault}, yet it has counts. Correct it or remove it.")
 
-    def _two_rows(self, rows: np.ndarray, day: float) -> InputError:
-        table, when = self.table, spoken_day(day, self.time.dated)
-        used = {*self.time.headers, *headers_of(self.counts)}
-        texts = table.text_headers()
-        choices = {
-            header: labels
-            for header, cells in table.columns.items()
-            if header not in used
-            and cells.ndim == 1
-            and len(labels := list(dict.fromkeys(map(tidy, cells[rows])))) > 1
-        }
-        choices = {h: choices[h] for h in choices if h in texts} or choices
-        if len(table.rows) > len(rows):
+    @property
+    def _adds_rows(self) -> bool:
+        return self.options.sum_rows or self.table.format.sum_rows
+
+    def _telling_apart(self, rows: np.ndarray, slots: np.ndarray) -> dict[str, list[str]]:
+        """Find the labels that differ among rows which share a slot, to choose by."""
+        table, found = self.table, {}
+        if self._adds_rows and all(c.kind != "measurement" for c in self.counts.values()):
+            return {}
+        used, texts = {*self.time.headers, *headers_of(self.counts)}, table.text_headers()
+        for header, cells in table.columns.items():
+            if header in used or cells.ndim > 1 or headers.is_replicate_header(header):
+                continue
+            codes, labels = table.labels(header)
+            named = header in texts or headers.is_part_header(header)
+            named = (
+                named or bool(headers.knowledge_meaning(header)) or any(map(readings, labels[:3]))
+            )
             # What differs in every row is no way to choose, and may be a person's name.
-            choices = {
-                h: v for h, v in choices.items() if len(table.labels(h)[1]) < len(table.rows)
-            }
+            own = len(labels) == len(table.rows) > pd.Series(slots).value_counts().max()
+            if named and not own and pd.Series(codes[rows]).groupby(slots).nunique().max() > 1:
+                found[header] = [labels[code] for code in pd.unique(codes[rows])]
+        return found
+
+    def _two_rows(self, rows: np.ndarray, day: float, alike: bool) -> InputError:
+        """Refuse rows that share a date. Adding is advised only for parts of a whole."""
+        table, when = self.table, spoken_day(day, self.time.dated)
+        choices = self._telling_apart(rows, np.zeros(len(rows)))
         numbers = listing(map(str, dict.fromkeys(table.rows[rows][:4])))
         problem = f"{table.name} has {len(rows)} rows for {when} ({table.row_word} {numbers})."
-        if not choices:
-            return InputError(f"{problem} To add them, give --sum-rows. Else keep one of them.")
+        measured = any(column.kind == "measurement" for column in self.counts.values())
+        if not choices and not measured:
+            if alike:
+                return InputError(f"{problem} They repeat one count. Keep one of them.")
+            return InputError(
+                f"{problem} If one corrects another, keep the later. Only if they are parts of one "
+                "whole, give --sum-rows."
+            )
         shown = "; ".join(f"{h} is {listing(labels)}" for h, labels in list(choices.items())[:3])
-        problem += (
-            " Add them with --sum-rows, keep them apart with --column group=HEADER, "
-            f"or choose among them with --where HEADER=VALUE: {shown}."
-        )
-        if any(all(map(readings, labels)) for labels in choices.values()):
-            problem += " If they count cases by dates of both onset and report, give --line-list."
-        return InputError(problem)
+        remedy = f"choose among them with --where HEADER=VALUE: {shown}."
+        if dates := [h for h, labels in choices.items() if all(map(readings, labels))]:
+            return InputError(
+                f"{problem} If {dates[0]!r} says when each became known, give --column "
+                f"{_quoted('report_date', dates[0])}. Else {remedy}"
+            )
+        if measured:
+            problem += " Measurements cannot be added."
+        elif all(map(headers.is_part_header, choices)):
+            return InputError(
+                f"{problem} Add them with --sum-rows, keep them apart with --column group=HEADER, "
+                f"or {remedy}"
+            )
+        return InputError(f"{problem} Keep them apart with --column group=HEADER, or {remedy}")
 
     @cached_property
     def kinds(self) -> dict[str, SeriesKind]:
@@ -535,7 +607,7 @@ class Publication:
             self.notes.append(self.time.caveat)
         return found
 
-    def caveats(self, name: str, values: np.ndarray) -> list[str]:
+    def caveats(self, name: str, values: np.ndarray, exact: bool) -> list[str]:
         """Check one region's series against what its header or its publisher says that it is."""
         column, known = self.counts[name], values[~np.isnan(values)]
         leading = name == next(iter(self.counts)) and name not in ERRATIC
@@ -561,7 +633,7 @@ class Publication:
             notes.append(
                 "Some dates have no row, and no row has a 0. If absent means 0, give --absent-zero."
             )
-        if column.kind not in ("proportion", "measurement") and (known % 1 != 0).any():
+        if column.kind not in ("proportion", "measurement") and (known % 1 != 0).any() and exact:
             notes.append(f"{column.header!r} has fractions. Check that it is no rate or share.")
         return notes
 
@@ -593,6 +665,14 @@ class Publication:
                 if place := self.places.locate(name):
                     samples.append(self.published(place).values)
         return samples
+
+
+def _replicates_mean(values: np.ndarray, slots: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Average each slot's values. Errors of measurement multiply, so the mean is geometric."""
+    samples = pd.Series(values).groupby(slots)
+    logs = pd.Series(np.log(np.where(values > 0, values, 1))).groupby(slots)
+    means = samples.mean().where((samples.min() <= 0) | (samples.size() == 1), np.exp(logs.mean()))
+    return means.reindex(range(shape[0] * shape[1])).to_numpy().reshape(shape)
 
 
 def _quoted(role: Role | str, header: str) -> str:

@@ -14,7 +14,7 @@ from seirjax.data.cases import Cases, Oddity, known_until
 from seirjax.data.cleaning.totals import Reported, assemble, refuse_negative
 from seirjax.data.completeness import completeness_of
 from seirjax.data.options import Options
-from seirjax.data.publishers.formats import PLAIN
+from seirjax.data.publishers.formats import PLAIN, disease_of
 from seirjax.data.publishers.sources import Data, Source, find_sources, jhu_lookup_beside
 from seirjax.data.reading.covariates import Covariates, names_and_files
 from seirjax.data.reading.published import Publication
@@ -24,7 +24,8 @@ from seirjax.data.regions.places import Place
 from seirjax.data.regions.populations import Populations
 from seirjax.data.roles import PARTS, REST
 from seirjax.data.series import Series
-from seirjax.data.timeline import Moment, parse_moment, spoken_day, to_days, to_label
+from seirjax.data.tables.columns import headers_of
+from seirjax.data.timeline import Moment, parse_moment, spoken_day, to_days, to_index, to_label
 from seirjax.data.words import listing
 from seirjax.errors import InputError, unknown
 from seirjax.keywords import either, for_caller
@@ -187,13 +188,14 @@ class _Reader:
     def _whole(self, name: str | None) -> Cases:
         located = self._locate(name)
         reported: dict[Series, Reported] = {}
-        notes, populations, typos, versions = [], [], [], {}
+        notes, populations, typos, versions, margins = [], [], [], {}, {}
         dated = self.publications[0].time.dated
         for each, place in zip(self.publications, located, strict=True):
             if place is None:
                 notes.append(f"{each.table.name} has no rows for {name}.")
                 continue
             kinds, published = each.kinds, each.published(place)
+            censored = each.margins(place, published)
             for (series_name, group), (values, *tested) in published.values.items():
                 series = Series(series_name, kinds[series_name], group)
                 size = tested[0] if tested else None
@@ -202,11 +204,15 @@ class _Reader:
                 reported[series] = report
                 if history := each.versions(published, series_name, group):
                     versions[series.column] = history
-                notes += each.caveats(series_name, values)
+                margin = censored.get((series_name, group), np.zeros((1, len(values))))[0]
+                if (inexact := margin > 0).any():
+                    on = to_index(published.days[inexact], dated)
+                    margins[series.column] = pd.Series(margin[inexact], on)
+                notes += each.caveats(series_name, values, not inexact.any())
                 if each.table.format is PLAIN and series.kind in ("cumulative", "prevalence"):
                     refuse_negative(series, report, dated)
             typos += each.mistyped_years(place)
-            notes += [*each.notes, *published.notes]
+            notes += [*each.notes, *published.notes, *each.cell_notes(place)]
             if published.population:
                 populations.append((published.population, each.table.name))
 
@@ -235,7 +241,7 @@ class _Reader:
             triangle = not delays and column in cases.series and cases.dated
             if triangle and (shares := completeness_of(history, to_days(cases.table.index))):
                 completeness[column] = shares
-        diseases = (each.table.format.disease for each in self.publications)
+        disease = example.disease if example else self._disease(notes)
         column = cases.table.columns[0]
         mistyped = (Oddity(column, "year", to_label(d, dated), for_caller(t)) for d, t in typos)
         return replace(
@@ -246,12 +252,25 @@ class _Reader:
             population=people,
             source=", ".join(dict.fromkeys(source.origin for source in self.sources)),
             notes=tuple(map(for_caller, dict.fromkeys(notes))),
-            disease=example.disease if example else next(filter(None, diseases), None),
+            disease=disease,
             completeness=completeness,
             versions=versions,
+            margins=pd.DataFrame(margins).sort_index() if margins else None,
             covariates=self.covariates.of(place.name or None),
             unit_stated=any(each.time.unit_stated for each in self.publications),
         )
+
+    def _disease(self, notes: list[str]) -> str | None:
+        """Find the disease that the files name, or that their publisher alone reports."""
+        paths = {s.content.name: s.content for s in self.sources if isinstance(s.content, Path)}
+        for each in self.publications:
+            table = each.table
+            path = paths.get(table.name, Path(table.name))
+            if found := disease_of(table.format, path, table.headers, headers_of(each.counts)):
+                return found
+        if any(each.table.format.disease for each in self.publications):
+            notes.append("This layout serves several diseases, so none is assumed. Give --disease.")
+        return None
 
     def _locate(self, name: str | None) -> list[Place | None]:
         if name is None:

@@ -25,12 +25,14 @@ from seirjax.data.series import SeriesKind
 from seirjax.data.tables import headers
 from seirjax.data.tables.headers import Count
 from seirjax.data.tables.layout import resolve_groups, split_region, value_header
-from seirjax.data.tables.table import Table
+from seirjax.data.tables.table import Table, mostly
 from seirjax.data.words import fold, listing, words
 from seirjax.errors import InputError
 
 Authority = Literal["user", "publisher", "header", "guess"]
-_WASTEWATER_WORDS = {"copies", "gc", "wastewater", "sewage"}
+_WASTEWATER_WORDS = {"copies", "gc", "wastewater", "sewage", "viruslast", "viral", "abwasser"}
+_SHARE_WORDS = {"prop", "proportion", "share", "percent", "pct"}
+_SEXES = {"male", "female", "men", "women", "males", "females"}
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,8 @@ def find_counts(
         counts = _for_role(table, free, own, counts)
     elif not named:
         survey = _proportion(table, free, counts) if surveys or not counts else {}
-        counts = survey or counts or _from_title(table, free, notes)
-        counts = counts or _by_age(table, free) or _spelled_out(table, free)
+        counts = survey or counts or _measured(table, free) or _from_title(table, free, notes)
+        counts = counts or _by_group(table, free) or _spelled_out(table, free)
     return {
         name: _with_tested(table, free, name, counts[name]) for name in sorted(counts, key=rank)
     }
@@ -156,11 +158,11 @@ def _with_tested(table: Table, free: list[str], name: str, column: Column) -> Co
     return replace(column, tested=tested)
 
 
-def _by_age(table: Table, free: list[str]) -> dict[str, Column]:
-    """Find a column for each age group, under headers like cases_0-17."""
+def _by_group(table: Table, free: list[str]) -> dict[str, Column]:
+    """Find a column for each age group or sex, under headers like cases_0-17."""
     found: dict[str, dict[str | None, str]] = {}
     for header in filter(table.holds_numbers, free):
-        if (split := split_region(header)) and ages_of(split[0]):
+        if (split := split_region(header)) and (ages_of(split[0]) or fold(split[0]) in _SEXES):
             found.setdefault(split[1], {})[split[0]] = header
     counts = {
         text: headers.count_meaning(text) for text, groups in found.items() if len(groups) > 1
@@ -178,10 +180,26 @@ def _spelled_out(table: Table, free: list[str]) -> dict[str, Column]:
     roles = {header: role for header in numbers if (role := headers.role_in(header))}
     # A total may be a sum over places as well as over time.
     roles = {h: role for h, role in roles.items() if role.prefix not in ("tested", "total")}
-    water = [header for header in numbers if _WASTEWATER_WORDS.intersection(words(header))]
-    if not roles and len(water) == 1:
-        roles = {water[0]: Role("measured", "wastewater")}
     return {role.name: _in_role(role, header, "header") for header, role in roles.items()}
+
+
+def _measured(table: Table, free: list[str]) -> dict[str, Column]:
+    """Find a measurement, by its header or by values that cannot be counts, if nothing is new."""
+    numbers = list(filter(table.holds_numbers, free))
+    if _spelled_out(table, free):
+        return {}
+    for name, marks in (("wastewater", _WASTEWATER_WORDS), ("share", _SHARE_WORDS)):
+        found = [header for header in numbers if marks.intersection(words(header))]
+        others = value_header(table) not in (None, "n") or (name == "share" and numbers[1:])
+        if len(found) == 1 and not others:
+            return {name: _in_role(Role("measured", name), found[0], "header")}
+    value = value_header(table)
+    # A hub's admissions are whole, and its visits may be a percentage.
+    fraction = re.compile(r"\d*\.\d*[1-9]" if table.format.marks else r"0?[.,]\d*[1-9]")
+    filled = [cell for cell in table.sample(value) if cell.strip("0.")] if value in numbers else []
+    if value and mostly(filled, fraction.match):
+        return {"share": _in_role(Role("measured", "share"), value, "guess")}
+    return {}
 
 
 def _from_headers(
@@ -300,6 +318,13 @@ def _from_title(table: Table, free: list[str], notes: list[str]) -> dict[str, Co
             header, count = numbers[0], headers.count_in_title(numbers[0])
     if header not in free or header is None:
         return {}
+    # Beside other numbers, n is as likely to be the size of their sample.
+    others = [h for h in free if not headers.is_known(h) and table.holds_numbers(h)]
+    if fold(header) == "n" and others and count is None:
+        raise InputError(
+            f"In {table.name}, the series could be in any of {listing([header, *others])}. Name "
+            "it, like --column new_cases=HEADER or --column measured_wastewater=HEADER."
+        )
     if count is not None and not (count.series in LEVELS and table.format.cumulative):
         return {count.series: _column(table, header, count)}
     if table.format.counted:

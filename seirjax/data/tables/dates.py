@@ -26,6 +26,7 @@ _SHORT_WEEK = re.compile(r"\d\d(0[1-9]|[1-4]\d|5[0-3])")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _EXCEL_EPOCH = dt.date(1899, 12, 30).toordinal() - EPOCH
 _EXCEL_DAYS = range(20_000, 60_000)
+_EXCEL_2000 = 36_526
 _UNIT_LETTERS = {"d": "day", "w": "week"}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -221,7 +222,10 @@ def _from_numbers(texts: list[str], unit: str | None) -> Times:
     if 10**7 <= typical < 10**8:
         days = [n and periods.day_of(n // 10**4, n // 100 % 100, n % 100) for n in numbers]
         return Times([day if n else None for n, day in zip(numbers, days, strict=True)])
-    if typical in _EXCEL_DAYS:
+    # Elapsed days reach such numbers too, but run up to them from lower ones.
+    crossing = any(0.9 * _EXCEL_DAYS.start < n < _EXCEL_DAYS.start for n in known)
+    elapsed_time = unit is not None and (crossing or typical < _EXCEL_2000)
+    if typical in _EXCEL_DAYS and not elapsed_time:
         days = [n + _EXCEL_EPOCH if n and n in _EXCEL_DAYS else None for n in numbers]
         return Times(days, notes=[f"Times like {typical} were read as a spreadsheet's dates."])
     if typical >= 10**8:
@@ -229,9 +233,9 @@ def _from_numbers(texts: list[str], unit: str | None) -> Times:
         days = [n // per_day if n and 0 < n // per_day < 10**5 else None for n in numbers]
         return Times(days, notes=[f"Times like {typical} were read as Unix times, in UTC."])
     scale = DAYS_IN[unit or "day"]
+    longest = max(_EXCEL_DAYS.start, 4 * typical)
     elapsed = [
-        round(scale * n, DECIMALS) if n is not None and abs(n) < _EXCEL_DAYS.start else None
-        for n in exact
+        round(scale * n, DECIMALS) if n is not None and abs(n) < longest else None for n in exact
     ]
     notes = [f"Times are in {unit}s, so {unit} n is day {scale:.6g}n."] if scale != 1 else []
     return Times(elapsed, dated=False, notes=notes, unit_stated=unit is not None)

@@ -40,7 +40,7 @@ _COUNT_WORDS = _vocabulary(
     "kumuliert kumulativ cumulativi",
     total="total totals tot totales totale totali sum summe gesamt",
     filler="number num no n nb of count counts reported covid 19 covid19 people persons patients "
-    "dengue cholera measles malaria influenza flu ebola mpox pertussis ili acquired "
+    "dengue cholera measles malaria influenza flu rsv ebola mpox pertussis ili acquired "
     "in care current currently due to de anzahl numero nombre",
 )
 _TIME_WORDS = _vocabulary(
@@ -102,6 +102,12 @@ _UNITS = {
 _START = r"start|begin|commenc|first ?day|^w ?c$|\b(from|ini|inise|inicio|debut|sdate|week of)\b"
 _END = r"\b(week)?end|last ?day|^w ?e$|\b(to|until|fin|fim|edate)\b"
 _DERIVED_WORDS = {"per", "rate", "smoothed", "avg", "average", "mean", "pct", "percent", "ratio"}
+_PART_WORDS = set(
+    _vocabulary(
+        part="facility hospital clinic site ward lab laboratory trust centre center school "
+        "village town zone zip postcode fips plant sewershed age sex gender race ethnicity"
+    )
+)
 _BOUND_WORDS = {"low", "lower", "high", "upper"}
 # As in "cases by date of onset" and "newCasesBySpecimenDate".
 _BY_DATE = re.compile(r"(?:[ _]by|By)(?:[ _]?[A-Za-z]+)?[ _]?[Dd]ate(?: of [a-z]+)?$")
@@ -219,6 +225,18 @@ def testing_meaning(header: str) -> str | None:
 
 def is_group_header(header: str) -> bool:
     return bool(_meanings(header, _GROUP_WORDS))
+
+
+def is_part_header(header: str) -> bool:
+    """Whether a column's labels divide the people, so that its rows are parts of one whole."""
+    named = not _PART_WORDS.isdisjoint(_spaced(header).split())
+    return named or is_group_header(header) or bool(place_meaning(header))
+
+
+def is_replicate_header(header: str) -> bool:
+    return bool(
+        re.fullmatch(r"(rep|replicate|aliquot|well|run|sample)(id|no|num|number)?", fold(header))
+    )
 
 
 def knowledge_meaning(header: str) -> str | None:

@@ -13,9 +13,10 @@ from seirjax.errors import InputError
 
 _MISSING = re.compile(
     r"[-–—.?*:x/]*|n[./]? ?[adcr]\.?|#n/?[av]|<na>|nan|null|none|nil|missing|unknown|\\n|s/[di]"
-    r"|k\. ?a\.|no data|not (reported|available)|[<≤] ?\d+",
+    r"|k\. ?a\.|no data|not (reported|available)|suppressed|< ?(lo[dq]|ld|lq)|bdl",
     re.IGNORECASE,
 )
+_CENSORED = re.compile(r"(<=?|≤) ?(\d.*)")
 _FOOTNOTE = re.compile(r"(?<=\d) ?([*†‡¹²³⁴-⁹]+|\[\w{1,2}\]|\([a-z*]\))$")
 _GROUPING = re.compile(r"(?<=\d)[ '’_](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"-?\d+(\.\d\d?)?")
@@ -44,17 +45,22 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(tidy(cell)))
 
 
+def is_censored(cell: str) -> bool:
+    """Whether a cell gives only a limit that its value is under, as <5 does."""
+    return bool(_CENSORED.fullmatch(cell.strip()))
+
+
 def is_number(cell: str) -> bool:
     if cell.isdecimal() or not cell:
         return bool(cell)
-    text = _bare(cell)
+    text = _bare(cell.lstrip("<=≤ ") if is_censored(cell) else cell)
     return any(form.fullmatch(text) for form in (*_NUMBER.values(), _EXPONENT))
 
 
 def _value(cell: str, decimal: Callable[[], str]) -> float:
     if _PLAIN.fullmatch(cell):
         return float(cell)
-    if is_missing(cell):
+    if is_missing(cell) or is_censored(cell):
         return np.nan
     text = _bare(cell)
     if _EXPONENT.fullmatch(text):
@@ -77,6 +83,22 @@ def parse_numbers(cells: np.ndarray, decimal: Callable[[], str]) -> np.ndarray:
     return values[codes]
 
 
+def parse_limits(cells: np.ndarray, decimal: Callable[[], str], whole: bool) -> np.ndarray:
+    """Give the most that each censored cell can be, and NaN for any other. A count <5 is 4."""
+
+    def most(cell: str) -> float:
+        if not (match := _CENSORED.fullmatch(cell.strip())):
+            return np.nan
+        limit = _value(match[2], decimal)
+        return max(np.ceil(limit) - 1, 0) if whole and match[1] == "<" else limit
+
+    codes, distinct = pd.factorize(cells)
+    try:
+        return np.array([most(cell) for cell in distinct], float)[codes]
+    except NotANumberError as error:
+        raise NotANumberError(next(c for c in distinct if error.args[0] in c)) from None
+
+
 def parse_population(cell: str) -> float | None:
     """Parse a number of people. It is whole, so the mark in 1.234 or 1,234 is for thousands."""
     people = _value(cell, lambda: "," if "." in cell else ".") if is_number(cell) else 0
@@ -90,7 +112,7 @@ def decimal_finder(
 
     @cache
     def decimal() -> str:
-        texts = [_bare(cell) for column in counts for cell in pd.unique(column)]
+        texts = [_bare(cell).lstrip("<=≤ ") for column in counts for cell in pd.unique(column)]
         unclear = [match for text in texts if (match := _EITHER.fullmatch(text))]
         proven = _proven_marks(texts)
         if len(proven) == 1:

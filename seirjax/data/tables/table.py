@@ -39,6 +39,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     across: tuple[str, ...] = ()
     """A wide table's times. Each of its columns of counts is then a matrix, of rows by times."""
+    headers: tuple[str, ...] = ()
+    """The file's own, of which a large one loads only some."""
 
     def take(self, chosen: np.ndarray) -> "Table":
         columns = {header: cells[chosen] for header, cells in self.columns.items()}
@@ -120,6 +122,7 @@ def find_table(grid: Grid, options: Options, only: set[str] | None = None) -> Ta
             columns[name if seen[name] == 1 else f"{name} #{seen[name]}"] = column
     word = "column" if transposed else "row"
     table = Table(grid.name, columns, rows, known, grid.sheet, grid.separator, word, grid.notes)
+    table.headers = tuple(names)
     if top >= 0 and grid.separator and not transposed:
         _refuse_overflow(table, names)
     return table
