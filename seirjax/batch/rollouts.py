@@ -66,10 +66,8 @@ class Rollouts(Job):
         return [*limits, *super().problems(own)]
 
     def fingerprint(self, columns: Columns) -> tuple[str, list[float]]:
-        outputs, curves = (
-            tuple(each for each in part if not isinstance(each, str))
-            for part in (self.outputs, self.curves)
-        )
+        outputs = tuple(each for each in self.outputs if not isinstance(each, str))
+        curves = tuple(each for each in self.curves if not isinstance(each, str))
         of_model, behaviour = Job(self.scenario, outputs, curves).fingerprint(columns)
         texts = [x if isinstance(x, str) else None for x in (*self.outputs, *self.curves)]
         observed = [(o.column, o.formula.text, o.counts, o.strata) for o in self.base.observations]
@@ -95,7 +93,7 @@ class Rollouts(Job):
             runs, faulty = RunResults.blank(self, faults.shape[1]), faults.any(axis=0)
             if not faulty.all():
                 # A sound neighbour stands in for each faulty row, so the others keep their places.
-                rows = pd.Series(np.arange(len(faulty))).mask(faulty).ffill().bfill().to_numpy(int)
+                rows = pd.Series(np.arange(faulty.size)).mask(faulty).ffill().bfill().to_numpy(int)
                 sound = {name: column[rows] for name, column in columns.items()}
                 outputs, curves, negative, unsolved = self._rolled(sound, device.platform == "cpu")
                 runs.outputs[:], runs.curves[:] = outputs.T, curves.transpose(1, 2, 0)
@@ -140,7 +138,8 @@ class Rollouts(Job):
         outputs = [output_of(ensemble, each) for each in self.outputs]
         named = {c.name: c for text in self.sources for c in output_of(ensemble, text).curves}
         curves = [named[each] if isinstance(each, str) else _curve(each) for each in self.curves]
-        wanted = Wanted.union([Wanted(people=True), *(x.wanted for x in (*outputs, *curves))])
+        needs = [each.wanted for each in outputs] + [each.wanted for each in curves]
+        wanted = Wanted.union([Wanted(people=True), *needs])
 
         def reduce(readings: Readings, rows: np.ndarray) -> tuple[Any, ...]:
             values = ensemble.values | {name: x[rows] for name, x in ensemble.columns.items()}

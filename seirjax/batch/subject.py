@@ -102,7 +102,7 @@ class Subject:
         outside = self.outside | {n: (x, self.outside[n][1]) for n, x in self.of_reports.items()}
         knots = fitted.knots
         if knots:
-            factors = [[1.0, *map(stated.parameters.get, names)] for names in self.knots]
+            factors = [[1.0, *(stated.parameters[name] for name in names)] for names in self.knots]
             knots = knots._replace(levels=np.log([factors]))
         if stated.days <= fitted.first_report:
             raise InputError("These runs end before the first report. Give more --days.")

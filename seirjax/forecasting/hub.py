@@ -1,57 +1,41 @@
 """A forecast as a submission to a hub: its targets, locations, dates and outputs."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from seirjax.data.cases import Cases
-from seirjax.data.regions.countries import country_code
-from seirjax.data.series import Series
 from seirjax.data.timeline import parse_moment, spoken
 from seirjax.data.words import listing
 from seirjax.errors import InputError, unknown
-from seirjax.forecasting.hub_config import (
-    OUTPUT_COLUMNS,
+from seirjax.forecasting.paths import quantiles_of
+from seirjax.model.varying.drift import WEEK
+from seirjax.projection.hubs.config import (
     Output,
     Round,
     Target,
     Task,
-    Value,
-    faults,
     read_rounds,
 )
-from seirjax.forecasting.paths import quantiles_of
-from seirjax.model.varying.drift import WEEK
-from seirjax.models import diseases
+from seirjax.projection.hubs.submission import (
+    END_DATES,
+    HORIZON,
+    LOCATION,
+    SHARES,
+    Part,
+    check_model_id,
+    describes,
+    finished,
+    location_of,
+    of_its_disease,
+    table_of,
+    week_ending,
+    words_in,
+)
+from seirjax.projection.hubs.submission import Submission as Submission
 
-_LOCATION, _HORIZON = "location", "horizon"
-_END_DATES = ("target_end_date", "target_date")
-_MODEL_ID = re.compile(r"[\w+]+-[\w+]+", re.ASCII)
-# What hubs call a series, where that is not the start of its name.
-_WORDS = {"admission": "hosp", "hospitali": "hosp"}
-_SHARES = {"prop", "proportion"}
 _USUAL_SAMPLES = 100
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Submission:
-    """`table` is the file's content and `name` its name. It has passed the hub's configuration."""
-
-    name: str
-    table: pd.DataFrame
-    notes: tuple[str, ...]
-
-    def write(self, folder: Path) -> None:
-        # Its text is the hub's own, and must come back letter for letter.
-        self.table.to_csv(folder / self.name, index=False, na_rep="NA", lineterminator="\n")
-
-    def __repr__(self) -> str:
-        return f"<Submission {self.name}: {len(self.table):,} rows>"
 
 
 class _Chosen(NamedTuple):
@@ -70,7 +54,7 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, hub: Any, model_id: Any, target: Any, date: Any, scale: Any) -> "Request | None":
-        """This refuses all that can be refused before a fit is run."""
+        """Make a request, and refuse all that can be refused before a fit is run."""
         if hub is None:
             if (model_id, target, date) != (None, None, None):
                 raise InputError(
@@ -80,17 +64,13 @@ class Request(NamedTuple):
             return None
         if scale:
             raise InputError("A hub takes forecasts, and --scale is a what-if. Leave out one.")
-        if model_id is not None and not _MODEL_ID.fullmatch(str(model_id)):
-            raise InputError(
-                "A hub knows a model as TEAM-MODEL, in letters, digits and underscores, and not as "
-                f"{model_id!r}."
-            )
+        check_model_id(model_id)
         date = None if date is None else parse_moment(date, True, "--reference-date")
         return cls(read_rounds(hub), model_id, target, date)
 
 
 def submission(forecasts: Sequence[Any], request: Request) -> Submission:
-    """Of each region's `Forecast`."""
+    """Make a submission of each region's `Forecast`."""
     (rounds, model_id, target, reference_date), first = request, forecasts[0]
     if not first.fit.cases.dated:
         raise InputError("A hub needs dates, and these data have day numbers.")
@@ -98,53 +78,33 @@ def submission(forecasts: Sequence[Any], request: Request) -> Submission:
     ahead = _weekly_targets(hub, first, target)
     chosen = [*ahead, *_peak_targets(hub, ahead)]
     notes: list[str] = []
-    parts: list[pd.DataFrame] = []
+    parts: list[Part] = []
     for each in chosen:
         own = list(_rows(each, hub, date, forecasts, notes))
-        parts += own
+        parts += [Part(each.task, each.target, rows) for rows in own]
         if not own and each.target.is_step_ahead:
             raise InputError(
                 f"There is nothing to submit for {each.target.target_id}. {' '.join(notes)}"
             )
-    table = pd.concat(parts, ignore_index=True).reindex(columns=[*hub.columns, *OUTPUT_COLUMNS])
-    for fault in faults(table, hub):
-        raise InputError(
-            f"The hub would refuse this submission, since {fault}. {' '.join(notes)}".strip()
-        )
-    others = [t.target_id for task in hub.model_tasks for t in task.target_metadata]
-    if others := sorted(set(others) - {each.target.target_id for each in chosen}):
-        notes.append(f"The hub's other targets are left out: {listing(others)}.")
-    model_id = model_id or "seirjax-" + re.sub(r"\W", "_", first.fit.model_name, flags=re.ASCII)
-    name = f"{spoken(date)}-{model_id}.csv"
-    notes.insert(0, f"The submission is {name}, and it passes the hub's configuration.")
-    return Submission(name, table, tuple(dict.fromkeys(notes)))
+    return finished(parts, hub, date, model_id, first.fit.model_name, notes)
 
 
 def _round(rounds: list[Round], last: pd.Timestamp, wanted: Any) -> tuple[Round, pd.Timestamp]:
     """The round whose first horizon of 0 or more is the week after the last complete one."""
     listed: list[str] = []
     for hub in rounds:
-        weekly = [task for task in hub.model_tasks if task.allowed(_HORIZON)]
-        horizons = [h for task in weekly for h in task.allowed(_HORIZON) if isinstance(h, int)]
+        weekly = [task for task in hub.model_tasks if task.allowed(HORIZON)]
+        horizons = [h for task in weekly for h in task.allowed(HORIZON) if isinstance(h, int)]
         nearest = min((h for h in horizons if h >= 0), default=1)
         own = sorted({str(x) for task in weekly for x in task.allowed(hub.round_id)})
         listed += own
         for date in pd.to_datetime(own, errors="coerce", format="%Y-%m-%d").dropna():
-            next_week = _week_ending(date, nearest) == last + pd.Timedelta(days=WEEK)
+            next_week = week_ending(date, nearest) == last + pd.Timedelta(days=WEEK)
             if date == wanted if wanted is not None else next_week:
                 return hub, date
     span = f"Its rounds run from {min(listed)} to {max(listed)}" if listed else "It has no horizons"
     which = f"on {spoken(wanted)}" if wanted else f"for data whose last week ends on {spoken(last)}"
     raise InputError(f"The hub has no round {which}. {span}. Choose one with --reference-date.")
-
-
-def _week_ending(date: pd.Timestamp, horizon: int) -> pd.Timestamp:
-    """Horizon 0 is the week that ends on the round's date, or last before it."""
-    return date + pd.Timedelta(days=WEEK * horizon - (date.day_of_week + 2) % WEEK)
-
-
-def _words(text: str) -> set[str]:
-    return set(re.findall(r"[a-z]+", text.casefold()))
 
 
 def _weekly_targets(hub: Round, forecast: Any, name: str | None) -> list[_Chosen]:
@@ -159,23 +119,17 @@ def _weekly_targets(hub: Round, forecast: Any, name: str | None) -> list[_Chosen
     if name is not None and name not in targets:
         raise unknown("weekly target of this hub", name, targets)
     names = [name] if name else list(targets)
-    pairs = [(n, c) for n in names for c in forecast.series if _describes(n, known[c])]
+    pairs = [(n, c) for n in names for c in forecast.series if describes(n, known[c])]
     if name and not pairs and len(forecast.series) == 1:
         pairs = [(name, forecast.series[0])]
-        if _words(name) & _SHARES and (series := known[forecast.series[0]]).is_count:
+        if words_in(name) & SHARES and (series := known[forecast.series[0]]).is_count:
             raise InputError(
                 f"{name} is a proportion, and {series.name} was read as a count. Read it with "
                 f"--column measured_{series.name}=HEADER."
             )
-    disease = fit.settings.disease or fit.cases.disease
-    word = diseases.entry(disease).get("hub") if disease else None
-    if not name and word:
-        foreign = {each.get("hub") for each in diseases.catalogue().values()} - {word}
-        if pairs and not (pairs := [pair for pair in pairs if not _words(pair[0]) & foreign]):
-            raise InputError(
-                f"This forecast is of {disease}, and the hub's targets are {listing(names)}. "
-                "Name the right disease with --disease."
-            )
+    if not name and pairs:
+        own = of_its_disease(fit, [target for target, _ in pairs])
+        pairs = [pair for pair in pairs if pair[0] in own]
     if not pairs or any(len(set(side)) < len(pairs) for side in zip(*pairs, strict=True)):
         raise InputError(
             f"It is not clear which of the hub's targets ({listing(list(targets))}) the data's "
@@ -187,37 +141,15 @@ def _weekly_targets(hub: Round, forecast: Any, name: str | None) -> list[_Chosen
     return [_Chosen(*targets[each], column) for each, column in pairs]
 
 
-def _describes(target: str, series: Series) -> bool:
-    words, name = _words(target), series.name.casefold()
-    if words & _SHARES or not series.accumulates:
-        return bool(words & _SHARES) and not series.is_count
-    own = [name.removesuffix("s"), *(word for stem, word in _WORDS.items() if stem in name)]
-    return "cum" not in words and any(word.startswith(tuple(own)) for word in words)
-
-
 def _peak_targets(hub: Round, weekly: list[_Chosen]) -> Iterator[_Chosen]:
-    """Those that are named as a weekly target is, with `peak` for `wk`."""
+    """Yield the targets that are named as a weekly target is, with `peak` for `wk`."""
     filler = {"wk", "week", "peak", "size", "time", "inc"}
     for task in hub.model_tasks:
         for target in task.target_metadata:
-            words = _words(target.target_id)
+            words = words_in(target.target_id)
             for each in weekly if "peak" in words and not target.is_step_ahead else ():
-                if words - filler == _words(each.target.target_id) - filler:
+                if words - filler == words_in(each.target.target_id) - filler:
                     yield _Chosen(task, target, each.series)
-
-
-def _location(cases: Cases, allowed: list[Value]) -> Value | None:
-    """The hub's code for a region: one that its file gave, its name, or its country's ISO code."""
-
-    def plain(code: Value) -> str:
-        return str(code).casefold().lstrip("0")
-
-    codes, name = {plain(code): code for code in allowed}, cases.region or ""
-    if found := [codes[key] for key in map(plain, (*cases.codes, name)) if key in codes]:
-        return found[0]
-    # A state with a code of its own, such as Georgia, is no country.
-    country = None if any(map(str.isdigit, cases.codes)) else country_code(name)
-    return next((x for x in allowed if country and country_code(str(x)) == country), None)
 
 
 def _rows(
@@ -228,7 +160,7 @@ def _rows(
     if spoken(date) not in task.allowed(hub.round_id):
         notes.append(f"The hub does not take {target.target_id} in this round.")
         return
-    for name in sorted(set(task.task_ids) - {*labels, _LOCATION, _HORIZON, *_END_DATES}):
+    for name in sorted(set(task.task_ids) - {*labels, LOCATION, HORIZON, *END_DATES}):
         if len(task.allowed(name)) > 1:
             raise InputError(f"The hub splits {target.target_id} by {name}, which --hub cannot.")
         labels[name] = next(iter(task.allowed(name)), None)
@@ -239,31 +171,31 @@ def _rows(
         )
         return
     lacking, reach = [], {}
-    for place, forecast in enumerate(forecasts):
-        code = _location(forecast.fit.cases, task.allowed(_LOCATION))
-        if series not in forecast.series or (code is None and task.allowed(_LOCATION)):
+    for forecast in forecasts:
+        code = location_of(forecast.fit.cases, task.allowed(LOCATION))
+        if series not in forecast.series or (code is None and task.allowed(LOCATION)):
             lacking.append(forecast.location)
             continue
-        own = labels | ({} if code is None else {_LOCATION: code})
+        own = labels | ({} if code is None else {LOCATION: code})
         is_count = forecast.fit.cases.with_active().series[series].is_count
         if target.is_step_ahead:
             units = list(_weeks(task, date, forecast, series))
             if units:
-                reach[forecast.location] = units[-1][0][_HORIZON]
+                reach[forecast.location] = units[-1][0][HORIZON]
             else:
                 notes.append(
                     f"The forecast of {forecast.location} reaches none of the hub's weeks."
                 )
         elif target.target_type == "date":
             weeks = forecast.peak(series, season).week
-            yield _table(own, "pmf", list(map(spoken, weeks.index)), weeks.to_numpy())
+            yield table_of(own, "pmf", list(map(spoken, weeks.index)), weeks.to_numpy())
             continue
         else:
             units = [({}, forecast.peak(series, season).size)]
         for kind, output in task.output_type.items():
-            for step, (when, draws) in enumerate(units):
-                if found := _output(kind, output, draws, is_count, place, step):
-                    yield _table(own | when, kind, *found)
+            for when, draws in units:
+                if found := _output(kind, output, draws, is_count):
+                    yield table_of(own | when, kind, *found)
     if short := [name for name, horizon in reach.items() if horizon < max(reach.values())]:
         weeks = len(forecasts[0].ends) - 1 + max(reach.values()) - min(reach.values())
         notes.append(
@@ -295,12 +227,12 @@ def _weeks(
     task: Task, date: pd.Timestamp, forecast: Any, series: str
 ) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
     """Each horizon that the forecast reaches, with its draws."""
-    column = next((name for name in _END_DATES if task.allowed(name)), None)
+    column = next((name for name in END_DATES if task.allowed(name)), None)
     ends = {end: place for place, end in enumerate(forecast.ends[1:])}
-    for horizon in sorted(h for h in task.allowed(_HORIZON) if isinstance(h, int)):
-        end = _week_ending(date, horizon)
+    for horizon in sorted(h for h in task.allowed(HORIZON) if isinstance(h, int)):
+        end = week_ending(date, horizon)
         if end in ends and (column is None or spoken(end) in task.allowed(column)):
-            when = {_HORIZON: horizon} | ({column: spoken(end)} if column else {})
+            when = {HORIZON: horizon} | ({column: spoken(end)} if column else {})
             yield when, forecast.paths[series][:, ends[end]]
     if (
         column
@@ -310,12 +242,9 @@ def _weeks(
 
 
 def _output(
-    kind: str, output: Output, draws: np.ndarray, is_count: bool, place: int, step: int
+    kind: str, output: Output, draws: np.ndarray, is_count: bool
 ) -> tuple[Sequence[Any], np.ndarray] | None:
-    """The ids and values of one output type, if a forecast can give it.
-
-    `place` and `step` number the region and the week, which keeps the names of samples apart.
-    """
+    """Give the ids and values of one output type, if a forecast can. Samples count from 0."""
     ids: Sequence[Any] = [None]
     if kind == "quantile" and all(isinstance(x, float | int) and 0 <= x <= 1 for x in output.ids):
         ids = sorted(set(output.ids))
@@ -324,23 +253,15 @@ def _output(
         values = np.array([np.median(draws) if kind == "median" else draws.mean()])
     elif kind == "sample":
         sampling = output.sampling
-        apart = sampling.compound_taskid_set or [_LOCATION]
+        apart = sampling.compound_taskid_set or [LOCATION]
         count = min(
             max(_USUAL_SAMPLES, sampling.min_samples_per_task), sampling.max_samples_per_task
         )
         # Paths run over the weeks of one region, and not across regions.
-        if _LOCATION not in apart or count > len(draws):
+        if LOCATION not in apart or count > len(draws):
             return None
-        unit = 100 * place + step if {_HORIZON, *_END_DATES} & set(apart) else place
-        numbers, values = range(unit * count + 1, (unit + 1) * count + 1), draws[:count]
-        ids = [f"s{n}" for n in numbers] if sampling.type == "character" else numbers
+        ids, values = range(count), draws[:count]
     else:
         return None
     whole = output.value.type == "integer" or (is_count and kind != "mean")
     return ids, np.round(values).astype(np.int64) if whole else values
-
-
-def _table(labels: Mapping[str, Any], kind: str, ids: Sequence[Any], values: Any) -> pd.DataFrame:
-    """Of objects, so that whole numbers are written as such beside blanks and fractions."""
-    columns = {**labels, "output_type": kind, "output_type_id": list(ids), "value": values.tolist()}
-    return pd.DataFrame(columns, dtype=object)

@@ -23,7 +23,7 @@ from seirjax.model import dynamics
 from seirjax.model.analysis.generation import generation_of
 from seirjax.model.analysis.reproduction import initial_growth_of, r0_of
 from seirjax.model.arrays import Array, Values, namespace
-from seirjax.model.model import Model, days_per_unit
+from seirjax.model.model import Model, covariate_parts, days_per_unit
 from seirjax.model.values import resolve
 from seirjax.model.varying.drift import WEEK, on_segment, segments
 from seirjax.observation.expected import Gathering, Pending, expected_reports, first_pending
@@ -192,7 +192,8 @@ class Problem:
     def model_values(self, w: Free) -> dict[str, Array]:
         """The model's own, resolved."""
         model, named, xp = self.model, self.space.named(w), namespace(w)
-        own = {n: x for n, x in named.items() if n in model.elements or n in model.all_parameters}
+        known = {*model.elements, *model.all_parameters, *covariate_parts(model)}
+        own = {name: x for name, x in named.items() if name in known}
         for name in self.structure.after_lead:
             own[name] = own[name] + named[LEAD] / days_per_unit(model)
         if shared := self.structure.shared_initial:

@@ -12,6 +12,7 @@ from seirjax.fitting.regions import PerRegion
 from seirjax.io.files import staged, write_csv
 from seirjax.io.shown import Shown
 from seirjax.projection.comparisons import BASELINE
+from seirjax.projection.hubs.submission import Submission
 from seirjax.projection.result import Projection, headlines_of, last_day, page_name
 from seirjax.projection.tables import outcomes_of
 from seirjax.projection.wording import answers
@@ -23,6 +24,7 @@ class RegionProjections(PerRegion, Shown):
 
     results: Mapping[str, Projection]
     reasons: dict[str, str]
+    submission: Submission | None = None
 
     @property
     def title(self) -> str:
@@ -76,7 +78,8 @@ class RegionProjections(PerRegion, Shown):
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(shared({name: own.notes for name, own in self.results.items()}))
+        common = shared({name: own.notes for name, own in self.results.items()})
+        return (*common, *(self.submission.notes if self.submission else ()))
 
     def headlines(self) -> pd.DataFrame:
         return headlines_of(self.outcomes, ["region", "scenario", "output"])
@@ -98,3 +101,5 @@ class RegionProjections(PerRegion, Shown):
         for name in ("outcomes", "bands", "totals"):
             if len(table := getattr(self, name)):
                 write_csv(table, folder / f"{name}.csv")
+        if self.submission:
+            self.submission.write(folder)

@@ -17,6 +17,7 @@ from seirjax.io.shown import Shown
 from seirjax.model.arrays import Array
 from seirjax.projection.comparisons import BASELINE
 from seirjax.projection.ensemble import Ensemble
+from seirjax.projection.hubs.submission import Submission
 from seirjax.projection.information import Choice, Criterion
 from seirjax.projection.outputs import REPORTED
 from seirjax.projection.tables import median_and_ends, outcomes_of
@@ -36,6 +37,7 @@ class Projection(Shown):
         bands: Each scenario's curves by day: the median, and the 95% interval.
         held: What the scenarios hold fixed, in words.
         ensembles: What each scenario ran.
+        submission: With a `hub`, the file for it, which has a `name` and a `table`.
         criterion: What ranks the scenarios.
     """
 
@@ -51,6 +53,7 @@ class Projection(Shown):
     warnings: list[str]
     ensembles: dict[str, Ensemble]
     criterion: Criterion | None = None
+    submission: Submission | None = None
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:
@@ -133,6 +136,8 @@ class Projection(Shown):
         from seirjax.report.projection_page import write_projection
 
         write_csv(self.outcomes, folder / "outcomes.csv")
+        if self.submission:
+            self.submission.write(folder)
         if self.choice:
             write_csv(self.choice.best, folder / "best.csv")
             write_csv(self.choice.information, folder / "information.csv")

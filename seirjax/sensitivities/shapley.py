@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import linalg, special, stats
+from scipy import linalg, stats
 
 from seirjax.model.arrays import Array
 from seirjax.sensitivities.indices import Indices, bootstrap
@@ -58,7 +58,7 @@ def _terms(groups: Sequence[np.ndarray], output: np.ndarray) -> tuple[np.ndarray
     """Make the regression's terms, each with the two groups that must be known for it."""
     terms, needs, leading = [], [], []
     for place, group in enumerate(groups):
-        scores = special.ndtri((stats.rankdata(group, axis=1) - 0.5) / len(output))
+        scores = np.array([_standardized(column) for column in group])
         # A group of many is curved along the one direction in which it best explains the output.
         along = np.linalg.lstsq(scores.T, output - output.mean())[0] @ scores
         leading.append(z := scores[0] if len(scores) == 1 else along / (along.std() or 1))
@@ -69,6 +69,18 @@ def _terms(groups: Sequence[np.ndarray], output: np.ndarray) -> tuple[np.ndarray
         terms.append(leading[one] * leading[other])
         needs.append((one, other))
     return np.array(terms), np.array(needs)
+
+
+def _standardized(column: np.ndarray) -> np.ndarray:
+    """Standardize a parameter, as a logarithm unless that would give it a long lower tail.
+
+    Ranks would not do: their noise blurs the thin valley along which a fit's parameters trade off.
+    """
+    if not np.ptp(column):
+        return 0 * column
+    if column.min() > 0 and stats.skew(np.log(column)) > -1:
+        column = np.log(column)
+    return (column - column.mean()) / column.std()
 
 
 def _orders(count: int, random: np.random.Generator) -> Int[Array, "orders groups"]:

@@ -14,7 +14,7 @@ def unreported_notes(fit: Any, remedy: str, formulas: Iterable[Any] | None = Non
         remedy: A sentence with a place for the series' name.
         formulas: The curves that are shown. A series that shares no term with them is left out.
     """
-    estimates, notes = fit.parameters["estimate"].to_dict(), {}
+    estimates, notes = fit.parameters["estimate"].to_dict(), dict[str, str]()
     shown = None if formulas is None else set().union(*map(_terms, formulas))
     for each in fit.cases.with_active().series.values():
         curve = fit.scenario.series.get(each.column)

@@ -100,6 +100,8 @@ def test_the_models_curve_names_the_reported_one(tenth):
     reported = sj.simulate_batch(fit, {"gamma": [0.2]}, outputs="reported.deaths")
     assert reported.table["reported.deaths"][0] == pytest.approx(total, rel=0.01)
     assert not reported.notes
+    share = sj.simulate_batch(fit, {"gamma": [0.2]}, outputs={"share": "final.deaths / N"})
+    assert share.table["share"][0] == pytest.approx(10 * total / 1e5, rel=0.01)
 
 
 def test_the_reported_share_is_a_lever_and_a_bad_row_fails_alone(tenth):
@@ -190,3 +192,13 @@ def test_one_stratums_covariate_is_a_lever(output):
 def test_refusals(source, how, words):
     with pytest.raises(sj.InputError, match=words):
         sj.simulate_batch(source, **how)
+
+
+@pytest.mark.parametrize("name", ["2/drifting-fit", "2/stochastic-fit"])
+def test_draws_with_a_policy_and_a_scaling_are_the_projections(name):
+    fit = sj.load_fit(STORED / name)
+    how = {"policy": "vaccinate(doses=5, start=10)", "scale": "beta=0.5@12", "draws": 8}
+    how["outputs"] = ["reported.cases", "I@20"]
+    table = sj.simulate_batch(fit, grid={"vaccine.efficacy": [0.2, 0.9]}, **how).table
+    projected = sj.project(fit, parameters={"vaccine.efficacy": 0.9}, **how).draws["baseline"]
+    np.testing.assert_allclose(table[how["outputs"]][8:], projected, rtol=1e-3)

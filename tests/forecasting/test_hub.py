@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 import seirjax as sj
+from seirjax.projection.hubs.config import faults, read_rounds
+from seirjax.projection.hubs.submission import Part, checked_table, table_of
 
 SATURDAYS = list(pd.date_range("2025-11-01", periods=20, freq="7D").strftime("%Y-%m-%d"))
 
@@ -149,3 +151,32 @@ def test_a_region_whose_data_lag_is_named_with_the_weeks_that_it_needs(submit, w
         "horizon"
     ]
     assert horizons.max().tolist() == [2, 2]
+
+
+@pytest.mark.parametrize("kind", ["parquet", "arrow"])
+def test_the_file_has_a_format_that_the_round_takes(submit, tmp_path, kind):
+    content = configuration()
+    content["rounds"][0]["file_format"] = [kind]
+    submission = submit(content).submission
+    assert submission.name.endswith(f".{kind}")
+    submission.write(tmp_path)
+    found = {"parquet": pd.read_parquet, "arrow": pd.read_feather}[kind](tmp_path / submission.name)
+    assert found["value"].tolist() == submission.table["value"].tolist()
+    assert found.dtypes[["horizon", "output_type_id"]].tolist() == ["int32", "float64"]
+    assert found["location"].eq("13").all()
+
+
+def test_no_two_tasks_share_the_id_of_a_sample(tmp_path):
+    content, other = configuration(), configuration("wk inc flu death")
+    content["rounds"][0]["model_tasks"] += other["rounds"][0]["model_tasks"]
+    (tmp_path / "tasks.json").write_text(json.dumps(content))
+    (hub,), parts = read_rounds(tmp_path), []
+    for task in hub.model_tasks:
+        labels = {name: task.allowed(name)[0] for name in hub.columns}
+        for kind, ids in [("sample", range(200)), ("quantile", [0.1, 0.5, 0.875])]:
+            rows = table_of(labels, kind, ids, np.ones(len(ids)))
+            parts.append(Part(task, task.target_metadata[0], rows))
+    table = checked_table(parts, hub, [])
+    assert table.query("output_type == 'sample'")["output_type_id"].nunique() == 400
+    repeated = pd.concat([each.rows for each in parts])
+    assert list(faults(repeated, hub)) == ["two of its tasks share a sample's id"]

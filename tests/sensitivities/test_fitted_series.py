@@ -86,8 +86,6 @@ def test_the_derivative_of_a_groups_peak_incidence(fit):
     assert found.table.loc["gamma", "derivative"] == pytest.approx(slope, rel=1e-4)
 
 
-def test_a_fitted_series_inside_a_formula_is_spelled_out(fit):
-    with pytest.raises(sj.InputError, match=r"write admissions out as \(0.03"):
-        sj.sensitivity(fit, "final.admissions / N")
+def test_the_day_of_a_peak_of_incidence_has_no_derivative(fit):
     with pytest.raises(sj.InputError, match="whole day"):
         sj.sensitivity(fit, "peak_day.new_admissions")

@@ -50,6 +50,13 @@ def test_the_draws_of_a_fit_explain_its_first_day():
 
 
 @pytest.mark.slow
+def test_effects_add_up_where_parameters_trade_off_along_a_thin_valley():
+    found = sj.sensitivity(STORED / "2/stepped-fit", "reported.cases", "shapley", draws=200)
+    assert "lead" in found.table.index
+    assert found.table["shapley"].sum() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.slow
 def test_a_drift_is_one_source_of_uncertainty():
     found = sj.sensitivity(STORED / "2/drifting-fit", "final.I", "shapley", draws=200)
     assert list(found.table.index) == ["beta", "initial.E", "initial.I", "beta.drift"]

@@ -1,0 +1,1 @@
+"""Submissions to hubs of the hubverse."""
