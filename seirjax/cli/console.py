@@ -27,7 +27,8 @@ def show_table(table: "pd.DataFrame") -> None:
 
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name, column in table.items():
-        shown.add_column(Text(str(name)), justify="right" if column.dtype.kind in "fiu" else "left")
+        numeric = column.dtype.kind in "fiu" or any(isinstance(x, float) and x == x for x in column)
+        shown.add_column(Text(str(name)), justify="right" if numeric else "left")
     for row in table.itertuples(index=False):
         shown.add_row(*(Text(readable(cell)) for cell in row))
     # A pipe has no width, and its cells should not be folded to fit one.

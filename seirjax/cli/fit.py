@@ -78,11 +78,12 @@ def _one_region(arguments: argparse.Namespace, keywords: dict[str, Any]) -> None
 
 def _all_regions(arguments: argparse.Namespace, keywords: dict[str, Any]) -> None:
     from seirjax.fitting.regions import fit_regions
+    from seirjax.report.index_page import standing
 
     result = fit_regions(arguments.file, cluster=arguments.cluster, **keywords)
     result.save(arguments.out, not arguments.quiet)
-    table = result.regions
-    show_table(table[table["ok"]].drop(columns=["ok", "reason"]).reset_index())
+    print(standing(result.fits), end="\n\n")
+    show_table(result._standing())
     if joint := result.joint:
         print()
         show_table(joint.parameters.reset_index())

@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from seirjax.fitting.rt import rt
     from seirjax.io.files import check_folder
+    from seirjax.report.index_page import standing
 
     check_folder(arguments.out)
     arguments.data = [*arguments.paths, *(arguments.data or ())] or None
@@ -53,6 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     result = rt(**keywords, progress=not arguments.quiet)
     if arguments.all_regions:
         result.save(arguments.out, not arguments.quiet)
+        print(standing(result.fits), end="\n\n")
         show_table(_shown(result.rt).groupby("region").tail(1).reset_index())
         show_warnings(f"No estimate for {region}: {why}" for region, why in result.reasons.items())
     else:

@@ -52,14 +52,19 @@ class Page:
             document.add_root(root)
         document.title = explorer.title
         document.template = template("explorer.html")
+        start = explorer.start or (explorer.day_zero and f"day {explorer.day_zero} of the data")
         document.template_variables.update(
-            start=explorer.start, plots=len(cells), warnings=explorer.warnings
+            start=start,
+            plots=len(cells),
+            warnings=explorer.warnings,
         )
 
     def _data(self, layer: Layer, panel: Panel) -> dict[str, np.ndarray]:
         times, values = layer.values.index.to_numpy(float), layer.values.to_numpy(float)
         if start := self.explorer.start:
             times = np.datetime64(start, "s") + np.round(86_400 * times).astype("m8[s]")
+        else:
+            times = times + self.explorer.day_zero
         # A log axis has no place for zero, which is drawn on its edge.
         return {"x": times, "y": values.clip(panel.limits[0]) if panel.scale == "log" else values}
 
@@ -71,7 +76,7 @@ class Page:
             sizing_mode="stretch_width",
             x_axis_type="datetime" if dated else "linear",
             y_axis_type="log" if log else "linear",
-            x_axis_label=None if dated else "Day of the model",
+            x_axis_label=None if dated else "Day" if self.explorer.day_zero else "Day of the model",
             y_axis_label=panel.unit,
             x_range=DataRange1d(range_padding=0.02),
             # A linear axis follows the curves that are not hidden.

@@ -15,6 +15,7 @@ from seirjax.model.scenarios.scenario import Scenario
 from seirjax.plots.fit_panels import curves_panel, fitted_columns, reproduction_panel, series_panel
 from seirjax.plots.panel import Layer, Panel
 from seirjax.plots.style import COLORS
+from seirjax.report.course import moment
 from seirjax.report.opening import long_vectors, opening, shortened
 from seirjax.runtime.devices import select_one
 from seirjax.simulation.simulate import Simulation, simulate
@@ -36,6 +37,8 @@ class Explorer:
     def __init__(self, scenario: Scenario, fit: Fit | None = None) -> None:
         self.title = scenario.name or scenario.model.name
         self.start = scenario.start
+        # Data with no dates have day numbers of their own, which the page then uses.
+        self.day_zero = moment(fit, 0) if fit and not fit.cases.dated else 0
         self.overlay = Overlay(fit) if fit else None
         vectors = long_vectors(fit.parameters.index) if fit else []
         self.warnings = [shortened(each, vectors) for each in fit.warnings] if fit else []
@@ -63,7 +66,7 @@ class Explorer:
         run = simulate(replace(self.scenario, parameters={**self.scenario.parameters, **values}))
         with jax.enable_x64(True), jax.default_device(select_one()):
             panels = [*self._over_data(run, reporting), *self._panels(run)]
-        return View(dict(_headlines(run)), panels, (*run.notes, *self._cautions))
+        return View(dict(_headlines(run, self.day_zero)), panels, (*run.notes, *self._cautions))
 
     def _over_data(self, run: Simulation, reporting: Mapping[str, float]) -> Iterator[Panel]:
         if overlay := self.overlay:
@@ -103,7 +106,7 @@ class Explorer:
             yield panel(f"{name} over time", about.unit or "", shown, shown)
 
 
-def _headlines(run: Simulation) -> Iterator[tuple[str, str]]:
+def _headlines(run: Simulation, day_zero: float) -> Iterator[tuple[str, str]]:
     summary, main = run.summary, run.main_series
 
     def number(name: str, form: str = "{}") -> str:
@@ -112,7 +115,7 @@ def _headlines(run: Simulation) -> Iterator[tuple[str, str]]:
 
     def day(name: str) -> str:
         when = run.times[summary[name]]
-        return f"{when:%Y-%m-%d}" if run.scenario.start else f"day {when}"
+        return f"{when:%Y-%m-%d}" if run.scenario.start else f"day {round(when + day_zero):,}"
 
     yield "R0", number("R0")
     yield "Doubling time", number("doubling_time", "{} days")

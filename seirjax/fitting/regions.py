@@ -25,6 +25,7 @@ from seirjax.io.files import folder_name, staged, write_csv
 from seirjax.io.scenario_file import names_saved_fit
 from seirjax.model.model import Model
 from seirjax.report.index_page import write_index
+from seirjax.report.verdict import verdict
 from seirjax.runtime.progress import Progress, stage
 from seirjax.runtime.regions import for_each_region
 
@@ -82,7 +83,7 @@ class RegionFits(PerRegion):
 
     @property
     def regions(self) -> pd.DataFrame:
-        """A row for each region: how its fit went, or the reason for none."""
+        """A row for each region: its present R and how its fit went, or the reason for none."""
         rows = {name: _overview(fit) for name, fit in self.fits.items()}
         rows |= {name: {"ok": False, "reason": reason} for name, reason in self.reasons.items()}
         table = pd.DataFrame.from_dict(rows, "index").rename_axis("region").sort_index()
@@ -102,6 +103,17 @@ class RegionFits(PerRegion):
         """Each region's R over time, if the model has an R."""
         return None if next(iter(self.fits.values())).rt is None else self._stacked("rt")
 
+    def _standing(self) -> pd.DataFrame:
+        """List each region's present R and the verdict on its fit, for the terminal."""
+        table = self.regions
+        wanted = ["end", "R_now", "R_now_lower", "R_now_upper", "probability_growing", "R0"]
+        wanted += ["R0_lower", "R0_upper", "R0_status", "loss", "verdict"]
+        shown = table.loc[table["ok"], [name for name in wanted if name in table]]
+        counts = {name: len(fit.warnings) for name, fit in self.fits.items()}
+        return (
+            shown.round({"probability_growing": 3}).assign(warnings=pd.Series(counts)).reset_index()
+        )
+
     def _stacked(self, table: str) -> pd.DataFrame:
         return pd.concat({n: getattr(fit, table) for n, fit in self.fits.items()}, names=["region"])
 
@@ -110,7 +122,7 @@ class RegionFits(PerRegion):
         with staged(folder) as scratch, stage(progress, "Writing the results") as report:
             subfolders: dict[str, str] = {}
             for name, own in self._subfolders(scratch):
-                self.fits[name]._write(own, Path(folder, own.name), diagnostics=False, brief=True)
+                self.fits[name]._write(own, Path(folder, own.name), diagnostics=False, of_many=True)
                 subfolders[name] = own.name
                 report(len(subfolders), len(self.fits))
             write_index(self.fits, self.reasons, subfolders, scratch, self.joint)
@@ -179,7 +191,10 @@ def _overview(fit: Fit) -> dict[str, Any]:
         row |= dict(zip(names, fit.derived.loc["R0"], strict=False))
     if "generation_mean" in fit.derived.index:
         row["generation_mean"] = fit.derived["estimate"]["generation_mean"]
-    return row
+    if (now := fit.present) and now.free:
+        row |= dict(zip(("R_now", "R_now_lower", "R_now_upper"), now.r, strict=True))
+        row |= {"R_now_status": now.status, "probability_growing": now.probability_growing}
+    return row | {"verdict": verdict(fit).label, "warnings": " ".join(map(code_of, fit.warnings))}
 
 
 def fit_regions(

@@ -28,6 +28,7 @@ from seirjax.fitting.specification import Retry, Specification
 from seirjax.fitting.storage.replay import density_at, specification_of
 from seirjax.fitting.storage.rerun import reruns
 from seirjax.fitting.storage.saved import identity, write_record
+from seirjax.fitting.summary.present import present_of, with_present
 from seirjax.inference.density import Density
 from seirjax.inference.laplace import TAILS
 from seirjax.io.files import staged, write_csv
@@ -40,7 +41,8 @@ from seirjax.problems.covariates import covariate_values
 from seirjax.problems.problem import LEAD
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import Role
-from seirjax.report.course import course, of_the_filter
+from seirjax.report.course import of_the_filter, on_the_datas_days, summary
+from seirjax.report.present import Present
 from seirjax.runtime.progress import Progress
 from seirjax.runtime.threads import computing_on
 
@@ -51,13 +53,29 @@ def versions() -> dict[str, str]:
     return {"seirjax": __version__, "python": platform.python_version(), **libraries}
 
 
+class _WithPresent:
+    """A field of `Fit` that the present completes, which is worked out only once it is read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, fit: "Fit | None", owner: type | None = None) -> Any:
+        if fit is None:
+            # This tells `dataclass` that the field has no default.
+            raise AttributeError(self.name)
+        return (fit._with_present if fit._awaits_present else vars(fit))[self.name]
+
+    def __set__(self, fit: "Fit", value: Any) -> None:
+        vars(fit)[self.name] = value
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """A fitted model. It is a source for `simulate`, `simulate_batch` and `sensitivity`.
 
     Attributes:
         parameters: Each one's `estimate`, 95% interval (`lower`, `upper`) and `status`.
-        derived: The same for R0, the growth rate, the doubling time and peaks.
+        derived: The same for R0, the present R (`R_now`), growth, the doubling time and peaks.
         fitted: The data against the fit, with prediction bands, residuals, R and compartments.
         loss: Minus the log-likelihood, or with `sqrt` half the sum of squares. No prior is in it.
         converged: Whether the optimizer reached a minimum.
@@ -88,17 +106,19 @@ class Fit:
     observed: dict[str, dict[str, Any]]
     search: dict[str, Any]
     parameters: pd.DataFrame
-    derived: pd.DataFrame
+    derived: pd.DataFrame = _WithPresent()  # type: ignore[assignment]
     fitted: pd.DataFrame
     covariance: pd.DataFrame
     profiles: pd.DataFrame | None = None
     draws: pd.DataFrame | None = None
     final_state: pd.DataFrame | None = None
     notes: list[Finding] = field(default_factory=list)
-    warnings: list[Finding] = field(default_factory=list)
+    warnings: list[Finding] = _WithPresent()  # type: ignore[assignment]
     retries: list[Retry] | None = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=versions)
     model_name: str = ""
+    # True of a new fit. A saved one opens with its tables and warnings as they were.
+    _awaits_present: bool = False
 
     def __post_init__(self) -> None:
         if self.given:
@@ -122,6 +142,22 @@ class Fit:
         Its settings name every series, likelihood, free parameter, bound and prior.
         """
         return specification_of(self)
+
+    @cached_property
+    def present(self) -> Present | None:
+        """R and growth at the last report, and `probability_growing`. None if there is no R."""
+        return present_of(self, vars(self)["derived"], vars(self)["warnings"])
+
+    @cached_property
+    def _with_present(self) -> dict[str, Any]:
+        derived = with_present(vars(self)["derived"], self.present)
+        return {"derived": derived, "warnings": self._all_warnings}
+
+    @property
+    def _all_warnings(self) -> list[Finding]:
+        """Its warnings, after that of a contradicted end, which an earlier release did not save."""
+        own, said = vars(self)["warnings"], self.present and self.present.contradiction
+        return [said, *own] if said and said not in own else own
 
     @cached_property
     def problem(self) -> Density:
@@ -172,12 +208,12 @@ class Fit:
         """R on each report, its growth rate a day, and the probability that it is over 1."""
         if "Rt" not in self.fitted:
             return None
-        table = self.fitted[["Rt", "Rt_lower", "Rt_upper"]]
+        table, derived = self.fitted[["Rt", "Rt_lower", "Rt_upper"]], vars(self)["derived"]
         if "growth_rate_lower" in self.fitted:
             table = table.join(self.fitted[[name.replace("Rt", "growth_rate") for name in table]])
-        elif {"generation_mean", "generation_sd"} <= set(self.derived.index):
+        elif {"generation_mean", "generation_sd"} <= set(derived.index):
             # Euler and Lotka's equation, for a gamma distribution with that mean and sd.
-            mean, sd = self.derived["estimate"][["generation_mean", "generation_sd"]]
+            mean, sd = derived["estimate"][["generation_mean", "generation_sd"]]
             rates = (table ** ((sd / mean) ** 2) - 1) * mean / sd**2
             table = table.join(rates.rename(columns=lambda name: name.replace("Rt", "growth_rate")))
         with np.errstate(all="ignore"):
@@ -259,15 +295,18 @@ class Fit:
             self._write(scratch, Path(folder), diagnostics or self.settings.intervals != "laplace")
         return Path(folder)
 
-    def _write(self, folder: Path, home: Path, diagnostics: bool, brief: bool = False) -> None:
-        """Write the files, which will end up in `home`. `brief` skips the report's slow checks."""
+    def _write(self, folder: Path, home: Path, diagnostics: bool, of_many: bool = False) -> None:
+        """Write the files, which will end up in `home`.
+
+        One `of_many` regions links to their index, and skips the report's slow checks.
+        """
         from seirjax.plots import fit_checks
         from seirjax.plots.fit import fit_figure
         from seirjax.plots.style import write_figure
         from seirjax.report.fit_page import fit_page
 
         write_record(self, folder)
-        page = fit_page(self, reruns(self, home, not brief), identity(folder))
+        page = fit_page(self, reruns(self, home, not of_many), identity(folder), of_many)
         (folder / "report.html").write_bytes(page)
         for name in ("parameters", "derived", "fitted", "filtered", "rt", "profiles", "draws"):
             if (table := getattr(self, name)) is not None:
@@ -298,7 +337,7 @@ class Fit:
         )
 
     def _headline(self) -> str:
-        said = "\n".join(course(self))
+        said = "\n".join(summary(self))
         return f"{self.title}, {self.cases.span}\n\n{said}\n\n{self._verdict()}"
 
     def _overview(self) -> pd.DataFrame:
@@ -311,7 +350,7 @@ class Fit:
             return table
         # Peaks are many, and those that the data leave open are kept for `derived`.
         vague = derived.index.str.startswith("peak") & (derived["status"] != DETERMINED)
-        return pd.concat([table, derived[~vague]]).rename_axis("parameter")
+        return pd.concat([table, on_the_datas_days(self, derived[~vague])]).rename_axis("parameter")
 
     def __repr__(self) -> str:
         table = self._overview().map(readable).rename_axis(None).to_string()

@@ -7,6 +7,7 @@ import numpy as np
 
 from seirjax.data.cases import Cases
 from seirjax.data.roles import CASES, CUMULATIVE, DEATHS
+from seirjax.data.series import Series
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.model import Model
 
@@ -26,6 +27,12 @@ _LONGEST_ILLNESS = 30
 
 def spoken(series: str) -> str:
     return _WORDS.get(series, series)
+
+
+def heading(name: str, counts: str) -> str:
+    """Name a series as it is counted, such as `new cases` or `total deaths`."""
+    words = spoken(name).replace("_", " ")
+    return words if counts == "level" else f"{counts} {words}"
 
 
 def counted_once(names: list[str], cases: Cases, by_totals: bool) -> list[str]:
@@ -69,6 +76,11 @@ def implied(curves: Mapping[str, Any]) -> dict[str, Any]:
 def deciding(fitted: set[str]) -> set[str]:
     """The series that a model must follow. Recoveries are too poorly reported to decide."""
     return fitted & {CASES, ACTIVE} or fitted - {RECOVERED} or fitted
+
+
+def lateness(series: Series) -> int:
+    """Rank a series by how long it lags infection: cases, other events, levels, then outcomes."""
+    return {CASES: 0, DEATHS: 3, RECOVERED: 4}.get(series.name, 1 if series.accumulates else 2)
 
 
 def rest_of_cases(

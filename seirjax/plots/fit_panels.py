@@ -61,6 +61,12 @@ class FitLike(Protocol):
     @property
     def warnings(self) -> Sequence[str]: ...
     @property
+    def notes(self) -> Sequence[str]: ...
+    @property
+    def present(self) -> Any: ...
+    @property
+    def rt(self) -> pd.DataFrame | None: ...
+    @property
     def model_name(self) -> str: ...
     @property
     def converged(self) -> bool: ...
@@ -90,7 +96,7 @@ class Column(NamedTuple):
     @property
     def title(self) -> str:
         group = "" if self.series.group is None else f", {self.series.group}"
-        return _capital(heading(self.series.name, self.counts)) + group
+        return _capital(case_counts.heading(self.series.name, self.counts)) + group
 
     def panel(self, layers: list[Layer], core: list[pd.Series], period: str = "") -> Panel:
         """Make a panel on an axis that suits the series, and shows all of `core`."""
@@ -112,12 +118,6 @@ def measured_panel(
     if may_be_log and 0 < _WIDE * least < most:
         return Panel(title, "Measured", layers, _log_limits(layers, least, most), "log")
     return Panel(title, "Measured", layers, _limits(layers, least, most))
-
-
-def heading(name: str, counts: str) -> str:
-    """Name a series as it is counted, such as `new cases` or `total deaths`."""
-    words = case_counts.spoken(name).replace("_", " ")
-    return words if counts == "level" else f"{counts} {words}"
 
 
 def _capital(text: str) -> str:
@@ -253,7 +253,7 @@ def totals_panel(fit: FitLike) -> Panel | None:
     """Make one panel of all series of counts together, if there are any."""
     layers = []
     for column, (observed, fitted) in _totals(fit).items():
-        label = _capital(heading(column.series.name, "level"))
+        label = _capital(case_counts.heading(column.series.name, "level"))
         layers += [
             Layer("points", observed, column.color),
             Layer("line", fitted, column.color, label),

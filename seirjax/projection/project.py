@@ -142,6 +142,8 @@ def projection_of(
     findings += checks.of_scenarios(draws, curves, last_day(baseline))
     if baseline.fit:
         findings += checks.owed_to_priors(baseline.fit, pairing.inputs, _answers(draws))
+        now = baseline.scenario.days > baseline.fit.scenario.days and baseline.fit.present
+        findings += [now.contradiction] if now and now.contradiction else []
     held = list(checks.held_fixed(baseline, list(given.vary)))
     kinds = {name: each.kind for own in outputs.values() for name, each in own.items()}
     notes = dict.fromkeys(x for each in ensembles.values() for x in covariate_notes(each.scenario))

@@ -1,4 +1,4 @@
-"""The course of the epidemic in sentences: growth, R and the peak."""
+"""The course of the epidemic in sentences: the present, and then growth, R and the peak."""
 
 import datetime
 import math
@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from seirjax.io.readable import listed, rounded
 from seirjax.keywords import for_caller
 from seirjax.observation import case_counts
+from seirjax.report.present import Estimate, Present, percent
+from seirjax.report.verdict import verdict
 
 if TYPE_CHECKING:
     # Figures import matplotlib, which a fit that is only printed need not pay for.
@@ -20,21 +23,30 @@ _ONE_PHASE = 0.9
 # An R at the start under this share of R0 needs explaining.
 _MUCH_LOWER = 0.9
 _MOST_STRAINS = 6
+# The stems of the derived quantities that are days of the model.
+_TIMES = ("peak_day", "crossing_day", "majority_day")
+# A doubling time of more than this many times the data's span says only that they are flat.
+_LONGEST_DOUBLING = 5
+# Fewer cases leave R a coefficient of variation over 0.3 (Cori et al. 2013).
+_FEW, _RECENT_DAYS = 12, 14
 _HOW_TO_SAY = "Name the disease (--disease), or give its interval (--generation MEAN,SD)."
 
 
-def course(fit: "FitLike") -> list[str]:
+def summary(fit: "FitLike") -> list[str]:
+    """Tell the present, the verdict on the fit, and then the history that the fit gives."""
     if "R0" not in fit.derived.index:
         none = "This model gives no R0, which needs flows into and out of infected compartments."
-        return [*_peak(fit), none]
+        return [verdict(fit).text, *_peak(fit), none]
     if held := [n for n in strain_names(fit) if _numbers(fit, f"final.Rt_{n}")[3] == "fixed"]:
         assumed = f"The R of {held[0]} was not estimated, and every R here rests on it."
-        return [*_strains(fit), " ".join([assumed, *_generation(fit)])]
+        return [*_strains(fit), " ".join([assumed, *_generation(fit)]), verdict(fit).text]
     return [
+        *_present(fit),
+        *_strains(fit),
+        verdict(fit).text,
         *_growth(fit),
         " ".join([_r0(fit), *_generation(fit), *_unlike_r0(fit)]),
-        *_now(fit),
-        *_strains(fit),
+        *_since(fit),
         *_peak(fit),
     ]
 
@@ -89,18 +101,92 @@ def _dated(fit: "FitLike", name: str) -> str:
     return f"on {_when(fit, day)} ({_when(fit, first)} to {_when(fit, last)})"
 
 
+def on_the_datas_days(fit: "FitLike", table: pd.DataFrame) -> pd.DataFrame:
+    """Show the derived quantities that are times as dates, or as the data's own day numbers."""
+    times = [name for name in table.index if name.partition(".")[0] in _TIMES]
+    if not times:
+        return table
+    numbers = ["estimate", "lower", "upper"]
+    if not fit.cases.dated:
+        table = table.copy()
+        table.loc[times, numbers] += moment(fit, 0)
+        return table
+    table = table.astype(dict.fromkeys(numbers, object))
+    days = table.loc[times, numbers]
+    table.loc[times, numbers] = days.map(lambda x: x if math.isnan(x) else _when(fit, x))
+    return table
+
+
+def _percents(rate: Estimate, sign: int = 1) -> list[str]:
+    """Write a growth rate and the ends of its interval as a day's change, the lower end first."""
+    middle, *ends = (sign * 100 * math.expm1(min(x, 50)) for x in rate)
+    return [f"{rounded(change)}%" for change in (middle, *ends[::sign])]
+
+
+def _pace(fit: "FitLike", rate: Estimate) -> str:
+    """Say how fast something grows or falls. Only a clear and brisk trend has a doubling time."""
+    middle, low, high = _percents(rate, 1 if rate.estimate > 0 else -1)
+    ends = "" if math.isnan(rate.lower + rate.upper) else f" (95% interval {low} to {high})"
+    said = f"by {middle} a day{ends}"
+    longest = _LONGEST_DOUBLING * fit.cases.days[-1]
+    if rate.lower <= 0 <= rate.upper or abs(rate.estimate) * longest < math.log(2):
+        return said
+    verb = "doubling" if rate.estimate > 0 else "halving"
+    return f"{said}, {verb} every {rounded(math.log(2) / abs(rate.estimate))} days"
+
+
+def _range(rate: Estimate) -> str:
+    _, low, high = _percents(rate)
+    return f"between {low} and {'+' if rate.upper > 0 else ''}{high} a day"
+
+
+def _present(fit: "FitLike") -> Iterator[str]:
+    """Say whether the epidemic was growing at the last report, how surely, and how fast."""
+    if not (now := fit.present):
+        return
+    when, rate = _when(fit, _lead(fit) + fit.cases.days[-1]), now.growth_rate
+    epidemic = "the epidemic" if now.free else "the model's epidemic"
+    if now.direction == "unclear":
+        said = f"On {when}, {epidemic} had no clear trend"
+        said += f": the change was {_range(rate)}." if rate and rate.lower < rate.upper else "."
+    else:
+        said = f"On {when}, {epidemic} was {now.direction}"
+        said += f", {_pace(fit, rate)}." if rate else "."
+    ends = (
+        f" ({rounded(now.r.lower)} to {rounded(now.r.upper)})" if now.r.lower < now.r.upper else ""
+    )
+    said += f" R was {rounded(now.r.estimate)}{ends}"
+    if not math.isnan(chance := now.probability_growing):
+        said += f", and the chance of growth {percent(chance)}"
+    yield " ".join([f"{said}.", *_grounds(fit, now)])
+
+
+def _grounds(fit: "FitLike", now: Present) -> Iterator[str]:
+    """Say what the present R rests on."""
+    if not now.free:
+        yield "That assumes the model's shape. Let transmission drift, and the data set it."
+    elif now.series:
+        lag = "" if now.series == case_counts.CASES else ", which lag infection"
+        yield f"That is from the last reports of {case_counts.spoken(now.series)}{lag}."
+    cases, name = fit.cases, now.series or next(iter(fit.observed))
+    if name in cases.table and cases.series[name].accumulates:
+        totals = pd.Series(cases.table[name].to_numpy(), cases.days).dropna()
+        earlier = totals[totals.index <= cases.days[-1] - _RECENT_DAYS]
+        if len(earlier) and 0 <= (count := totals.iloc[-1] - earlier.iloc[-1]) < _FEW:
+            days, words = cases.days[-1] - earlier.index[-1], case_counts.spoken(name)
+            number = f"number only {rounded(count)}" if count else "are none"
+            yield f"The new {words} of the last {days:,.0f} days {number}, so they say little of R."
+
+
 def _growth(fit: "FitLike") -> Iterator[str]:
     if "growth_rate" not in fit.derived.index:
         return
-    rate, slowest, fastest, _ = _numbers(fit, "growth_rate")
-    sign = 1 if rate > 0 else -1
-    changes = [sign * 100 * math.expm1(min(x, 50)) for x in (slowest, rate, fastest)]
-    low, middle, high = (f"{rounded(change)}%" for change in changes[::sign])
-    ends = "" if math.isnan(slowest + fastest) else f" (95% interval {low} to {high})"
-    days = rounded(math.log(2) / abs(rate)) if rate else None
-    pace = f", {'doubling' if rate > 0 else 'halving'} every {days} days" if days else ""
-    verb = "grew" if rate > 0 else "fell"
-    yield f"At the start, infections {verb} by {middle} a day{ends}{pace}."
+    rate = Estimate(*_numbers(fit, "growth_rate")[:3])
+    start = "At the start," if fit.describes_data else "At the start, the model's"
+    if rate.lower <= 0 <= rate.upper:
+        yield f"{start} infections had no clear trend: the change was {_range(rate)}."
+    else:
+        yield f"{start} infections {'grew' if rate.estimate > 0 else 'fell'} {_pace(fit, rate)}."
 
 
 def r0_is_known(fit: "FitLike") -> bool:
@@ -180,18 +266,26 @@ def _strains(fit: "FitLike") -> Iterator[str]:
         yield " ".join(said)
 
 
-def _now(fit: "FitLike") -> Iterator[str]:
+def _since(fit: "FitLike") -> Iterator[str]:
+    """Tell what became of the model's R, as far as the present has not."""
     if "final.Rt" not in fit.derived.index:
         return
-    last = _lead(fit) + fit.cases.days[-1]
-    said = f"On {_when(fit, last)}, R was {_with_interval(fit, 'final.Rt')}."
+    own, said = not (fit.present and fit.present.series), []
+    if not own:
+        said.append(f"In the model, R ends at {_with_interval(fit, 'final.Rt')}.")
     # A curve that was never surely on the other side of 1 has not been seen to cross it.
     if "crossing_day.Rt" in fit.derived.index and not math.isnan(
         _numbers(fit, "crossing_day.Rt")[1]
     ):
-        way = "fell below" if fit.derived["estimate"]["final.Rt"] < 1 else "rose above"
-        said += f" It last {way} 1 {_dated(fit, 'crossing_day.Rt')}.{_averages(fit)}"
-    yield said
+        below = fit.derived["estimate"]["final.Rt"] < 1
+        way = "last fell below" if below else "last rose above"
+        if math.isnan(_numbers(fit, "crossing_day.Rt")[2]):
+            way = "may have fallen below" if below else "may have risen above"
+        said.append(
+            f"{'R' if own else 'It'} {way} 1 {_dated(fit, 'crossing_day.Rt')}.{_averages(fit)}"
+        )
+    if said:
+        yield " ".join(said)
 
 
 def _averages(fit: "FitLike") -> str:
@@ -222,5 +316,6 @@ def _peak(fit: "FitLike") -> Iterator[str]:
             words = f"{'new ' * (name != series)}{case_counts.spoken(series)}"
             delay = fit.parameters["estimate"].get(f"delay.{series}")
             lag = f" Its reports follow by {delay:.3g} days on average." if delay else ""
-            yield f"The peak of {words} was {_dated(fit, f'peak_day.{name}')}{height}.{lag}"
+            whose = "The" if fit.describes_data else "In the model, the"
+            yield f"{whose} peak of {words} was {_dated(fit, f'peak_day.{name}')}{height}.{lag}"
             return

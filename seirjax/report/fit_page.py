@@ -20,7 +20,7 @@ from seirjax.plots.fit_panels import FitLike
 from seirjax.plots.panel import Panel
 from seirjax.report.chart import Chart
 from seirjax.report.compartments import compartment_key
-from seirjax.report.course import moment, of_the_filter
+from seirjax.report.course import moment, of_the_filter, on_the_datas_days
 from seirjax.report.opening import long_vectors, opening, shortened, vector_of
 from seirjax.report.pages import render
 
@@ -28,7 +28,9 @@ _MEANINGS = {
     "R0": "people that one case infects when all are susceptible",
     "growth_rate": "of the infected at the start, per day",
     "doubling_time": "of the infected at the start, in days",
-    "final.Rt": "R at the last report",
+    "R_now": "R at the last report, with transmission free to vary",
+    "growth_rate_now": "of infections at the last report, per day",
+    "final.Rt": "the model's own R at the last report",
     "final.Rt_": "this strain's R at the last report",
     "final.share_": "this strain's share of new infections at the last report",
     "growth_advantage": "its growth rate a day, less that of the strain that was commonest",
@@ -65,8 +67,13 @@ class Vector(NamedTuple):
     chart: Chart | None
 
 
-def fit_page(fit: FitLike, reruns: Sequence[tuple[str, str]], identity: str) -> bytes:
-    """Render a fit's report. `reruns` are introduced commands, and `identity` marks the fit."""
+def fit_page(
+    fit: FitLike, reruns: Sequence[tuple[str, str]], identity: str, in_index: bool = False
+) -> bytes:
+    """Render a fit's report. `reruns` are introduced commands, and `identity` marks the fit.
+
+    A report that is `in_index` links to the index of regions in the folder above it.
+    """
     model = fit.given.model if fit.given else None
     reproduction = fit_panels.fitted_reproduction(fit)
     vectors = long_vectors(fit.parameters.index)
@@ -77,13 +84,14 @@ def fit_page(fit: FitLike, reruns: Sequence[tuple[str, str]], identity: str) -> 
         "report.html",
         fit=fit,
         identity=identity,
+        in_index=in_index,
         opening=opening(fit),
         warnings=[shortened(warning, vectors) for warning in fit.warnings],
         series=_charts([*fit_panels.series_panels(fit), *fit_panels.other_totals(fit)]),
         estimated=[row for row in single if row.status != "fixed"],
         fixed=[row for row in single if row.status == "fixed"],
         vectors=[_vector(fit, name, rows) for name in vectors],
-        derived=list(_rows(fit, fit.derived)),
+        derived=list(_rows(fit, on_the_datas_days(fit, fit.derived))),
         day_zero=spoken(moment(fit, 0)),
         reproduction=reproduction and Chart(reproduction),
         filter=fit.settings.stochastic and of_the_filter(fit),
@@ -127,7 +135,7 @@ def _rows(fit: FitLike, table: pd.DataFrame) -> Iterator[Row]:
             if about.kind == "rate" and about.unit == f"per {model.time_unit}":
                 duration = _duration(numbers, model.time_unit)
         elif stem in ("peak_day", "majority_day"):
-            meaning = spoken(moment(fit, numbers[0])) if fit.cases.dated else "day of the model"
+            meaning = "when it peaked" if stem == "peak_day" else "when it passed half"
         elif stem == "peak":
             series = fit.cases.series.get(subject)
             counted = series is None or series.is_count

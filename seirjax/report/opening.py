@@ -5,45 +5,17 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from seirjax.io.readable import listed, some_of
-from seirjax.plots.fit_panels import FitLike, fitted_columns, heading
-from seirjax.report.course import course
+from seirjax.io.readable import some_of
+from seirjax.plots.fit_panels import FitLike
+from seirjax.report.course import summary
 
 # More elements than this of one vector, such as a table's knots, are spoken of as a whole.
 MOST_ELEMENTS = 12
-# Well short of the 95% that a prediction band should hold.
-_POOR_COVERAGE = 0.8
 
 
 def opening(fit: FitLike) -> list[str]:
-    """Tell the epidemic's course, how well it is fitted, and what is left open."""
-    said = (
-        [*course(fit), _agreement(fit)] if fit.describes_data else [_agreement(fit), *course(fit)]
-    )
-    return [*said, " ".join(_left_open(fit))]
-
-
-def _agreement(fit: FitLike) -> str:
-    inside = count = 0
-    columns = fitted_columns(fit)
-    for name in (column.compared for column in columns):
-        table = fit.fitted[fit.fitted[f"{name}_residual"].notna()]
-        within = table[f"{name}_observed"].between(table[f"{name}_lower"], table[f"{name}_upper"])
-        inside, count = inside + int(within.sum()), count + len(within)
-    series = listed(list(dict.fromkeys(heading(c.series.name, c.counts) for c in columns)))
-    coverage = f"{inside:,} of the {count:,} reports lie within its 95% prediction band"
-    if not fit.describes_data:
-        sentence = "The model does not fit these data: it misses them widely, for weeks on end."
-    elif missed := fit.search.get("missed"):
-        sentence = f"The model fits only in part: it misses {listed(missed)} for weeks on end."
-    elif inside < _POOR_COVERAGE * count:
-        sentence = f"The model fits {series} only roughly: no more than {coverage}."
-    else:
-        sentence = f"The model fits {series} with no large and lasting miss: {coverage}."
-    unsettled = " The optimizer stopped before it converged, so a better fit may exist."
-    if fit.settings.stochastic:
-        unsettled = " The sampler did not converge, so these results are rough."
-    return sentence + unsettled * (not fit.converged)
+    """Tell where the epidemic stands, how well it is fitted, its history, and what is left open."""
+    return [*summary(fit), " ".join(_left_open(fit))]
 
 
 def _estimated(fit: FitLike) -> Any:

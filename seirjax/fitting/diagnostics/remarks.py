@@ -108,7 +108,7 @@ def on_the_method(posterior: Posterior) -> Iterator[Finding]:
         )
     if set(setup.cut) - set(uncertain):
         whose = "The" if posterior.profiles is None else "Only Laplace"
-        cause = "The model misses the data for long stretches, which"
+        cause = "The errors come in long runs, which"
         if drifts(setup.model) and all(run == 1 for _, run in scatter):
             cause = "The prior on the drift"
         yield note(

@@ -26,7 +26,14 @@ from seirjax.fitting.diagnostics.identifiability import (
 from seirjax.fitting.diagnostics.misfit import straying
 from seirjax.fitting.specification import Retry
 from seirjax.fitting.summary.tables import COLUMNS
-from seirjax.inference.joint.hierarchy import MEAN, SPREAD, Hierarchy, hierarchy_of, on_other_days
+from seirjax.inference.joint.hierarchy import (
+    MEAN,
+    SPREAD,
+    Hierarchy,
+    hierarchy_of,
+    on_other_days,
+    unit,
+)
 from seirjax.inference.joint.mixed_model import Marginals, MixedModel, disagreement
 from seirjax.inference.joint.region import Region, Site
 from seirjax.inference.joint.search import JointMode, joint_search
@@ -44,6 +51,8 @@ from seirjax.runtime.threads import map_on_cores
 _NORMAL_QUANTILE = float(ndtri(TAILS[1]))
 # A parameter sets a derived quantity if it moves it this much, against the one that does most.
 _SETS_IT = 0.1
+# An interval past this factor leaves a spread open, unless all of it is under this share.
+_WIDEST, _SLIGHT = 10.0, 0.1
 # Fewer regions say little of a spread.
 _FEW = 5
 # A ratio of variances under which regions are not said to disagree, however many they are.
@@ -315,12 +324,10 @@ def _table(found: JointMode, marginals: Marginals) -> pd.DataFrame:
         )
         if hierarchy.pooled[index]:
             spread, *points = next(spreads)
-            # A spread that may be next to none is still well told if it cannot be large.
-            rows[spread.name] = _row(
-                spread,
-                np.array(points),
-                points[2] > np.log(3 * spread.guess) and points[2] - points[1] > np.log(10),
-            )
+            # A spread that may be next to none is still well told if it is surely slight.
+            wide = points[2] - points[1] > np.log(_WIDEST)
+            slight = points[2] < np.log(_SLIGHT * unit(centre))
+            rows[spread.name] = _row(spread, np.array(points), wide and not slight)
     return pd.DataFrame.from_dict(rows, "index", columns=COLUMNS).rename_axis("parameter")
 
 

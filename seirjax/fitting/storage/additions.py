@@ -60,7 +60,8 @@ def add_to_report(
         mark = identity(folder)
         page = path.read_bytes() if path.is_file() else b""
         if mark.encode() not in page or _PLACE not in page:
-            page = fit_page(fit, reruns(fit, folder, True), mark)
+            in_index = all((folder.parent / n).is_file() for n in ("index.html", "regions.csv"))
+            page = fit_page(fit, reruns(fit, folder, True), mark, in_index)
         page = re.sub(rb"(?s)<!-- addition %b -->.*?<!-- end %b -->\n" % (key, key), b"", page)
         with staged(folder, whole_run=False) as scratch:
             (scratch / _REPORT).write_bytes(page.replace(_PLACE, section + _PLACE, 1))

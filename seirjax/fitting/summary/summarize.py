@@ -64,6 +64,7 @@ def summarize(spec: Specification, posterior: Posterior) -> Fit:
         profiles=posterior.profiles,
         notes=worded(findings, "note"),
         warnings=worded(findings, "warning"),
+        _awaits_present=True,
         **results,
     )
 

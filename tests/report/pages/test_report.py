@@ -37,7 +37,8 @@ def with_status(fit, **statuses):
 
 
 def test_it_opens_with_the_true_r0(fit):
-    growth, r0, *_, agreement, left_open = opening(fit)
+    now, agreement, growth, r0, *_, left_open = opening(fit)
+    assert re.match(r"On 2021-04-19, the epidemic was shrinking, by .* halving every", now)
     assert "doubling every" in growth
     estimate, lower, upper = map(float, re.findall(r"\d\.\d+", r0)[:3])
     assert r0.startswith("R0 is estimated at")
@@ -57,16 +58,16 @@ def test_it_opens_with_the_true_r0(fit):
     ],
 )
 def test_an_r0_that_the_data_did_not_give_is_called_so(fit, row, words):
-    assert re.search(words, opening(with_r0(fit, *row))[1])
+    assert re.search(words, opening(with_r0(fit, *row))[3])
 
 
 def test_doubts_are_in_the_opening(fit):
     misfit = opening(replace(fit, describes_data=False))
-    assert misfit[0].startswith("The model does not fit")
-    assert "should not be relied on" in misfit[2]
-    assert "did not converge" in opening(replace(fit, converged=False))[1]
+    assert misfit[1].startswith("The model does not fit")
+    assert "should not be relied on" in misfit[3]
+    assert "did not converge" in opening(replace(fit, converged=False))[3]
     narrow = fit.fitted.assign(new_cases_upper=fit.fitted["new_cases_fitted"])
-    assert "only roughly" in opening(replace(fit, fitted=narrow))[-2]
+    assert "only roughly" in opening(replace(fit, fitted=narrow))[1]
     assert opening(with_status(fit, **{"beta": "bound", "initial.I": "prior"}))[-1] == (
         "The data leave 1 of the 2 estimated parameters undetermined: initial.I. "
         "A bound, and not the data, set beta."
@@ -206,8 +207,46 @@ def test_the_index_leads_to_each_report(fit, tmp_path, visit):
     assert "fits the data in 1 of the 2" in page.inner_text("#summary")
     assert page.inner_text("li") == "<h1>Nowhere: No <i>cases</i>."
     row = page.get_by_role("row", name="São Tomé").inner_text()
-    assert re.search(r"18.1\s+3.37 to unbounded\s+prior\s+does not fit", row)
-    for region, words in zip(fits, ["At the start", "The model does not fit"], strict=True):
+    assert re.search(r"under 1%\s+shrinking\s+18.1\s+3.37 to unbounded\s+prior\s+does not fit", row)
+    for region, words in zip(fits, ["The model fits", "The model does not fit"], strict=True):
         page.get_by_role("link", name=region).click()
-        assert page.inner_text("#summary").startswith(words)
-        page.go_back()
+        assert page.inner_text("#summary").startswith("On 2021-04-19, the epidemic was shrinking")
+        assert words in page.inner_text("#summary")
+        page.get_by_role("link", name="All regions").click()
+
+
+@pytest.mark.slow
+def test_the_index_sorts_by_each_heading(fit, tmp_path, visit):
+    # As text, 10 would come before 9.
+    fits = {
+        name: with_r0(fit, r0, 1, 20, "prior") for name, r0 in {"a": 9, "B": 10, "c": 2}.items()
+    }
+    fits["d"] = replace(fit, derived=fit.derived.iloc[:0], warnings=["<i>One</i>", "Two"])
+    RegionFits(fits, {}).save(tmp_path)
+    page = visit((tmp_path / "index.html").as_uri(), 1280)
+    for heading, order in [
+        ("R0", "Bacd"),
+        ("R0", "caBd"),
+        ("Region", "aBcd"),
+        ("Warnings", "daBc"),
+    ]:
+        page.get_by_role("button", name=heading).click()
+        assert "".join(page.locator("tbody th a").all_inner_texts()) == order
+    page.locator("summary").first.click()
+    assert "<i>One</i>" in page.inner_text("details")
+
+
+def test_a_report_on_its_own_links_to_no_index(original):
+    assert "index.html" not in page_in(original)
+
+
+def test_flat_counts_have_no_doubling_time(fit):
+    def start(*rates):
+        derived = fit.derived.copy()
+        derived.loc["growth_rate"] = *rates, "determined"
+        return opening(replace(fit, derived=derived))[2]
+
+    assert "no clear trend: the change was between -0.995% and +1.01%" in start(1e-4, -0.01, 0.01)
+    assert "doubling" not in start(1.1e-4, 1e-4, 1.2e-4)
+    assert "doubling every 6.93 days" in start(0.1, 0.09, 0.11)
+    assert "fell by 9.52% a day (95% interval 8.61% to 10.4%), halving" in start(-0.1, -0.11, -0.09)
