@@ -56,13 +56,13 @@ def winters():
     parts = []
     for (code, name), size in zip(states.items(), [30, 200, 60, 2, 150], strict=True):
         means = size * np.exp(2 * np.cos(phase))
-        columns = {"date": dates, "location": code, "location_name": name}
+        columns = {"date": dates, "location": code, "location_name": name, "weekly_rate": 1.0}
         parts.append(pd.DataFrame(columns | {"value": random.poisson(means), "truth": means}))
     return pd.concat(parts, ignore_index=True)
 
 
 @pytest.fixture(scope="session")
 def winter_fits(winters):
-    """To 2025-11-29, and of influenza, since the table is laid out as FluSight's is."""
+    """To 2025-11-29, and of influenza, since only FluSight has a weekly_rate."""
     table = winters.drop(columns="truth")
     return sj.fit_regions("waves", sj.read_regions(table, population=5e6, end="2025-11-29"))
