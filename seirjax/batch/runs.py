@@ -66,6 +66,8 @@ class Work:
                 summaries += [output.before, output.since]
             elif isinstance(output, Incidence):
                 curves.append(output.summary.formula)
+        # A peak's day is checked by the peak.
+        summaries += [summary.tallied_as for summary in summaries]
         distinct = tuple(dict.fromkeys(summaries)), tuple(dict.fromkeys(curves))
         return Kernel(model, self.scenario.days, *distinct)
 

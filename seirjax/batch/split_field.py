@@ -1,13 +1,11 @@
 """A vector field split in two: the terms that depend on time alone, and the rest.
 
-Twelve Runge-Kutta stages fall on five times. XLA does not see that, and would work out each
-exponential of a time-varying rate for every stage. Here one of the form exp(a + b t) is worked out
-once, and carried from each time to the next by a product.
+The terms of time show whether a rate jumps within a step, which an embedded error can miss. And an
+exponential of the form exp(a + b t) is worked out once a step, and carried on by products.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import mul
 from typing import Any, NamedTuple
 
 import jax
@@ -27,17 +25,18 @@ _ARITHMETIC = frozenset(
     """.split()  # noqa: SIM905
 )
 # Past this, an exponential could rise from an underflow unseen. NaN asks for finer steps.
-_STEEPEST_EXPONENT = 5
+_STEEPEST_EXPONENT = 20
 
 
 class SplitField(NamedTuple):
     """A vector field as its terms of time, and the function that combines them with the state.
 
-    `terms(times, spacing)` gives the terms at each of evenly spaced times, and with those of one
-    time, `change(terms, y)` is the field. If `rational`, the state meets only arithmetic.
+    `terms(times, tick, ticks)` gives the terms at times that lie so many ticks after the first.
+    With those of one time, `change(terms, y)` is the field. If `rational`, the state meets only
+    arithmetic.
     """
 
-    terms: Callable[[Sequence[Scalar], Scalar], list[list[Float[Array, "..."]]]]
+    terms: Callable[[Sequence[Scalar], Scalar, Sequence[int]], list[list[Float[Array, "..."]]]]
     change: Callable[[list[Float[Array, "..."]], State], State]
     rational: bool
 
@@ -67,15 +66,18 @@ def split_field(field: Field, t: Scalar, state: State) -> SplitField:
     early = jaxpr.replace(invars=given, outvars=handed_over, eqns=fixed + linear + others)
     late = jaxpr.replace(invars=[*handed_over, *leaves], eqns=fixed + moving)
 
-    def terms(times: Sequence[Scalar], spacing: Scalar) -> list[list[Float[Array, "..."]]]:
+    def terms(times: Sequence[Scalar], tick: Scalar, ticks: Sequence[int]) -> list[list[Array]]:
         exponents_at = partial(jax.core.eval_jaxpr, exponents, traced.consts)
-        _, rises = jax.jvp(exponents_at, (jnp.zeros_like(spacing),), (spacing,))
+        _, rises = jax.jvp(exponents_at, (jnp.zeros_like(tick),), (tick,))
         # The choice comes last, or XLA would rewrite exp(a) exp(b) as exp(a + b) again.
-        factors = [jnp.where(abs(x) < _STEEPEST_EXPONENT, jnp.exp(x), jnp.nan) for x in rises]
-        exponentials, found = list(map(jnp.exp, exponents_at(times[0]))), []
-        for t in times:
-            found.append(jax.core.eval_jaxpr(early, traced.consts, t, *exponentials))
-            exponentials = list(map(mul, exponentials, factors))
+        steepest = _STEEPEST_EXPONENT / ticks[-1]
+        factors = [jnp.where(abs(x) < steepest, jnp.exp(x), jnp.nan) for x in rises]
+        first, found = list(map(jnp.exp, exponents_at(times[0]))), []
+        for t, count in zip(times, ticks, strict=True):
+            carried = [x * factor**count for x, factor in zip(first, factors, strict=True)]
+            found.append(
+                jax.core.eval_jaxpr(early, traced.consts, t, *(carried if count else first))
+            )
         return found
 
     def change(terms: list[Float[Array, "..."]], y: State) -> State:

@@ -13,7 +13,7 @@ def test_the_parts_make_the_field_and_only_terms_of_time_are_handed_over():
         return {"a": -rate * y["a"], "b": t}
 
     split = split_field(field, np.float32(0), STATE)
-    _, terms = split.terms(np.float32([1, 1.5]), np.float32(0.5))
+    _, terms = split.terms(np.float32([1, 1.5]), np.float32(0.5), [0, 1])
     rate = 2 * (1 - np.exp(-1.5))
     np.testing.assert_allclose(terms, [-rate, 1.5], rtol=1e-6)
     change = split.change(terms, STATE)
@@ -50,6 +50,6 @@ def test_only_exponentials_of_a_line_are_carried_by_products(exponent):
     def field(t, y):
         return {"a": jnp.exp(exponent(t)) * y["a"], "b": y["b"]}
 
-    times = np.float32([1, 1.5, 2, 2.5, 3])
-    found = split_field(field, times[0], STATE).terms(times, np.float32(0.5))
+    times = np.float32([1, 1.5, 2.5, 3])
+    found = split_field(field, times[0], STATE).terms(times, np.float32(0.5), [0, 1, 3, 4])
     np.testing.assert_allclose(np.ravel(found), np.exp(exponent(times)), rtol=1e-5)

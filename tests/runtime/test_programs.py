@@ -33,7 +33,7 @@ def both_ways(model, column, values, monkeypatch, precision="float64"):
     assert np.isfinite(theirs.curves[..., 0]).all()
     for name in ("summaries", "curves"):
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-9, 1e-9)
-    np.testing.assert_array_equal(ours.excess <= 1, theirs.excess <= 1)
+    np.testing.assert_array_equal(ours.error <= 1e-3, theirs.error <= 1e-3)
 
 
 MODELS = {
