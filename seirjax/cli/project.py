@@ -41,6 +41,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SCENARIO=X",
         help="a scenario's cost, in the units of that output; may repeat",
     )
+    group = parser.add_argument_group("submitting to a scenario hub")
+    for flag, metavar, text in (
+        ("--hub", "TASKS.json", "also write paired sample paths, as this configuration defines"),
+        ("--hub-model", "TEAM-MODEL", "the name in that file's name"),
+        ("--hub-target", "NAME", "the hub's weekly target, if its name does not tell the series"),
+        ("--reference-date", "DATE", "the hub's round (default: the latest with these scenarios)"),
+    ):
+        group.add_argument(flag, metavar=metavar, help=text)
     add_source_arguments(parser)
     parser.add_argument("--stochastic", action="store_true", help="run a scenario with chance")
 
@@ -89,7 +97,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     check_folder(arguments.out)
     keywords = source_keywords(arguments) | {"cost": assignments("--cost", arguments.cost, str)}
-    keywords |= {name: getattr(arguments, name) for name in ("minimize", "maximize", "stochastic")}
+    names: tuple[str, ...] = ("minimize", "maximize", "stochastic")
+    names += ("hub", "hub_model", "hub_target", "reference_date")
+    keywords |= {name: getattr(arguments, name) for name in names}
     result = project(arguments.source, arguments.compare, outputs=arguments.output, **keywords)
     result.save(arguments.out)
     show_answers(result, arguments)

@@ -1,6 +1,7 @@
 """`project`: what if, with the fit's uncertainty."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from seirjax.projection import checks
 from seirjax.projection.changes import common_changes, spoken_change
 from seirjax.projection.comparisons import BASELINE, comparisons
 from seirjax.projection.ensemble import Ensemble
+from seirjax.projection.hubs.scenarios import ScenarioRound
 from seirjax.projection.information import Criterion, criterion_of
 from seirjax.projection.outputs import Curve, Output, Runs, named_outputs
 from seirjax.projection.plan_file import SavedPlan, read_plan
@@ -51,6 +53,10 @@ def project(
     future: Any = None,
     stochastic: bool = False,
     seed: int | None = None,
+    hub: Any = None,
+    hub_model: str | None = None,
+    hub_target: str | None = None,
+    reference_date: Any = None,
     device: str = "auto",
     progress: Progress = None,
 ) -> Projection | RegionProjections:
@@ -79,6 +85,10 @@ def project(
         future: How a fitted drift goes on after the last report: a `ForecastPolicy`, its name, or
             its numbers by name.
         stochastic: Run a scenario with chance in its flows. A stochastic fit always has that.
+        hub: A scenario hub's `tasks.json`, or its folder. The result then has a `submission`.
+        hub_model: The `TEAM-MODEL` in that file's name.
+        hub_target: The hub's weekly target, if its name does not tell which series it is.
+        reference_date: The hub's round, if not the latest that has these scenarios.
         progress: True shows notes and progress bars. A function is given `(done, total)`.
     """
     scenarios, plan = comparisons(compare), read_plan(source)
@@ -89,16 +99,30 @@ def project(
     seed = usual.seed if seed is None else seed
     outputs = usual.outputs if outputs is None else outputs
     future = policy_of(usual.future if future is None else future)
+    for_hub = ScenarioRound.of(hub, hub_model, hub_target, reference_date, list(scenarios), draws)
+    until = for_hub.last_date(until) if for_hub else until
     opened = open_source(plan.source if plan else source, device, progress)
+    if for_hub:
+        for_hub.check(opened)
     with computing_on(device) as on_cpu:
         given = Assumptions(
             common, vary or {}, until, draws, seed, future, stochastic, on_cpu, plan
         )
     job = partial(_of_one, given, scenarios, outputs, criterion, device)
-    if not isinstance(opened, Mapping):
-        return job(opened, progress)
-    running: Any = {"cluster": None, "device": device, "progress": progress}
-    return RegionProjections(*for_each_region(job, opened, "Projecting", **running))
+    result: Projection | RegionProjections
+    if isinstance(opened, Mapping):
+        running: Any = {"cluster": None, "device": device, "progress": progress}
+        result = RegionProjections(*for_each_region(job, opened, "Projecting", **running))
+    else:
+        result = job(opened, progress)
+    if not for_hub:
+        return result
+    with computing_on(device), stage(progress, "Drawing paths for the hub"):
+        each = [result] if isinstance(result, Projection) else list(result.results.values())
+        file = for_hub.submission(each, seed, on_cpu)
+    if isinstance(result, Projection):
+        result = replace(result, notes=(*result.notes, *file.notes))
+    return replace(result, submission=file)
 
 
 def _of_one(

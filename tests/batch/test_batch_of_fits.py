@@ -198,7 +198,7 @@ def test_refusals(source, how, words):
 def test_draws_with_a_policy_and_a_scaling_are_the_projections(name):
     fit = sj.load_fit(STORED / name)
     how = {"policy": "vaccinate(doses=5, start=10)", "scale": "beta=0.5@12", "draws": 8}
-    how["outputs"] = ["reported.cases", "I@20"]
+    how["outputs"] = ["reported.cases", "I@15"]
     table = sj.simulate_batch(fit, grid={"vaccine.efficacy": [0.2, 0.9]}, **how).table
     projected = sj.project(fit, parameters={"vaccine.efficacy": 0.9}, **how).draws["baseline"]
     np.testing.assert_allclose(table[how["outputs"]][8:], projected, rtol=1e-3)
