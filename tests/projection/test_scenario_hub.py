@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import hubdata
 import numpy as np
@@ -132,3 +133,28 @@ def test_a_mismatch_is_refused_before_any_draw(
     (tmp_path / "tasks.json").write_text(json.dumps(content))
     with pytest.raises(sj.InputError, match=reason):
         sj.project(**{"source": fit, "compare": SCENARIOS, "hub": tmp_path, **keywords})
+
+
+def test_regions_and_age_groups(tmp_path):
+    ages = {"0-17": 2e5, "18-64": 6e5, "65+": 2e5}
+    model, dates = sj.models.sir().stratify(ages), pd.date_range(START, periods=56)
+    new = -SHARE * np.diff(susceptible(1, 56)) / PEOPLE
+    columns = {f"new_admissions_{age}": np.round(size * new) for age, size in ages.items()}
+    data = pd.DataFrame({"date": dates, "location": "US", **columns})
+    known = {"gamma": 0.2, "reporting.admissions": SHARE}
+    observe = {"admissions": "cumulative(infection)"}
+    fit = sj.fit(model, data, population=1e6, fix=known, observe=observe, likelihood="poisson")
+    for code in ("US", "06"):
+        replace(fit, cases=replace(fit.cases, region=code, codes=())).save(tmp_path / "fits" / code)
+    (tmp_path / "fits/regions.csv").write_text("region\nUS\n06\n")
+    content = configuration(location=["US", "06"])
+    ids = content["rounds"][0]["model_tasks"][0]["task_ids"]
+    ids["age_group"]["optional"] = ["0-4", "0-64", "18-49", "65-130"]
+    (tmp_path / "tasks.json").write_text(json.dumps(content))
+    table = sj.project(tmp_path / "fits", SCENARIOS, hub=tmp_path, draws=50).submission.table
+    assert table.groupby("output_type_id")["location"].nunique().tolist() == [1] * 100
+    index = ["output_type_id", "scenario_id", "horizon"]
+    by_age = table.pivot(index=index, columns="age_group", values="value")
+    assert set(by_age) == {"0-130", "0-64", "65-130"}
+    assert by_age["0-130"].equals(by_age["0-64"] + by_age["65-130"])
+    assert by_age["65-130"].sum() / by_age["0-130"].sum() == pytest.approx(0.2, abs=0.02)
