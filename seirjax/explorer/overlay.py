@@ -30,7 +30,7 @@ def _going_on(own: Intervals, last: float) -> Intervals:
         return own
     step = own.end[-1] - own.start[-1] or 1.0
     ends = np.arange(own.end[-1] + step, last + 1e-9, step)
-    later = Intervals(ends - step, ends, np.nan * ends, 1 + 0 * ends, ends > last)
+    later = Intervals(ends - step, ends, np.nan * ends, 1 + 0 * ends, ends > last, 0 * ends)
     return Intervals(*map(np.concatenate, zip(own, later, strict=True)))
 
 

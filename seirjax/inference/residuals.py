@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import log_ndtr
 
 from seirjax.inference.search.mode import Mode
 from seirjax.model.arrays import Array
 from seirjax.model.varying.drift import WEEK
-from seirjax.observation.noise import Noise
+from seirjax.observation.noise import Noise, is_under_a_limit
 from seirjax.observation.observation import by_noise
 
 # In standard errors. A sound model should hardly ever have its intervals widened by chance.
@@ -38,8 +39,14 @@ def pearson(mode: Mode) -> Float[Array, "rows points"]:
         slope = noise.transform(mean + 1e-30j).imag * 1e30
         return (noise.transform(observed) - noise.transform(mean)) / (slope * sd)
 
-    arrays = reports.observed, np.where(reports.used, outcome.means, 0.5), reports.trials
+    means = np.where(reports.used, outcome.means, 0.5)
+    margins = 0.0 if reports.margins is None else reports.margins
+    under = is_under_a_limit(reports.observed, margins)
+    arrays = reports.observed + under * margins, means, reports.trials
     found = by_noise(mode.setup.observations, residuals, outcome.log_noise, *arrays)
+    # Under a limit, it is the mean of a normal residual that lies there.
+    limits = found[under]
+    found[under] = -np.exp(-(limits**2) / 2 - log_ndtr(limits)) / np.sqrt(2 * np.pi)
     return np.where(reports.used, found, np.nan)
 
 

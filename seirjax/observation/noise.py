@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln, log_ndtr, logsumexp, xlogy
 from jaxtyping import Float
 from scipy import special
 
@@ -25,6 +25,8 @@ ANY_KIND = (*COUNTS, "proportion", "measurement")
 _NEARLY_ALL = 1 - 1e-9
 # The logistic scale at which one report in 500 is of somebody where there is nobody.
 _LEAST_SCALE = 0.08
+# How many values of a censored report are added up.
+_NODES = 24
 
 
 class Noise(NamedTuple):
@@ -45,6 +47,8 @@ class Noise(NamedTuple):
         weekly_prior: A prior on the spread of reports that are pooled by the week.
         is_likelihood: False for a loss that is no probability, and so has no AIC.
         positive: Whether a report of zero is impossible.
+        log_below: The log probability of a report under a limit, which it takes first, if that
+            has a closed form.
     """
 
     kinds: tuple[str, ...]
@@ -59,6 +63,46 @@ class Noise(NamedTuple):
     weekly_prior: str | None = None
     is_likelihood: bool = True
     positive: bool = False
+    log_below: Callable[..., Reports] | None = None
+
+
+def is_under_a_limit(observed: Reports, margin: Reports | float) -> Reports:
+    """Whether a censored report's range reaches down to zero, as that of a sum need not."""
+    return (margin > 0) & (observed <= (1 + 1e-6) * margin)
+
+
+def censored_loss(
+    noise: Noise, observed: Reports, margin: Reports, mean: Reports, *rest: Reports
+) -> Reports:
+    """Give the loss of reports that are only known to lie within `margin` of `observed`."""
+    exact, low = noise.loss(observed, mean, *rest), jnp.maximum(observed - margin, 0)
+    if noise.log_below:
+        # A mean of replicates that are only partly censored counts as it stands.
+        under = is_under_a_limit(observed, margin)
+        return jnp.where(under, -noise.log_below(observed + margin, mean, *rest), exact)
+    # The probabilities of the counts in range, or the midpoint rule if they are many or no counts.
+    whole, nodes = noise.kinds == COUNTS, np.arange(_NODES).reshape(-1, *[1] * observed.ndim)
+    width = jnp.where(margin > 0, 2 * margin + whole, 1)
+    step = jnp.maximum(width / _NODES, 1.0 * whole)
+    inside = nodes * step < width
+    values = low + jnp.where(inside, nodes, 0) * step + (step - whole) / 2
+    logs = jax.vmap(lambda value: -noise.loss(value, mean, *rest))(values)
+    within = logsumexp(jnp.where(inside, logs, -jnp.inf), axis=0) + jnp.log(step)
+    return jnp.where(margin > 0, -within, exact)
+
+
+def share_informed(
+    noise: Noise, observed: Reports, margin: Reports, mean: Reports, *rest: Reports
+) -> Reports:
+    """Give the share of a report's information that is left once it is censored from above.
+
+    A logistic follows the curvature of the normal's log distribution function to within 0.07.
+    """
+    xp, limit = namespace(mean, observed, *rest), observed + margin
+    under = is_under_a_limit(observed, margin)
+    room = mean * xp.log(xp.where(under, limit, mean) / mean) if noise.positive else limit - mean
+    sds = xp.clip(room / xp.sqrt(noise.variance(mean, *rest)), -20, 20)
+    return xp.where(under, 1 / (1 + xp.exp(1.2 * sds - 0.6)), 1.0)
 
 
 def count_quantile(level: float, mean: Reports, variance: Reports, *_: Any) -> Reports:
@@ -237,6 +281,7 @@ NOISES = {
         lambda largest: (_sd(largest),),
         lambda mean, *_: (2 + 0 * mean,),
         power=2,
+        log_below=lambda limit, mean, _, sd: log_ndtr((limit - mean) / sd),
     ),
     # The expected value is its median.
     "lognormal": Noise(
@@ -251,6 +296,7 @@ NOISES = {
         power=2,
         transform=np.log,
         positive=True,
+        log_below=lambda limit, mean, _, sd: log_ndtr(jnp.log(limit / mean) / sd),
     ),
     "student-t": Noise(
         ANY_KIND,

@@ -1,7 +1,7 @@
 """Each column's reports as intervals of time, and those laid out on a fit's grid."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,6 @@ _BACKGROUND, _BACKGROUND_OF_A_DRIFT = 1e-9, 1e-3
 # lasts, the likelier it is that a small outbreak has ended.
 _BRISK, _VERY_BRISK, _BRISK_FOR_ONE_DAY = 2.0, 10.0, 30.0
 _FORTNIGHT = 14
-_MOST_ZEROS_LEFT_OUT = 0.25
 
 
 class Reports(NamedTuple):
@@ -35,12 +34,20 @@ class Reports(NamedTuple):
     observed: Float[Array, "rows steps"]
     trials: Float[Array, "rows steps"]
     used: Bool[Array, "rows steps"]
+    # How far a censored report may lie on either side. None if all are exact.
+    margins: Float[Array, "rows steps"] | None = None
+
+    def nearest(self, means: Float[Array, "rows steps"]) -> Float[Array, "rows steps"]:
+        """Give what was observed, with each censored report as near its mean as it can be."""
+        if self.margins is None:
+            return self.observed
+        return np.clip(means, self.observed - self.margins, self.observed + self.margins)
 
     def split(self, grid: Grid) -> "Reports":
         # A report that is not used still needs a finite loss, or it would spoil the gradient.
-        return Reports(
-            grid.split(self.observed, 1), grid.split(self.trials, 1), grid.split(self.used)
-        )
+        observed, trials = grid.split(self.observed, 1), grid.split(self.trials, 1)
+        margins = None if self.margins is None else grid.split(self.margins)
+        return Reports(observed, trials, grid.split(self.used), margins)
 
 
 class Intervals(NamedTuple):
@@ -52,6 +59,7 @@ class Intervals(NamedTuple):
     trials: Float[Array, " reports"]
     # Whether it is a fair count of its interval, as a backlog or a revision is not.
     fair: Bool[Array, " reports"]
+    margin: Float[Array, " reports"]
 
 
 def intervals_of(
@@ -85,10 +93,12 @@ def intervals_of(
         days, values, trials = cases.days[present], column[present], np.ones(present.sum())
         if each.series.kind == "proportion":
             trials = _trials(cases, each.column)[present]
-        own = Intervals(days, days, values, trials, trials > 0)
+        own = Intervals(days, days, values, trials, trials > 0, 0 * days)
         if each.counts == "new" and days.size:
             brisk = _BRISK if pooled else _BRISK_FOR_ONE_DAY if robust else None
             own = _rises(each.column, cases, days, values, lead, brisk)
+        if cases.margins is not None and each.column in cases.margins and each.counts != "total":
+            own = own._replace(margin=_margins(cases, each, own))
         if each.series.is_count:
             own = own._replace(fair=own.fair & (own.value >= 0))
         if not own.fair.all():
@@ -100,7 +110,7 @@ def intervals_of(
                 )
             )
         if each.noise.positive:
-            own = own._replace(fair=own.fair & _over_zero(each, own, notes))
+            own = _with_zeros_censored(each, own, notes)
         if both and each.column == case_counts.CASES:
             own = own._replace(fair=own.fair & case_counts.unsplit(cases)[present])
         found.append(own)
@@ -113,24 +123,37 @@ def _trials(cases: Cases, column: str) -> Float[Array, " rows"]:
     return np.nan_to_num(cases.denominators[column].reindex(cases.table.index).to_numpy(float))
 
 
-def _over_zero(
-    observation: Observation, own: Intervals, notes: list[Finding]
-) -> Bool[Array, " reports"]:
-    zeros = np.sum(own.fair & (own.value <= 0))
-    problem = f"{zeros} of the reports of {observation.words} are not over zero"
-    if zeros > _MOST_ZEROS_LEFT_OUT * own.fair.sum():
+def _margins(cases: Cases, observation: Observation, own: Intervals) -> Float[Array, " reports"]:
+    """Give each report's margin, which for new counts is that of all the days that it covers."""
+    frame: Any = cases.margins
+    days = np.round(to_days(frame.index) - to_days(cases.table.index)[0], 9)
+    sums = np.append(0, frame[observation.column].fillna(0).cumsum())
+    start = own.start if observation.counts == "new" else own.end - 1e-6
+    return (
+        sums[np.searchsorted(days, own.end, "right")] - sums[np.searchsorted(days, start, "right")]
+    )
+
+
+def _with_zeros_censored(each: Observation, own: Intervals, notes: list[Finding]) -> Intervals:
+    """Take a zero to be below the least report that is not, for a noise that gives no zero."""
+    zeros, some = own.fair & (own.value <= 0), own.fair & (own.value > 0)
+    if not zeros.any():
+        return own
+    if not some.any():
         raise InputError(
-            f"{problem}, which {observation.likelihood} noise cannot give. Choose another, as in "
-            f"--noise {observation.series.name}=student-t."
+            f"No report of {each.words} is over zero, which {each.likelihood} noise cannot give. "
+            f"Choose another, as in --noise {each.series.name}=student-t."
         )
-    if zeros:
-        notes.append(
-            note(
-                "below-detection",
-                f"{problem}. They are left out, as if below the limit of detection.",
-            )
+    limit = (own.value + own.margin)[some].min()
+    notes.append(
+        note(
+            "below-detection",
+            f"{zeros.sum()} of the reports of {each.words} are not over zero. They are taken to be "
+            f"below the least that is, {limit:.3g}, as under a limit of detection.",
         )
-    return own.value > 0
+    )
+    value, margin = (np.where(zeros, limit / 2, x) for x in (own.value, own.margin))
+    return own._replace(value=value, margin=margin)
 
 
 def _rises(
@@ -167,7 +190,7 @@ def _rises(
         resumed, when = to_days(pd.Index([odd.resumed, odd.when])) - first
         after = np.isclose(days[1:], when)
         starts[after] = np.maximum(starts[after], resumed)
-    return Intervals(starts, days[1:], rises, np.ones(len(rises)), fair)
+    return Intervals(starts, days[1:], rises, np.ones(len(rises)), fair, 0 * rises)
 
 
 def _silent(
@@ -196,6 +219,7 @@ def lay_out(
     """
     shape = len(observations), len(grid.days)
     reports = Reports(np.ones(shape), np.ones(shape), np.zeros(shape, bool))
+    margins = np.zeros(shape)
     weekdays = weekday(np.ceil(grid.days + to_days(cases.table.index)[0]))
     gathering = Gathering(weekdays, np.ones(shape), np.ones(shape, bool), np.zeros(shape))
     for row, (each, own) in enumerate(zip(observations, intervals, strict=True)):
@@ -204,10 +228,12 @@ def lay_out(
         if not own.fair.any():
             continue
         ends, values, trials = grid.at(own.end[own.fair]), own.value[own.fair], own.trials[own.fair]
+        margin = own.margin[own.fair]
         if pooled and counted:
             last = np.flatnonzero(np.diff(grid.segment[ends], append=-1))
-            sums = np.add.reduceat(values, np.append(0, last[:-1] + 1))
-            values = sums if each.counts == "new" else values[last]
+            both = np.stack([values, margin])
+            sums = np.add.reduceat(both, np.append(0, last[:-1] + 1), axis=1)
+            values, margin = sums if each.counts == "new" else both[:, last]
             ends, trials = ends[last], trials[last]
         if each.counts == "new":
             covering = np.minimum(np.searchsorted(own.end, grid.days - 1e-9), len(own.end) - 1)
@@ -222,5 +248,5 @@ def lay_out(
                 gathering.take[row] = grid.days > own.end[0] + 1e-9
                 gathering.base[row] += max(own.value[0], 0)
         reports.observed[row, ends], reports.trials[row, ends] = values, trials
-        reports.used[row, ends] = True
-    return reports, gathering
+        reports.used[row, ends], margins[row, ends] = True, margin
+    return reports._replace(margins=margins if margins.any() else None), gathering

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from seirjax.model.arrays import Array, namespace
 from seirjax.model.values import margins
 from seirjax.model.varying.drift import segments
-from seirjax.observation.noise import MOST_PARAMETERS, Noise, student_t_loss
+from seirjax.observation.noise import MOST_PARAMETERS, Noise, share_informed, student_t_loss
 from seirjax.observation.observation import by_noise
 from seirjax.observation.reports import Reports
 from seirjax.problems.parameter_space import ParameterSpace
@@ -50,9 +50,13 @@ def information(problem: Problem, prediction: Prediction, reports: Reports) -> P
     xp = namespace(prediction.means)
     arrays = xp.where(reports.used, prediction.means, 0.5), reports.trials
     rows = problem.observations, prediction.log_noise
+    shares = reports.used
+    if reports.margins is not None:
+        censored = reports.observed, reports.margins, *arrays
+        shares = shares * by_noise(rows[0], share_informed, rows[1], *censored)
     return Prediction(
-        reports.used / by_noise(rows[0], lambda noise, *x: noise.variance(*x), rows[1], *arrays),
-        by_noise(rows[0], on_noise, rows[1], reports.used, *arrays),
+        shares / by_noise(rows[0], lambda noise, *x: noise.variance(*x), rows[1], *arrays),
+        by_noise(rows[0], on_noise, rows[1], shares, *arrays),
     )
 
 

@@ -28,7 +28,7 @@ from seirjax.model.values import resolve
 from seirjax.model.varying.drift import WEEK, on_segment, segments
 from seirjax.observation.expected import Gathering, Pending, expected_reports, first_pending
 from seirjax.observation.grid import Grid
-from seirjax.observation.noise import MOST_PARAMETERS, student_t_loss
+from seirjax.observation.noise import MOST_PARAMETERS, censored_loss, student_t_loss
 from seirjax.observation.observation import Observation, by_noise, curves_of
 from seirjax.observation.reports import Reports
 from seirjax.problems.parameter_space import ParameterSpace, working_density
@@ -293,10 +293,12 @@ class Problem:
 
         def losses(means: Float[Array, "rows steps"]) -> Float[Array, "rows steps"]:
             # A NaN in an unused step would spoil the gradient even if it were masked afterwards.
-            arrays = reports.observed, jnp.where(reports.used, means, 0.5), reports.trials
-            each = by_noise(
-                self.observations, lambda noise, *x: noise.loss(*x), prediction.log_noise, *arrays
-            )
+            arrays = jnp.where(reports.used, means, 0.5), reports.trials
+            rows, log_noise, seen = self.observations, prediction.log_noise, reports.observed
+            if reports.margins is None:
+                each = by_noise(rows, lambda noise, *x: noise.loss(*x), log_noise, seen, *arrays)
+            else:
+                each = by_noise(rows, censored_loss, log_noise, seen, reports.margins, *arrays)
             return jnp.where(reports.used, each, 0.0)
 
         loss = losses(prediction.means)

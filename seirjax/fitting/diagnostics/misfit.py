@@ -51,7 +51,9 @@ def straying(mode: Mode) -> dict[str, float]:
         for column, curve in fitted_totals(mode).items()
         if cases.series[column].is_count
     }
-    missed = np.where(setup.reports.used, mode.outcome.means - setup.reports.observed, 0.0)
+    missed = np.where(
+        setup.reports.used, mode.outcome.means - setup.reports.nearest(mode.outcome.means), 0.0
+    )
     for each, row in zip(setup.observations, missed, strict=True):
         if each.counts == "new":
             errors[each.column] = np.cumsum(row)[setup.rows]
@@ -91,7 +93,7 @@ def _misses(mode: Mode) -> Iterator[_Miss]:
         used = reports.used[row]
         days, observed, means = (
             setup.grid.days[used],
-            reports.observed[row, used],
+            reports.nearest(mode.outcome.means)[row, used],
             mode.outcome.means[row, used],
         )
         if each.counts == "total":

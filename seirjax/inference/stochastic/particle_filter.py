@@ -205,6 +205,8 @@ def _with_quota(
     stream, u = uniform(run.stream, observed.dtype)
     due = jnp.maximum(jnp.floor(lacking + jnp.sqrt(square) * jnp.log(u / (1 - u)) + 0.5), 0)
     binds = guided & reports.used[row, 0] & (dispersion < _MAX_GUIDED_DISPERSION)
+    if reports.margins is not None:
+        binds &= reports.margins[row, 0] == 0
     quotas = *run.quotas, Quota(binds, due, ways=1 + 0 * due, hazard=0 * due)
     return run._replace(stream=stream, quotas=quotas), -rounded_loss(due, lacking, square)
 
