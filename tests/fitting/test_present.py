@@ -178,7 +178,7 @@ def test_one_count_of_days(tmp_path):
     fit = sj.load_fit(STORED / "2" / "sars-rt")
     # The model starts weeks before the data, whose first row is day 1.
     day = fit.derived["estimate"]["peak_day.new_cases"] - fit.parameters["estimate"]["lead"] + 1
-    assert f"The peak of new cases was on day {day:.0f} " in repr(fit)
+    assert f"The peak of new cases was on day {day:.0f}" in repr(fit)
     assert re.search(rf"peak_day.new_cases +{day:.0f} ", repr(fit))
     page = (fit.save(tmp_path) / "report.html").read_text("utf-8")
     assert re.search(rf"peak_day.new_cases .*\n.*<span>{day:.0f}<", page)
