@@ -203,7 +203,7 @@ def _r0(fit: "FitLike") -> str:
     value = _with_interval(fit, "R0", "95% interval ")
     value += " (with no finite interval)" * math.isnan(lower + upper)
     if not fit.describes_data:
-        return f"It gives an R0 of {value}, which should not be relied on."
+        return f"The model gives an R0 of {value}, which should not be relied on."
     if status == "prior" and not r0_is_known(fit):
         return f"The data do not determine R0. The fit gives {value}, which leans on the priors."
     if status not in ("determined", "prior"):
