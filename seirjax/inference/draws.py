@@ -180,7 +180,8 @@ def _one(
     log_weight = np.nan
     if weighed:
         evidence = partial(_log_evidence, solver, source.moving, own.plain)
-        centre = _descend(solver, source.moving, own.plain, start)
+        # From the draw, since a long descent may stop short, and one such weight spoils them all.
+        centre = _descend(solver, source.moving, own.plain, end.w)
         log_weight = evidence(end.w, end.path) - evidence(centre.w, centre.path)
     return _Draw(np.where(source.moving, end.w, own.variances), end.levels, log_weight, astray)
 

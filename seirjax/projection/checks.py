@@ -77,10 +77,13 @@ def owed_to_priors(
         [each.working(inputs[each.name].clip(each.low, each.high)) for each in setup.free]
     )
     bounded = 12 / np.maximum(setup.problem.space.high - setup.problem.space.low, 1e-9) ** 2
+    # A pooled value's prior is what the other regions' data say.
+    whole = {name: each.name for name, (each, _) in setup.model.elements.items()}
+    pooled = {n for n in inputs if {n, whole.get(n)} & set(fit.settings.pool)}
     scores = {
         each.name: x * np.sqrt(max(each.prior_precision, least))
         for each, x, least in zip(setup.free, w.T, bounded, strict=True)
-        if not each.of_noise
+        if not (each.of_noise or each.name in pooled)
     }
     if setup.derived_priors:
         groups = even_groups(len(w), _DRAWS_AT_ONCE)

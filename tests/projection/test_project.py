@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 import seirjax as sj
 from seirjax.problems.rollout import Draw, forward_problem, rollout
 from seirjax.projection.changes import split_changes
+from seirjax.projection.checks import owed_to_priors
 
 STORED = Path(__file__).parents[1] / "stored"
 MODEL = sj.Model(
@@ -268,3 +269,14 @@ def test_regions_get_a_column_and_totals_by_draw(tmp_path):
     assert set(outcomes["region"]) == set(sj.load_joint_fit(STORED / "1/joint-fit").fits)
     added = outcomes.groupby("scenario")["estimate"].sum()
     np.testing.assert_allclose(totals.set_index("scenario")["estimate"], added, rtol=0.05)
+
+
+def test_the_regions_distribution_is_not_called_a_prior():
+    fit = sj.load_fit(STORED / "3/joint-fit/small 2")
+    estimates = fit.parameters["estimate"][list(fit.covariance)]
+    inputs = pd.DataFrame([estimates] * 200)
+    inputs["beta"] *= np.exp(np.random.default_rng(0).normal(size=200))
+    with jax.enable_x64(True):
+        found = list(owed_to_priors(fit, inputs, {"It": inputs["beta"].to_numpy()}))
+    assert fit.settings.pool == ("beta",)
+    assert found == []
