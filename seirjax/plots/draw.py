@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -19,6 +20,8 @@ _LOOKS: dict[str, dict[str, Any]] = {
 }
 # A row of more panels than this is drawn as small multiples.
 _MOST_LARGE = 2
+# In inches: the height of a legend's line, and the widths of an entry's key and of a letter.
+_LEGEND_LINE, _LEGEND_KEY, _LEGEND_LETTER = 0.22, 0.65, 0.07
 
 
 @styled()
@@ -97,12 +100,24 @@ def grid_figure(
                 axes.legend(handles, labels, fontsize=9, frameon=True, edgecolor="none")
             else:
                 entries = dict(zip(labels, handles, strict=True)) | entries
+    lines = _legend_lines(list(entries), width)
+    figure.set_figheight(figure.get_figheight() + _LEGEND_LINE * (lines - 1))
     if entries:
-        figure.legend(entries.values(), entries, loc="lower center", ncols=len(entries))
+        columns = -(-len(entries) // lines)
+        figure.legend(entries.values(), entries, loc="lower center", ncols=columns)
     figure.suptitle(title, y=1 - 0.1 / figure.get_figheight())
     # Fixed margins, since working them out doubles the cost of a figure for each of many regions.
-    _set_margins(figure, bottom=0.9 if entries else 0.6)
+    _set_margins(figure, bottom=0.9 + _LEGEND_LINE * (lines - 1) if entries else 0.6)
     return figure
+
+
+def _legend_lines(labels: Sequence[str], width: float) -> int:
+    """The fewest lines on which a legend fits into so many inches. It fills columns in turn."""
+    for lines in range(1, len(labels)):
+        columns = np.array_split([len(label) for label in labels], -(-len(labels) // lines))
+        if sum(_LEGEND_KEY + _LEGEND_LETTER * max(each) for each in columns) <= width:
+            return lines
+    return max(len(labels), 1)
 
 
 def _rows(blocks: Sequence[Sequence[Panel]]) -> list[list[Any]]:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import seirjax as sj
 from seirjax.data.series import Series
+from seirjax.plots.draw import grid_figure
 from seirjax.plots.fit import fit_figure
 from seirjax.plots.fit_panels import fitted_reproduction, reproduction_panel, series_panels
 from seirjax.plots.panel import Layer, Panel, log_ticks
@@ -188,3 +189,14 @@ def test_the_report_gives_rates_as_durations_and_lists_the_priors(stored):
     assert "1/beta = 1 day (0.5 or more)" in page
     assert "1/beta.step.factor" not in page
     assert "<th>gamma</th><td><code>lognormal(0.2, 0.5)</code>" in page
+
+
+@pytest.mark.parametrize("count", [2, 7, 15])
+def test_a_long_legend_stays_inside_its_figure_and_under_its_axes(count):
+    line = pd.Series([1.0, 2.0])
+    layers = [Layer("line", line, "#000000", f"half the doses {n}") for n in range(count)]
+    figure = grid_figure([[Panel("Cases", "", layers, (0, 3))]], "Scenarios")
+    figure.draw_without_rendering()
+    box = figure.legends[0].get_window_extent()
+    assert 0 <= box.x0 < box.x1 <= figure.bbox.x1
+    assert box.y1 < figure.axes[0].get_tightbbox().y0
