@@ -8,6 +8,8 @@ on the day of its last report. The first is fitted, and both changes are project
 import argparse
 import heapq
 from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,12 +105,30 @@ def drifting(random: np.random.Generator) -> Outbreak:
     )
 
 
-def sellke(beta: Rate, resistances: np.ndarray, periods: np.ndarray) -> np.ndarray:
+def gillespie(beta: Rate, gamma: float, people: int, luck: np.random.Generator) -> np.ndarray:
+    """The running total of cases. Each day has the same random numbers in every scenario."""
+    S, I, totals = people - 1, 1, [1]
+    for day, random in enumerate(
+        map(np.random.default_rng, luck.integers(2**32, size=UNTIL_SMALL))
+    ):
+        t = 0.0
+        while I:
+            force = beta(day) * S / people
+            t += random.exponential() / ((force + gamma) * I)
+            if t > 1:
+                break
+            S, I = (S - 1, I + 1) if random.random() * (force + gamma) < force else (S, I - 1)
+        totals.append(people - S)
+    return np.array(totals)
+
+
+def sellke(beta: Rate, gamma: float, people: int, luck: np.random.Generator) -> np.ndarray:
     """The running total of cases, if each falls ill once the force has added up to a resistance.
 
     People keep their resistance and their infectious period in every scenario (Sellke 1983).
     """
-    people, totals = len(resistances), [1]
+    resistances = np.append(0, np.sort(luck.exponential(size=people - 1)))
+    periods, totals = luck.exponential(1 / gamma, people), [1]
     t, exposure, ill, recoveries = 0.0, 0.0, 1, [periods[0]]
     for day in range(1, UNTIL_SMALL + 1):
         while recoveries and ill < people and t < day:
@@ -125,7 +145,7 @@ def sellke(beta: Rate, resistances: np.ndarray, periods: np.ndarray) -> np.ndarr
     return np.array(totals)
 
 
-def stochastic(random: np.random.Generator) -> Outbreak:
+def stochastic(random: np.random.Generator, run: Callable[..., np.ndarray] = gillespie) -> Outbreak:
     """One case among 150 to 400 people, whose outbreak is counted exactly."""
     people, gamma, r0 = int(random.integers(150, 401)), *random.uniform([0.17, 1.5], [0.25, 2.5])
 
@@ -134,9 +154,9 @@ def stochastic(random: np.random.Generator) -> Outbreak:
 
     rates = {"baseline": beta, "past": cut_from(10, beta), "future": cut_from(SEEN_SMALL, beta)}
     while True:
-        resistances = np.append(0, np.sort(random.exponential(size=people - 1)))
-        periods = random.exponential(1 / gamma, people)
-        totals = {name: sellke(rate, resistances, periods) for name, rate in rates.items()}
+        # Each scenario starts from the same luck, and the last one uses it up.
+        lucks = [deepcopy(random), deepcopy(random), random]
+        totals = {n: run(rates[n], gamma, people, x) for n, x in zip(rates, lucks, strict=True)}
         if totals["baseline"][SEEN_SMALL] >= FEWEST_CASES:
             break
     return Outbreak(
@@ -148,7 +168,12 @@ def stochastic(random: np.random.Generator) -> Outbreak:
     )
 
 
-KINDS = {"constant": constant, "drifting": drifting, "stochastic": stochastic}
+KINDS: dict[str, Callable[[np.random.Generator], Outbreak]] = {
+    "constant": constant,
+    "drifting": drifting,
+    "stochastic": stochastic,
+    "sellke": partial(stochastic, run=sellke),
+}
 
 
 def differences(outbreak: Outbreak, draws: int, seed: int, **settings: Any) -> pd.DataFrame:
