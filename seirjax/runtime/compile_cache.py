@@ -46,6 +46,10 @@ def is_off(variable: str) -> bool:
     return os.environ.get(variable, "").lower() in ("0", "off", "false", "no")
 
 
+def is_on(variable: str) -> bool:
+    return os.environ.get(variable, "").lower() in ("1", "on", "true", "yes")
+
+
 def key(*made_from: Any) -> str | None:
     """Name a kernel by what it is made from, or give None if it cannot be kept."""
     if is_off("SEIRJAX_COMPILE_CACHE"):
@@ -105,12 +109,37 @@ def _surroundings() -> tuple[Any, ...]:
     )
 
 
+def _root() -> Path:
+    return Path(os.environ.get("SEIRJAX_CACHE") or user_cache_path("seirjax"))
+
+
 def _folder() -> Path:
     """Give the cache's folder, if nobody else can write to it, since it holds machine code."""
-    folder = Path(os.environ.get("SEIRJAX_CACHE") or user_cache_path("seirjax")) / "programs"
+    folder = _root() / "programs"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     _check_private(folder, folder.stat())
     return folder
+
+
+def _verdict_file() -> Path:
+    """Name the file for this processor and compiler. A change elsewhere needs no new trial."""
+    compiler = [path.read_bytes() for path in sorted((_PACKAGE / "kernels").glob("*.py"))]
+    made_from = (compiler, host(), platform.release(), jax.__version__, llvmlite.__version__)
+    name = hashlib.sha256(repr(made_from).encode()).hexdigest()
+    return _root() / "trials" / name
+
+
+def load_verdict() -> str | None:
+    """Give the fault that this machine's trial of a kernel found, or None if it has had none."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        return str(json.loads(_verdict_file().read_bytes())["fault"])
+    return None
+
+
+def store_verdict(fault: str) -> None:
+    with suppress(Exception):
+        (path := _verdict_file()).parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, lambda file: file.write(json.dumps({"fault": fault}).encode()))
 
 
 def _check_private(path: Path, status: os.stat_result) -> None:

@@ -20,6 +20,7 @@ from seirjax.kernels.ir import UnsupportedError
 from seirjax.kernels.native import Kernel, compile_jaxpr, host
 from seirjax.runtime import compile_cache
 from seirjax.runtime.devices import cores
+from seirjax.runtime.kernel_trial import kernels_work
 
 # Each program in memory holds its code and scratch, so the least recently used are dropped.
 _MOST_PROGRAMS = 64
@@ -143,8 +144,11 @@ def _build(identity: tuple, arguments: Any, hot: bool, lanes: int | None) -> Any
         return done("a kernel from the cache", _KernelProgram(stored[0], takes, stored[1]))
     if lanes and not as_kernel:
         return None
+    trusted = kernels_work() if as_kernel else None
     traced = jax.jit(partial(function, *static)).trace(*arguments)
-    if as_kernel:
+    if lanes and trusted and not trusted.result():
+        return None
+    if trusted and trusted.result():
         try:
             kernel = Kernel(compile_jaxpr(traced.jaxpr, lanes, hot))
         except Exception as error:
