@@ -8,7 +8,7 @@ from seirjax.decisions import remarks
 from seirjax.decisions.actions import Actions, actions_of, day_text
 from seirjax.decisions.aims import Aim, constraint_of, constraints_of, objective_of, rewritten
 from seirjax.decisions.levers import paths_of, ranges_of
-from seirjax.decisions.links import linked_levers, links_of, model_constraints
+from seirjax.decisions.links import Links, linked_levers, links_of, model_constraints
 from seirjax.decisions.result import NEAREST, PLAN, SIMPLE_RULE, Plan
 from seirjax.decisions.search import Space, search
 from seirjax.decisions.simple_rule import simple_rule
@@ -93,8 +93,10 @@ def optimize(
         given = Assumptions((), vary or {}, last, draws, seed, future, False, on_cpu)
         if both := levers.keys() & {*given.vary, *(parameters or ())}:
             raise InputError(f"{min(both)} is a lever, so it cannot also be set or varied.")
-        # Draws can be dear, so all that was typed is first checked on two.
-        trial = Pairing(opened, replace(given, draws=min(draws, 2)))
+        # A fit's draws can be dear, so all that was typed is first checked on two.
+        pairing = trial = Pairing(
+            opened, replace(given, draws=2) if isinstance(opened, Fit) else given
+        )
         actions = actions_of(trial.factual, changes, levers, paths, first)
         trial.given = replace(trial.given, changes=tuple(actions.common))
         links = links_of(trial, actions)
@@ -106,13 +108,15 @@ def optimize(
         problems = [[objective, *each, *own] for each in constraints_of(known, texts)]
         if outputs is not None:
             named_outputs(links.ensemble, outputs)
-        if tail and known.count == 1:
+        if tail and known.count == 1 and not given.vary:
             raise InputError("Nothing is uncertain, so there is no tail. Add --vary, or use a fit.")
-        if isinstance(opened, Fit) and until is None:
-            text = f"The plan runs to {day_text(known, last)}. --until sets another end."
-            actions.findings.append(note("horizon", text))
-        pairing = Pairing(opened, replace(given, changes=tuple(actions.common)), progress)
-        return _planned(opened, pairing, actions, problems, len(texts), outputs, progress)
+        if isinstance(opened, Fit):
+            if until is None:
+                text = f"The plan runs to {day_text(known, last)}. --until sets another end."
+                actions.findings.append(note("horizon", text))
+            pairing = Pairing(opened, replace(trial.given, draws=draws), progress)
+            links = links_of(pairing, actions)
+        return _planned(opened, pairing, actions, links, problems, len(texts), outputs, progress)
 
 
 def _opened(source: Any, device: str, progress: Progress) -> Fit | Scenario:
@@ -156,13 +160,14 @@ def _planned(
     source: Fit | Scenario,
     pairing: Pairing,
     actions: Actions,
+    links: Links,
     problems: list[list[Aim]],
     stated: int,
     outputs: Any,
     progress: Progress,
 ) -> Plan:
     """Solve for each list of aims, and set the first that is feasible beside its alternatives."""
-    links, given = links_of(pairing, actions), pairing.given
+    given = pairing.given
     known = with_levers(links.ensemble, actions)
     problems = _without_the_past(links.ensemble, given, actions, problems)
     rule, whole = simple_rule(known, actions.levers), Space.whole(len(actions.levers))
@@ -186,7 +191,7 @@ def _planned(
     place = next((place for place, each in enumerate(plans) if each.feasible), 0)
     best, simplest = plans[place], rules[place]
     shown = {PLAN if best.feasible else NEAREST: best, SIMPLE_RULE: simplest}
-    scenarios = {BASELINE: []} | {
+    scenarios: dict[str, list[Any]] = {BASELINE: []} | {
         name: actions.changes(actions.numbers(each.found.levers))
         for name, each in shown.items()
         if each

@@ -6,6 +6,7 @@ would only come near. Last, each limit is shifted until the exact solver, on all
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,10 +36,12 @@ _ROUGH, _MIDDLE, _FINE = Stage(8, 30.0), Stage(32, 100.0), Stage(512, 1000.0)
 _POINTS, _LEVELS, _STARTS = 128, 9, 8
 _ADAM_STEPS, _ADAM_RATE, _PENALTY = 40, 0.08, 20.0
 # With draws, only so many of the starts are followed to their end.
-_FOLLOWED = 3
+_FOLLOWED, _FEW_LEVERS = 3, 4
 # These are in the units of the scaled aims, and of the levers' ranges.
 _MET, _CLOSE, _BINDS, _DISTINCT, _INSIDE = 1e-7, 5e-4, 2e-3, 0.1, 1e-6
 _NEARLY = 1e-5
+# SLSQP is stopped after so many points with no gain in its objective plus this many violations.
+_PATIENCE, _EXACT_PENALTY = 40, 10.0
 _MOST_SHIFTS, _MOST_ITERATIONS = 8, 200
 # The share of a plan's draws that may have no solution, and the value of a plan with more.
 _MOST_FAILED, _FAILED = 0.05, 1e6
@@ -79,7 +82,10 @@ def search(
     """Minimise the first aim, subject to the others. `known` are levers to start from as well."""
     land = _Landscape(surface, aims, space)
     given = [np.linalg.lstsq(land.basis, levers - land.origin)[0].clip(0, 1) for levers in known]
-    starts = _distinct(land.descended(land.best_points()), _FOLLOWED if surface.count > 1 else None)
+    points = land.best_points()
+    # The points alone cover a single lever finely.
+    points = land.descended(points) if points.shape[1] > 1 else points
+    starts = _distinct(list(points), _FOLLOWED if surface.count > 1 else None)
     ends = [land.solved(start, _MIDDLE, 1e-5) for start in [*starts, *given]]
     ends.sort(key=lambda point: land.rank(point, _MIDDLE))
     # One run is cheap, and sharp peaks can change which of its optima is best.
@@ -193,7 +199,7 @@ class _Landscape:
         pull = np.einsum("pa,paf->pf", 2 * _PENALTY * over, gradients[:, 1:])
         return values[:, 0] + _PENALTY * (over**2).sum(axis=1), gradients[:, 0] + pull
 
-    def descended(self, points: Array) -> list[Point]:
+    def descended(self, points: Array) -> Float[Array, "starts free"]:
         """Follow Adam from each point, and give the lowest place on each path, the best first."""
         state = [np.int32(0), np.zeros_like(points), np.zeros_like(points)]
         step = program(_adam_step, (), (points, points, *state), hot=False)
@@ -203,7 +209,7 @@ class _Landscape:
             lower = merits < lowest
             best[lower], lowest[lower] = points[lower], merits[lower]
             points, *state = step(points, gradients, *state)
-        return list(best[np.argsort(lowest, kind="stable")])
+        return best[np.argsort(lowest, kind="stable")]
 
     def solved(self, start: Point, stage: Stage, tolerance: float) -> Point:
         """Minimise from `start`, or if no point near it is feasible, find the nearest to that."""
@@ -229,12 +235,13 @@ class _Landscape:
         point = _slsqp(objective, start, tolerance)
         if not self.rank(point, stage)[0]:
             return point
-        nearest = _slsqp(violation, point, 1e-7)
+        nearest = _slsqp(violation, point, max(tolerance, 1e-7))
         return nearest if self.rank(nearest, stage)[0] else _slsqp(objective, nearest, tolerance)
 
     def made_exact(self, point: Point) -> Found:
         """Shift each limit by what smoothing, long steps and few draws hide, and solve again."""
         tried, constraints = [], self.aims[1:]
+        is_cheap = self.surface.count == 1 or len(point) <= _FEW_LEVERS
         for turn in range(_MOST_SHIFTS):
             values = self.surface.exact(self.levers(point))
             if not all(map(len, values)):
@@ -248,14 +255,14 @@ class _Landscape:
                 ((met, self.aims[0].sign * self.aims[0].value(values[0])), point, values, binds)
             )
             slack = (smooth > -_BINDS) & (excess / self.scales < -_CLOSE)
-            settled = not (met or slack[1:].any()) or (turn > 1 and _violation(smooth) > _BINDS)
+            settled = not (met or slack[1:].any()) or (turn and _violation(smooth, _BINDS))
             if settled and (turn or self.surface.count == 1):
                 break
             # Each turn aims further inside, so that the last ones end there.
             inside = self.scales * np.where(self.curved, _CLOSE / 20 * 3**turn, _INSIDE * bool(met))
             shifts = excess + self.limits - self.summed(point[None], _FINE)[0, :, 0] + inside
             self.shifts[1:] = np.nan_to_num(shifts[1:], posinf=0.0, neginf=0.0)
-            point = self.solved(point, _FINE, 1e-9 if self.surface.count == 1 else 1e-5)
+            point = self.solved(point, _FINE, 1e-8 if is_cheap else 1e-5)
         _, point, values, binds = min(tried, key=lambda each: each[0])
         prices = self._prices(point, binds[1:]) if constraints else []
         return Found(self.levers(point), values, list(binds[1:]), list(prices), list(self.idle))
@@ -278,11 +285,16 @@ def _slsqp(
     function: Callable[[Point], tuple[Array, Array]], start: Point, tolerance: float
 ) -> Point:
     """Minimise the first of a function's values, with none of the others over 0."""
-    seen = []
+    merits: list[float] = []
+    seen: list[tuple[tuple[float, float], Point]] = []
 
     def objective(point: Point) -> tuple[float, Array]:
         values, gradients = function(point := point.clip(0, 1))
         seen.append(((_violation(values, max(tolerance, _MET)), values[0]), point))
+        merits.append(values[0] + _EXACT_PENALTY * np.maximum(values[1:], 0).sum())
+        # On a kink, or with no feasible point, SLSQP would go on without gaining.
+        if min(merits) > min(merits[:-_PATIENCE], default=np.inf) - _PATIENCE * tolerance:
+            raise StopIteration
         return values[0], gradients[0].copy()
 
     limits = {
@@ -290,14 +302,15 @@ def _slsqp(
         "fun": lambda point: -function(point.clip(0, 1))[0][1:],
         "jac": lambda point: -function(point.clip(0, 1))[1][1:],
     }
-    minimize(
-        objective,
-        start,
-        jac=True,
-        method="SLSQP",
-        bounds=[(0, 1)] * len(start),
-        constraints=[limits] if len(function(start)[0]) > 1 else [],
-        options={"maxiter": _MOST_ITERATIONS, "ftol": tolerance},
-    )
+    with suppress(StopIteration):
+        minimize(
+            objective,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, 1)] * len(start),
+            constraints=[limits] if len(function(start)[0]) > 1 else [],
+            options={"maxiter": _MOST_ITERATIONS, "ftol": tolerance},
+        )
     best = min(seen, key=lambda each: each[0])[1]
     return np.where(best < 1e-9, 0.0, np.where(best > 1 - 1e-9, 1.0, best))

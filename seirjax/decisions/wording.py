@@ -1,6 +1,7 @@
 """A plan's answer as sentences."""
 
 import datetime
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -18,8 +19,9 @@ _EASED, _POINT = 0.01, 0.01
 
 def date_of(scenario: Scenario, time: float) -> datetime.date | None:
     days = time * days_per_unit(scenario.model)
-    known = scenario.start and abs(days) < 1e5
-    return scenario.start + datetime.timedelta(int(days + 1e-9)) if known else None  # type: ignore[operator]
+    if scenario.start is None or abs(days) > 1e5:
+        return None
+    return scenario.start + datetime.timedelta(math.floor(days + 1e-9))
 
 
 def _settings(scenario: Scenario, levers: Sequence[Lever], values: Sequence[float]) -> str:

@@ -74,7 +74,8 @@ def read_plan(source: Any) -> SavedPlan | None:
             f"The scenario in {source} was edited, and its [{TABLE}] table would run the plan as "
             "it was. Undo that and use --set, or remove the table to run with no uncertainty."
         )
-    return SavedPlan(**own | {"source": str(Path(source).expanduser().parent / own["source"])})
+    own["source"] = str(Path(source).expanduser().parent / own["source"])
+    return SavedPlan(**own)
 
 
 def _digest(table: Mapping[str, Any]) -> str:
