@@ -8,11 +8,11 @@ import time
 from functools import partial
 
 import numpy as np
+from benchmarks.timing import Comparison, Measurement, Timing, interleaved
 from scipy.optimize import minimize
 from scipy.stats import qmc
 
 import seirjax as sj
-from benchmarks.timing import Comparison, Measurement, Timing, interleaved
 from seirjax.decisions.actions import actions_of
 from seirjax.decisions.levers import ranges_of
 from seirjax.decisions.links import links_of

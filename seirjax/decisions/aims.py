@@ -21,6 +21,8 @@ Sample = Float[Array, " draws"]
 # A plan keeps this many standard errors inside a limit, since its draws are only a sample. It is
 # refused if fresh draws put it the second number of them outside.
 _MARGIN, _REFUTED = 0.75, 3.0
+# A search blurs a quantile over this many standard errors of its rank.
+_BLUR = 1.5
 _ROUNDING = 1e-9
 _LIKE_THOUSANDS = re.compile(r"(?<![\d.])(\d\d?,\d{3}|\d+,0\d\d)(?![\d.])")
 
@@ -59,8 +61,7 @@ class Aim:
         if self.chance is None:
             weights = np.clip(self.tail * count - worse, 0, 1)
         else:
-            # A quantile, blurred over the ranks that it could as well have had.
-            width = max(count * self._error_of_share(count) / 2, 0.3)
+            width = max(_BLUR * count * self._error_of_share(count) * bool(self.chance), 0.3)
             weights = np.exp(-(((worse - self._allowed(count)) / width) ** 2) / 2)
         return weights / weights.sum()
 

@@ -39,7 +39,7 @@ _ADAM_STEPS, _ADAM_RATE, _PENALTY = 40, 0.08, 20.0
 _FOLLOWED, _FEW_LEVERS = 3, 4
 # These are in the units of the scaled aims, and of the levers' ranges.
 _MET, _CLOSE, _BINDS, _DISTINCT, _INSIDE = 1e-7, 5e-4, 2e-3, 0.1, 1e-6
-_NEARLY = 1e-5
+_NEARLY, _NEAR, _NEWTON_STEPS = 1e-5, 0.2, 4
 # SLSQP is stopped after so many points with no gain in its objective plus this many violations.
 _PATIENCE, _EXACT_PENALTY = 40, 10.0
 _MOST_SHIFTS, _MOST_ITERATIONS = 8, 200
@@ -232,11 +232,24 @@ class _Landscape:
                 [over @ gradients / total, gradients[plain]]
             )
 
-        point = _slsqp(objective, start, tolerance)
+        point = _slsqp(objective, self._projected(start, stage), tolerance)
         if not self.rank(point, stage)[0]:
             return point
         nearest = _slsqp(violation, point, max(tolerance, 1e-7))
         return nearest if self.rank(nearest, stage)[0] else _slsqp(objective, nearest, tolerance)
+
+    def _projected(self, point: Point, stage: Stage) -> Point:
+        """Step just inside limits that are just broken, where SLSQP's line search would stall."""
+        for _ in range(_NEWTON_STEPS):
+            values, gradients = self.at(point, stage)
+            if not _MET < values[1:].max(initial=0.0) < _NEAR:
+                break
+            broken = np.flatnonzero(values[1:] > 0) + 1
+            way = -gradients[broken].sum(axis=0)
+            free = np.where(way > 0, point < 1, point > 0)
+            step = np.linalg.lstsq(gradients[broken] * free, -1.01 * values[broken])[0]
+            point = (point + step.clip(-_NEAR, _NEAR)).clip(0, 1)
+        return point
 
     def made_exact(self, point: Point) -> Found:
         """Shift each limit by what smoothing, long steps and few draws hide, and solve again."""

@@ -84,7 +84,7 @@ def sentences(
         yield f"The nearest, which is not a solution, has {settings}."
         for aim, row in rows:
             if not row.holds:
-                yield f"It breaks {aim.text}: {_measured(aim, row, count)}."
+                yield f"It breaks {aim.text}: {_measured(aim, row, count)}.{_reach(best, aim)}"
         return
     others = [] if baseline is None else [f"{readable(baseline)} in the baseline"]
     if rule and rule.feasible:
@@ -104,6 +104,16 @@ def sentences(
         held = [each.name for each, x in pairs if x == getattr(each, end) and (x or end == "high")]
         if held:
             yield f"{some_of(held)} {'are' if held[1:] else 'is'} at the {side} end of the range."
+
+
+def _reach(nearest: Verdict, aim: Aim) -> str:
+    """Say what level the nearest plan does keep to with the chance that was asked for."""
+    values = nearest.fresh[nearest.aims.index(aim)]
+    if aim.chance is None or len(values) == 1:
+        return ""
+    level = aim.limit + aim.sign * aim.excess(values)
+    side = "under" if aim.sign > 0 else "over"
+    return f" With the chance that was asked for, it keeps {aim.term} {side} {rounded(level)}."
 
 
 def _gain(objective: Aim, aim: Aim, row: Any) -> str:
