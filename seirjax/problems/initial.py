@@ -85,6 +85,8 @@ def infected_size(model: Model, cases: Cases, known: dict[str, float]) -> float:
             # Late in an epidemic a total says little of who is infected now, and its slope does.
             week = min(max(np.searchsorted(days, days[0] + 7), 1), len(days) - 1)
             size = min(size, _DAYS_INFECTED * (counts[week] - size) / (days[week] - days[0]))
+            # A total that starts from 0 amid an epidemic leaves out everyone reported before.
+            size = max(size, np.min(np.diff(counts[: week + 1]) / np.diff(days[: week + 1])))
         return max(factor * size, 1.0)
     return 1.0
 

@@ -10,8 +10,6 @@ import seirjax as sj
 pytestmark = pytest.mark.slow
 
 CHOICES = {"likelihood": "poisson", "default_priors": False, "disease": "none", "starts": 4}
-# A first total of 0 says nothing of the 2,700 who are ill by then.
-CHOICES["bounds"] = {"initial.I": (1, 1e5)}
 
 
 @pytest.fixture(scope="module")
