@@ -368,6 +368,6 @@ def _step(
 
     # The last stage is at the step's end.
     for terms, weights in zip(stages, (np.empty(0), *tableau.a_lower), strict=True):
-        y = structure.unflatten(plus(start, weights))
+        y = jax.tree.unflatten(structure, plus(start, weights))
         slopes.append(jax.tree.leaves(split.change(terms, y)))
     return y, plus(errors, tableau.b_error)

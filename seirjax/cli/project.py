@@ -96,7 +96,8 @@ def run(arguments: argparse.Namespace) -> None:
     from seirjax.projection.project import project
 
     check_folder(arguments.out)
-    keywords = source_keywords(arguments) | {"cost": assignments("--cost", arguments.cost, str)}
+    keywords = source_keywords(arguments)
+    keywords["cost"] = assignments("--cost", arguments.cost, str)
     names: tuple[str, ...] = ("minimize", "maximize", "stochastic")
     names += ("hub", "hub_model", "hub_target", "reference_date")
     keywords |= {name: getattr(arguments, name) for name in names}

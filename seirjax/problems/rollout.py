@@ -166,7 +166,8 @@ def next_run(
 ) -> stochastic.Run:
     """Advance a stochastic run over a span of time, with the random numbers of `stream`."""
     noise = problem.space.fixed.get(stochastic.TRANSMISSION_NOISE.name)
-    return stochastic.advance(problem.model, values, run._replace(stream=stream), *span, noise)
+    run = run._replace(stream=stream)
+    return stochastic.advance(problem.model, values, run, span[0], span[1], noise)
 
 
 def _by_chance(problem: Problem, values: Values, times: Times, draw: Draw) -> dynamics.State:

@@ -68,7 +68,9 @@ def read_plan(source: Any) -> SavedPlan | None:
     """The plan that a source is, if it is one with uncertainty."""
     if TABLE not in (table := toml_of(source)):
         return None
-    own = entries(table[TABLE], f"[{TABLE}] of {source}", _KEYS, ("source", "digest"))
+    own: dict[str, Any] = entries(
+        table[TABLE], f"[{TABLE}] of {source}", _KEYS, ("source", "digest")
+    )
     if own.pop("digest") != _digest(table):
         raise InputError(
             f"The scenario in {source} was edited, and its [{TABLE}] table would run the plan as "

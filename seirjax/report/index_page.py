@@ -75,7 +75,7 @@ def _row(region: str, fit: FitLike, subfolder: str) -> dict[str, Any]:
     }
     if "R0" in fit.derived.index:
         r0 = fit.derived.loc["R0"]
-        row["r0"] = _cell(*r0[["estimate", "lower", "upper", "status"]], r0_is_known(fit))
+        row["r0"] = _cell(r0["estimate"], r0["lower"], r0["upper"], r0["status"], r0_is_known(fit))
     if now := fit.present:
         status = now.status if now.free else "the model's"
         row["now"] = _cell(now.r.estimate, now.r.lower, now.r.upper, status, status == "determined")

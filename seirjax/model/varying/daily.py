@@ -80,7 +80,7 @@ class Near(NamedTuple):
         return cls(places, [_at(values, place) for place in places])
 
     def at(self, place: Scalar) -> Float[Array, "..."]:
-        found = jnp.nan
+        found = jnp.asarray(jnp.nan)
         for own, value in zip(self.places, self.values, strict=True):
             found = jnp.where(own == place, value, found)
         return found

@@ -164,7 +164,7 @@ class ScenarioRound:
             for target in task.target_metadata:
                 name = series.get(frozenset(words_in(target.target_id) - _KINDS))
                 if target.target_id == _SUSCEPTIBLE and susceptible_share(fits[0].scenario.model):
-                    everyone = [x for x in ages if _span(x) == (0, math.inf)] if ages else [None]
+                    everyone = [x for x in ages or [None] if x is None or _span(x) == (0, math.inf)]
                     yield _Chosen(task, target, {label: [] for label in everyone})
                 elif name and _is_count(target):
                     own = [each for each in counts if each.series.name == name]
