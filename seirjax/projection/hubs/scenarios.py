@@ -160,15 +160,15 @@ class ScenarioRound:
         counts = [x for x in each_fits[0] if x.column in shared and x.series.accumulates]
         series = self._series(fits[0], counts)
         for task in self.hub.model_tasks:
-            ages = task.allowed(_AGES)
+            ages: Sequence[Value | None] = task.allowed(_AGES) or (None,)
             for target in task.target_metadata:
                 name = series.get(frozenset(words_in(target.target_id) - _KINDS))
                 if target.target_id == _SUSCEPTIBLE and susceptible_share(fits[0].scenario.model):
-                    everyone = [x for x in ages or [None] if x is None or _span(x) == (0, math.inf)]
+                    everyone = [x for x in ages if x is None or _span(x) == (0, math.inf)]
                     yield _Chosen(task, target, {label: [] for label in everyone})
                 elif name and _is_count(target):
                     own = [each for each in counts if each.series.name == name]
-                    columns = {x: _making_up(x, own, fits[0]) for x in ages or [None]}
+                    columns = {x: _making_up(x, own, fits[0]) for x in ages}
                     yield _Chosen(task, target, {x: found for x, found in columns.items() if found})
 
     def _series(self, fit: Fit, counts: Sequence[Observation]) -> dict[frozenset[str], str]:
