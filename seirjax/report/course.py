@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from seirjax.data.groups import sum_groups
 from seirjax.io.readable import listed, rounded
 from seirjax.keywords import for_caller
 from seirjax.observation import case_counts
-from seirjax.report.present import Estimate, Present, percent
+from seirjax.report.present import Estimate, percent
 from seirjax.report.verdict import verdict
 
 if TYPE_CHECKING:
@@ -88,6 +89,10 @@ def _lead(fit: "FitLike") -> float:
     return fit.parameters["estimate"].get("lead", 0.0)
 
 
+def _last_day(fit: "FitLike") -> float:
+    return _lead(fit) + fit.cases.days[-1]
+
+
 def _when(fit: "FitLike", day: float) -> str:
     return f"{moment(fit, day):%Y-%m-%d}" if fit.cases.dated else f"day {round(moment(fit, day)):,}"
 
@@ -144,49 +149,50 @@ def _present(fit: "FitLike") -> Iterator[str]:
     """Say whether the epidemic was growing at the last report, how surely, and how fast."""
     if not (now := fit.present):
         return
-    when, rate = _when(fit, _lead(fit) + fit.cases.days[-1]), now.growth_rate
+    when, rate = _when(fit, _last_day(fit)), now.growth_rate
     epidemic = "the epidemic" if now.free else "the model's epidemic"
     if now.direction == "unclear":
-        said = f"On {when}, {epidemic} had no clear trend"
-        said += f": the change was {_range(rate)}." if rate and rate.lower < rate.upper else "."
+        trend = f"On {when}, it is unclear whether {epidemic} was growing or shrinking"
+        trend += f": the change was {_range(rate)}." if rate and rate.lower < rate.upper else "."
     else:
-        said = f"On {when}, {epidemic} was {now.direction}"
-        said += f", {_pace(fit, rate)}." if rate else "."
-    ends = (
-        f" ({rounded(now.r.lower)} to {rounded(now.r.upper)})" if now.r.lower < now.r.upper else ""
-    )
-    said += f" R was {rounded(now.r.estimate)}{ends}"
+        trend = f"On {when}, {epidemic} was {now.direction}"
+        trend += f", {_pace(fit, rate)}." if rate else "."
+    r, lower, upper = map(rounded, now.r)
+    level = f"R was {r} ({lower} to {upper})" if now.r.lower < now.r.upper else f"R was {r}"
     if not math.isnan(chance := now.probability_growing):
-        said += f", and the chance of growth {percent(chance)}"
-    yield " ".join([f"{said}.", *_grounds(fit, now)])
-
-
-def _grounds(fit: "FitLike", now: Present) -> Iterator[str]:
-    """Say what the present R rests on."""
+        level += f", and the chance of growth {percent(chance)}"
+    said = [*_few_lately(fit, now.series or next(iter(fit.observed))), trend, f"{level}."]
     if not now.free:
-        yield "That assumes the model's shape. Let transmission drift, and the data set it."
+        said.append("That assumes the model's shape. Let transmission drift, and the data set it.")
     elif now.series:
         lag = "" if now.series == case_counts.CASES else ", which lag infection"
-        yield f"That is from the last reports of {case_counts.spoken(now.series)}{lag}."
-    cases, name = fit.cases, now.series or next(iter(fit.observed))
-    if name in cases.table and cases.series[name].accumulates:
-        totals = pd.Series(cases.table[name].to_numpy(), cases.days).dropna()
-        earlier = totals[totals.index <= cases.days[-1] - _RECENT_DAYS]
-        if len(earlier) and 0 <= (count := totals.iloc[-1] - earlier.iloc[-1]) < _FEW:
-            days, words = cases.days[-1] - earlier.index[-1], case_counts.spoken(name)
-            number = f"number only {rounded(count)}" if count else "are none"
-            yield f"The new {words} of the last {days:,.0f} days {number}, so they say little of R."
+        said.append(f"That is from the last reports of {case_counts.spoken(now.series)}{lag}.")
+    yield " ".join(said)
+
+
+def _few_lately(fit: "FitLike", series: str) -> Iterator[str]:
+    """Say that next to nothing was reported lately, which matters more than R then does."""
+    if not any(each.name == series and each.accumulates for each in fit.cases.series.values()):
+        return
+    cases = sum_groups(fit.cases, series)
+    totals = pd.Series(cases.table[series].to_numpy(), cases.days).dropna()
+    earlier = totals[totals.index <= cases.days[-1] - _RECENT_DAYS]
+    if len(earlier) and 0 <= (count := totals.iloc[-1] - earlier.iloc[-1]) < _FEW:
+        days, words = cases.days[-1] - earlier.index[-1], case_counts.spoken(series)
+        some = f"The new {words} number only {count:.0f}" if count else f"No {words} were reported"
+        yield f"{some} in the last {days:,.0f} days, so R is hard to tell."
 
 
 def _growth(fit: "FitLike") -> Iterator[str]:
     if "growth_rate" not in fit.derived.index:
         return
     rate = Estimate(*_numbers(fit, "growth_rate")[:3])
-    start = "At the start," if fit.describes_data else "At the start, the model's"
+    infections = "infections" if fit.describes_data else "the model's infections"
     if rate.lower <= 0 <= rate.upper:
-        yield f"{start} infections had no clear trend: the change was {_range(rate)}."
+        yield f"At the start, {infections} may have grown or fallen: the change was {_range(rate)}."
     else:
-        yield f"{start} infections {'grew' if rate.estimate > 0 else 'fell'} {_pace(fit, rate)}."
+        verb = "grew" if rate.estimate > 0 else "fell"
+        yield f"At the start, {infections} {verb} {_pace(fit, rate)}."
 
 
 def r0_is_known(fit: "FitLike") -> bool:
@@ -251,7 +257,7 @@ def strain_names(fit: "FitLike") -> list[str]:
 
 def _strains(fit: "FitLike") -> Iterator[str]:
     """Describe each strain at the last report, in one paragraph."""
-    said, last = [], _lead(fit) + fit.cases.days[-1]
+    said, last = [], _last_day(fit)
     for name in strain_names(fit)[:_MOST_STRAINS]:
         share = rounded(100 * round(fit.derived["estimate"][f"final.share_{name}"], 4))
         r = _with_interval(fit, f"final.Rt_{name}")
@@ -305,17 +311,23 @@ def _peak(fit: "FitLike") -> Iterator[str]:
     """Describe the peak of the first fitted series that has one."""
     for series, how in fit.observed.items():
         name = series if how["counts"] == "level" else f"new_{series}"
-        if f"peak.{name}" in fit.derived.index:
-            # The model's curve is of all that happens, and the reports may be of a share.
-            reported = any(
-                n.startswith((f"reporting.{series}", f"scale.{series}"))
-                for n in fit.parameters.index
-            )
-            height = f", at {rounded(fit.derived['estimate'][f'peak.{name}'])}"
-            height = "" if reported else height + " a day" * (name != series)
-            words = f"{'new ' * (name != series)}{case_counts.spoken(series)}"
-            delay = fit.parameters["estimate"].get(f"delay.{series}")
-            lag = f" Its reports follow by {delay:.3g} days on average." if delay else ""
-            whose = "The" if fit.describes_data else "In the model, the"
-            yield f"{whose} peak of {words} was {_dated(fit, f'peak_day.{name}')}{height}.{lag}"
-            return
+        if f"peak.{name}" not in fit.derived.index:
+            continue
+        estimates, model = fit.parameters["estimate"], fit.given and fit.given.model
+        # A curve of the model's own is of all that happens, before any share or delay of reports.
+        own = not model or series in (*model.outputs, *model.compartments)
+        scaled = (
+            own and estimates.index.str.startswith((f"reporting.{series}", f"scale.{series}")).any()
+        )
+        height = f", at {rounded(fit.derived['estimate'][f'peak.{name}'])}"
+        height = "" if scaled else height + " a day" * (name != series)
+        delay = own and estimates.get(f"delay.{series}")
+        lag = f" Its reports follow by {delay:.3g} days on average." if delay else ""
+        words = f"{'new ' * (name != series)}{case_counts.spoken(series)}"
+        whose = "The" if fit.describes_data else "In the model, the"
+        # Counts that may be highest on the last day, or are rising again, may yet go higher.
+        at_the_end = _numbers(fit, f"peak_day.{name}")[2] >= _last_day(fit) - 0.5
+        rising = fit.present and fit.present.direction.endswith("growing")
+        so_far = " so far" if at_the_end or rising else ""
+        yield f"{whose} peak of {words}{so_far} was {_dated(fit, f'peak_day.{name}')}{height}.{lag}"
+        return

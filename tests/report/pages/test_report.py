@@ -240,13 +240,26 @@ def test_a_report_on_its_own_links_to_no_index(original):
     assert "index.html" not in page_in(original)
 
 
+def test_a_peak_that_may_be_passed_yet_is_the_peak_so_far(fit):
+    derived = fit.derived.copy()
+    derived.loc["peak_day.new_cases", "upper"] = 6.5 + fit.cases.days[-1]
+    assert "The peak of new cases was" in " ".join(opening(fit))
+    assert "The peak of new cases so far was" in " ".join(opening(replace(fit, derived=derived)))
+
+
+def test_a_silent_fortnight_is_said_first(fit):
+    table = fit.cases.table.clip(upper=fit.cases.table["cases"].iloc[-15])
+    silent = replace(fit, cases=replace(fit.cases, table=table))
+    assert opening(silent)[0].startswith("No cases were reported in the last 14 days")
+
+
 def test_flat_counts_have_no_doubling_time(fit):
     def start(*rates):
         derived = fit.derived.copy()
         derived.loc["growth_rate"] = *rates, "determined"
         return opening(replace(fit, derived=derived))[2]
 
-    assert "no clear trend: the change was between -0.995% and +1.01%" in start(1e-4, -0.01, 0.01)
+    assert "grown or fallen: the change was between -0.995% and +1.01%" in start(1e-4, -0.01, 0.01)
     assert "doubling" not in start(1.1e-4, 1e-4, 1.2e-4)
     assert "doubling every 6.93 days" in start(0.1, 0.09, 0.11)
     assert "fell by 9.52% a day (95% interval 8.61% to 10.4%), halving" in start(-0.1, -0.11, -0.09)
