@@ -30,6 +30,8 @@ _TIMES = ("peak_day", "crossing_day", "majority_day")
 _LONGEST_DOUBLING = 5
 # Fewer cases leave R a coefficient of variation over 0.3 (Cori et al. 2013).
 _FEW, _RECENT_DAYS = 12, 14
+# A first total under this many may be an outbreak's start.
+_MIDWAY = 1000
 _HOW_TO_SAY = "Name the disease (--disease), or give its interval (--generation MEAN,SD)."
 
 
@@ -247,6 +249,20 @@ def _unlike_r0(fit: "FitLike") -> Iterator[str]:
         yield "It is the R0 of the fittest strain."
     elif first < _MUCH_LOWER * r0 and not _lead(fit):
         yield f"R0 is for a wholly susceptible population. At the start, R was {rounded(first)}."
+    elif _begins_midway(fit):
+        yield (
+            "These data begin well into the epidemic, so this R0 reflects the immunity and the "
+            "measures of that time."
+        )
+
+
+def _begins_midway(fit: "FitLike") -> bool:
+    """Tell whether many more were counted before the data than an outbreak's start would give."""
+    for column, series in fit.cases.series.items():
+        totals = fit.cases.table[column][fit.cases.days <= _RECENT_DAYS].dropna()
+        if series.accumulates and series.name in fit.observed and len(totals) > 1:
+            return totals.iloc[0] > max(_MIDWAY, 3 * (totals.iloc[-1] - totals.iloc[0]))
+    return False
 
 
 def strain_names(fit: "FitLike") -> list[str]:

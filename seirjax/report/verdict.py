@@ -12,6 +12,9 @@ if TYPE_CHECKING:
 FITS, ROUGHLY = "fits", "fits roughly"
 # Well short of the 95% that a prediction band should hold.
 _POOR_COVERAGE = 0.8
+# A total of at least so many strays if it is off by this share.
+_MANY, _STRAYING = 200, 0.25
+_COMPARED = ("observed", "fitted", "residual")
 # The notes which say that the errors are not those that the likelihood assumes.
 _OF_ERRORS = {"variance-inflated", "generation-held"}
 
@@ -53,6 +56,11 @@ def _agreement(fit: "FitLike") -> Verdict:
     series = listed([case_counts.heading(n, how["counts"]) for n, how in fit.observed.items()])
     if inside < _POOR_COVERAGE * count:
         return Verdict(ROUGHLY, f"The model fits {series} only roughly: no more than {coverage}.")
+    errors = _errors_of_totals(fit)
+    words, share = max(errors.items(), key=lambda pair: pair[1], default=("", 0.0))
+    if share > _STRAYING:
+        off = f"its total of {words} is off by up to {share:.0%} of what was reported"
+        return Verdict(ROUGHLY, f"The model fits {series} only roughly: {off}.")
     if _OF_ERRORS & set(map(code_of, fit.notes)):
         return Verdict(
             ROUGHLY,
@@ -60,6 +68,19 @@ def _agreement(fit: "FitLike") -> Verdict:
             f"explains. With that allowed for, {coverage}.",
         )
     return Verdict(FITS, f"The model fits {series} with no large and lasting miss: {coverage}.")
+
+
+def _errors_of_totals(fit: "FitLike") -> dict[str, float]:
+    """Measure each running total's worst error against its rise, which a wide band can hide."""
+    errors = {}
+    for column, series in fit.cases.series.items():
+        if series.accumulates and series.name in fit.observed and f"{column}_fitted" in fit.fitted:
+            # Reports that the fit left out, or that are still to come, are no error of its own.
+            new = fit.fitted.filter(items=[f"new_{column}_{x}" for x in _COMPARED]).dropna()
+            if len(new.columns) == len(_COMPARED) and (rise := new.iloc[:, 0].sum()) >= _MANY:
+                worst = (new.iloc[:, 0] - new.iloc[:, 1]).cumsum().abs().max()
+                errors[case_counts.spoken(column)] = worst / rise
+    return errors
 
 
 def _within_the_band(fit: "FitLike") -> tuple[int, int]:

@@ -214,3 +214,14 @@ def test_italys_first_wave_ends_near_coris_r(shared):
     assert holds(fit, 0.85)
     assert fit.derived["status"]["final.Rt"] == "undetermined"
     assert "The model's end is off" in repr(fit).splitlines()[3]
+
+
+@pytest.mark.slow
+def test_a_spread_that_three_regions_leave_open_is_not_determined(shared):
+    data = shared / "data" / "faults" / "three_regions.csv"
+    joint = sj.fit_regions(
+        "sir", data, population=1e6, share="gamma", pool="beta", drift="beta"
+    ).joint
+    _, lower, upper, status = joint.parameters.loc["beta.spread"]
+    assert upper > 10 * lower
+    assert status == "prior"

@@ -253,6 +253,16 @@ def test_a_silent_fortnight_is_said_first(fit):
     assert opening(silent)[0].startswith("No cases were reported in the last 14 days")
 
 
+def test_a_total_that_strays_within_a_wide_band_is_a_rough_fit(fit):
+    doubled = fit.fitted.assign(new_cases_fitted=2 * fit.fitted["new_cases_observed"])
+    assert "total of cases is off by up to 100%" in opening(replace(fit, fitted=doubled))[1]
+
+
+def test_an_r0_from_the_middle_of_an_epidemic_is_called_so(fit):
+    later = replace(fit, cases=replace(fit.cases, table=fit.cases.table + 1e6))
+    assert ["well into the epidemic" in opening(each)[3] for each in (fit, later)] == [False, True]
+
+
 def test_flat_counts_have_no_doubling_time(fit):
     def start(*rates):
         derived = fit.derived.copy()
