@@ -35,6 +35,8 @@ class TrendSettings:
     # variation beyond Poisson's: each as a lognormal's median and the sd of its log.
     change: tuple[float, float] = (0.17, 0.5)
     dispersion: tuple[float, float] = (0.03, 2.5)
+    # Conduct changes by the week, so a generation of fewer days than this sees less change.
+    short_generation: float = 4.5
     # The sds of log R at the end, and of the log of a weekday's factor.
     log_r: float = 0.6
     weekday: float = 0.25
@@ -75,7 +77,8 @@ def log_r_draws(counts: Counts, mean: float, sd: float, seed: int = 0) -> Float[
     knots = np.linspace(-span, 0.0, count)
     design = np.hstack([_hats(counts.times, knots), counts.weekdays])
     changes, dispersions = (x.ravel() for x in np.meshgrid(_CHANGES, _DISPERSIONS))
-    precision, log_determinant = _prior(knots, design.shape[1], mean, changes)
+    scales = _lognormal(SETTINGS.change, changes) * min(mean / SETTINGS.short_generation, 1.0)
+    precision, log_determinant = _prior(knots, design.shape[1], mean, scales)
     size = 1 / _lognormal(SETTINGS.dispersion, dispersions)[:, None]
     x, curvature, log_likelihood = _modes(counts, design, precision, size)
 
@@ -87,7 +90,7 @@ def log_r_draws(counts: Counts, mean: float, sd: float, seed: int = 0) -> Float[
     spread = np.sqrt((gradient * np.linalg.solve(curvature, gradient)).sum(axis=(1, 2)))
     # The last slope is an average over its stretch, from which a random walk's end strays.
     stretch = min((knots[1] - knots[0]) / mean, 1.0)
-    spread = np.hypot(spread, _lognormal(SETTINGS.change, changes) * np.sqrt(stretch / 6))
+    spread = np.hypot(spread, scales * np.sqrt(stretch / 6))
     random = np.random.default_rng(seed)
     points = random.choice(len(x), SETTINGS.draws, p=softmax(evidence))
     return centre[points] + spread[points] * random.normal(size=SETTINGS.draws)
@@ -106,14 +109,14 @@ def _hats(times: Array, knots: Array) -> Float[Array, "times knots"]:
 
 
 def _prior(
-    knots: Array, size: int, generation: float, changes: Float[Array, " grid"]
+    knots: Array, size: int, generation: float, scales: Float[Array, " grid"]
 ) -> tuple[Float[Array, "grid size size"], Float[Array, " grid"]]:
     """Give the precision of the knots and weekdays, and its log determinant up to a constant."""
     step, count = (knots[1] - knots[0]) / generation, len(knots)
     # A slope over a generation is about log R.
     slopes = np.diff(np.eye(count, size), axis=0) / step
     bends = np.diff(slopes, axis=0)
-    variances = step * _lognormal(SETTINGS.change, changes) ** 2
+    variances = step * scales**2
     # The level's prior only keeps a series of zeros finite.
     alone = np.where(np.arange(size) < count, 0.0, SETTINGS.weekday**-2)
     alone[count - 1] = 1e-2

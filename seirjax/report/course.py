@@ -251,7 +251,7 @@ def _unlike_r0(fit: "FitLike") -> Iterator[str]:
         yield f"R0 is for a wholly susceptible population. At the start, R was {rounded(first)}."
     elif _begins_midway(fit):
         yield (
-            "These data begin well into the epidemic, so this R0 reflects the immunity and the "
+            "Many were counted before these data begin, so this R0 reflects the immunity and the "
             "measures of that time."
         )
 
@@ -325,21 +325,25 @@ def _averages(fit: "FitLike") -> str:
 
 def _peak(fit: "FitLike") -> Iterator[str]:
     """Describe the peak of the first fitted series that has one."""
+    estimates, model = fit.parameters["estimate"], fit.given and fit.given.model
     for series, how in fit.observed.items():
         name = series if how["counts"] == "level" else f"new_{series}"
+        words = f"{'new ' * (name != series)}{case_counts.spoken(series)}"
+        a_day = " a day" * (name != series)
+        if model and name == series and f"peak.{name}" not in fit.derived.index:
+            # An output that is one compartment has its peak under that name.
+            name = str(model.outputs.get(series, ""))
         if f"peak.{name}" not in fit.derived.index:
             continue
-        estimates, model = fit.parameters["estimate"], fit.given and fit.given.model
         # A curve of the model's own is of all that happens, before any share or delay of reports.
         own = not model or series in (*model.outputs, *model.compartments)
         scaled = (
             own and estimates.index.str.startswith((f"reporting.{series}", f"scale.{series}")).any()
         )
         height = f", at {rounded(fit.derived['estimate'][f'peak.{name}'])}"
-        height = "" if scaled else height + " a day" * (name != series)
+        height = "" if scaled else height + a_day
         delay = own and estimates.get(f"delay.{series}")
         lag = f" Its reports follow by {delay:.3g} days on average." if delay else ""
-        words = f"{'new ' * (name != series)}{case_counts.spoken(series)}"
         whose = "The" if fit.describes_data else "In the model, the"
         # Counts that may be highest on the last day, or are rising again, may yet go higher.
         at_the_end = _numbers(fit, f"peak_day.{name}")[2] >= _last_day(fit) - 0.5

@@ -86,9 +86,13 @@ def _errors_of_totals(fit: "FitLike") -> dict[str, float]:
 def _within_the_band(fit: "FitLike") -> tuple[int, int]:
     """Count the fitted reports that lie within their prediction band, and all of them."""
     table, inside, count = fit.fitted, 0, 0
+    # A zero on a day of the week that has no report is no miss.
+    closing = {f"new_{odd.series}" for odd in fit.cases.oddities if odd.weekdays}
     for name in (c.removesuffix("_residual") for c in table if c.endswith("_residual")):
         if f"{name}_observed" in table:
             used = table[f"{name}_residual"].notna()
+            if name in closing:
+                used &= table[f"{name}_observed"] != 0
             within = table[f"{name}_observed"].between(
                 table[f"{name}_lower"], table[f"{name}_upper"]
             )

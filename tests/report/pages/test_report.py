@@ -260,7 +260,7 @@ def test_a_total_that_strays_within_a_wide_band_is_a_rough_fit(fit):
 
 def test_an_r0_from_the_middle_of_an_epidemic_is_called_so(fit):
     later = replace(fit, cases=replace(fit.cases, table=fit.cases.table + 1e6))
-    assert ["well into the epidemic" in opening(each)[3] for each in (fit, later)] == [False, True]
+    assert ["before these data begin" in opening(each)[3] for each in (fit, later)] == [False, True]
 
 
 def test_flat_counts_have_no_doubling_time(fit):
