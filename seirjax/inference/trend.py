@@ -36,7 +36,7 @@ class TrendSettings:
     change: tuple[float, float] = (0.17, 0.5)
     dispersion: tuple[float, float] = (0.03, 2.5)
     # Conduct changes by the week, so a generation of fewer days than this sees less change.
-    short_generation: float = 4.5
+    short_generation: float = 3.0
     # The sds of log R at the end, and of the log of a weekday's factor.
     log_r: float = 0.6
     weekday: float = 0.25
