@@ -79,7 +79,7 @@ def run_batch(work: Job, columns: Columns, resources: Resources) -> tuple[RunRes
 def _chunk_size(work: Job, count: int, resources: Resources) -> int:
     if resources.cluster is None:
         lanes = devices.lanes(devices.select(resources.device))
-        on_gpu, workers = lanes[0].platform != "cpu", len(lanes)
+        on_gpu, workers = not devices.is_cpu(lanes[0]), len(lanes)
     else:
         on_gpu, workers = resources.device == "gpu", _NOMINAL_WORKERS
     return work.chunk_size(on_gpu, count, workers)

@@ -18,7 +18,7 @@ from seirjax.batch.kernel import (
     static_steps,
 )
 from seirjax.model.arrays import Values
-from seirjax.runtime.devices import adaptive_width, batch_sizes
+from seirjax.runtime.devices import adaptive_width, batch_sizes, is_cpu
 from seirjax.runtime.programs import lane_program, program, vector_lanes
 from seirjax.runtime.threads import stop_if_abandoned
 
@@ -126,7 +126,7 @@ def _solver(
     def example(shape: tuple[int, int], *counts: np.int32) -> tuple[Any, ...]:
         return settings, dict.fromkeys(columns, np.empty(shape)), *counts
 
-    if device.platform != "cpu":
+    if not is_cpu(device):
         whole = program(static_steps, (kernel, precision, steps), example(shape), hot=True)
         return lambda part, _: whole(settings, part), shape
     static, count, lanes = (kernel, precision), np.int32(steps), vector_lanes(precision)

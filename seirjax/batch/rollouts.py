@@ -21,6 +21,7 @@ from seirjax.projection.conditioning import with_shared_past
 from seirjax.projection.ensemble import Ensemble
 from seirjax.projection.outputs import Curve, Runs, output_of
 from seirjax.projection.readings import Readings, Wanted, run
+from seirjax.runtime.devices import is_cpu
 
 # The column that says whose random numbers a row takes. No parameter can have this name.
 CHANCE_OF = "#draw"
@@ -95,7 +96,7 @@ class Rollouts(Job):
                 # A sound neighbour stands in for each faulty row, so the others keep their places.
                 rows = pd.Series(np.arange(faulty.size)).mask(faulty).ffill().bfill().to_numpy(int)
                 sound = {name: column[rows] for name, column in columns.items()}
-                outputs, curves, negative, unsolved = self._rolled(sound, device.platform == "cpu")
+                outputs, curves, negative, unsolved = self._rolled(sound, is_cpu(device))
                 runs.outputs[:], runs.curves[:] = outputs.T, curves.transpose(1, 2, 0)
                 solver = len(faults) + np.arange(SOLVER_PROBLEMS)
                 runs.problem[:] = np.select([negative, unsolved], solver, -1)

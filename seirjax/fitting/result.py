@@ -230,13 +230,15 @@ class Fit:
         table = table.rename(columns=lambda name: "".join(name.rsplit("_filtered", 1)))
         return table if self.settings.stochastic else None
 
-    def sample(self, n: int = 1000, seed: int = 0, *, progress: Progress = None) -> pd.DataFrame:
+    def sample(
+        self, n: int = 1000, seed: int = 0, *, device: str = "auto", progress: Progress = None
+    ) -> pd.DataFrame:
         """Draw from the posterior: a row for each draw, and a column for each estimated parameter.
 
         The draws check themselves. If they cannot be trusted, a Python warning says why, and
         `attrs["warnings"]` keeps it. `simulate_batch(fit, table)` runs them.
         """
-        with computing_on("cpu"):
+        with computing_on(device):
             table, findings = self._draw(n, seed, progress)
         table = table[list(self.covariance)].copy()
         table.attrs = {f"{kind}s": worded(findings, kind) for kind in ("note", "warning")}  # type: ignore[arg-type]

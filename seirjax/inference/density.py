@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -23,7 +22,7 @@ from seirjax.problems.settings import Settings
 from seirjax.problems.setup import Setup
 from seirjax.runtime.precision import call_in_precision, is_traced
 from seirjax.solvers.derivatives import through_jacobian
-from seirjax.solvers.methods import FixedSteps
+from seirjax.solvers.methods import FixedSteps, StaticSteps
 
 Vector = Float[Array, " size"]
 
@@ -142,7 +141,7 @@ class _Posterior:
     def _unpacked(self, x: Vector) -> tuple[Problem, Free, Float[Array, "knots drifts"]]:
         problem = jax.tree.map(jnp.asarray, self.setup.problem)
         if isinstance(stepping := self.setup.problem.stepping, FixedSteps):
-            problem = replace(problem, stepping=_StaticSteps(int(stepping.steps)))
+            problem = replace(problem, stepping=StaticSteps(int(stepping.steps)))
         constants, changes = jnp.split(x, [len(self.moving)])
         changes = changes.reshape(len(self.setup.grid.knots), len(problem.drifts.sd))
         return problem, jnp.asarray(self.w).at[self.moving].set(constants), changes
@@ -198,12 +197,6 @@ class _Posterior:
             factors = jnp.exp(self._solved(problem, w, given)[2]).ravel()
             found |= zip(self.factors, factors, strict=True)
         return found
-
-
-@partial(jax.tree_util.register_dataclass, data_fields=[], meta_fields=["steps"])
-@dataclass(frozen=True)
-class _StaticSteps(FixedSteps):
-    """Steps whose number stays known under `jit`, so that reverse mode can run through them."""
 
 
 def _reversible(problem: Problem, solve: Callable[..., Any], *arguments: Any) -> Any:

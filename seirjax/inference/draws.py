@@ -27,7 +27,9 @@ from seirjax.inference.tempering import Tempered
 from seirjax.model.arrays import Array
 from seirjax.problems.problem import NO_TAILS, Free
 from seirjax.problems.tilt import Tilt
-from seirjax.runtime.threads import map_on_cores
+from seirjax.runtime.devices import is_cpu
+from seirjax.runtime.lockstep import MOST_TASKS
+from seirjax.runtime.threads import map_in_step, map_on_cores
 
 # Draws are made in blocks, each with its own random numbers, so more draws keep the earlier ones.
 _BLOCK = 25
@@ -131,8 +133,10 @@ def _around(
         again, failures = list(range(len(found))), 0
         for _ in range(_MOST_TRIES):
             perturbations = source.draw(random, given.take(np.minimum(rows, count - 1)))
-            for row in again:
-                found[row] = one(perturbations[row]) or found[row]
+            own = [perturbations[row] for row in again]
+            ends = map(one, own) if on_cpu else map_in_step(one, own)
+            for row, end in zip(again, ends, strict=True):
+                found[row] = end or found[row]
             # One that is astray every time was put there by what is imposed, and is kept.
             again = [row for row, each in enumerate(found) if not each or each.astray]
             failures += len(again)
@@ -140,7 +144,10 @@ def _around(
                 break
         return found, failures
 
-    blocks = map_on_cores(block, range(-(-count // _BLOCK)), progress)
+    # On a GPU, the descents of many blocks share each call of a program.
+    on_cpu = is_cpu()
+    each_block: Any = map_on_cores if on_cpu else partial(map_in_step, at_once=MOST_TASKS // _BLOCK)
+    blocks = each_block(block, range(-(-count // _BLOCK)), progress)
     found = [each for draws, _ in blocks for each in draws]
     sound = [each for each in found if each]
     if 2 * len(sound) < count:

@@ -6,7 +6,6 @@ that is also exact when that term alone holds a parameter.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from seirjax.observation.reports import Reports
 from seirjax.problems.parameter_space import FreeParameter
 from seirjax.problems.problem import Free, Prediction, Problem, evaluate
 from seirjax.problems.tilt import Tilt
+from seirjax.runtime.threads import unlocked_property
 
 _GRID_POINTS = 256
 # A log density this far under its highest holds next to no mass.
@@ -73,28 +73,28 @@ class Perturbations:
     tempered: Tempered
     given: Bool[Array, " free"]
 
-    @cached_property
+    @unlocked_property
     def is_variance(self) -> Bool[Array, " free"]:
         setup = self.tempered.mode.setup
         return variances.places(setup) | [each.of_noise for each in setup.free]
 
-    @cached_property
+    @unlocked_property
     def moving(self) -> Bool[Array, " free"]:
         space = self.tempered.mode.setup.problem.space
         return ~self.is_variance & ~self.given & (space.high > space.low)
 
-    @cached_property
+    @unlocked_property
     def covariance(self) -> Float[Array, "size size"]:
         """The linearized covariance of what a descent moves, with no regard to bounds."""
         return np.linalg.inv(self.tempered.curvature(self.moving))
 
-    @cached_property
+    @unlocked_property
     def leverages(self) -> Terms:
         """How much of each term the fit has used up."""
         pairs = zip(self.tempered.jacobians, self.tempered.precisions, strict=True)
         return Terms(*(np.clip(p * np.vecdot(j @ self.covariance, j), 0, 1) for j, p in pairs))
 
-    @cached_property
+    @unlocked_property
     def nearness(self) -> Float[Array, "2 free"]:
         """The weight of each bound's barrier: the share of an unbounded normal that lies past it.
 
@@ -107,18 +107,18 @@ class Perturbations:
         pressing = np.outer([1, -1], tempered.powers.mean() * tempered.pressure).clip(0)
         return ndtr(pressing * self.sd - room / self.sd) * self.moving
 
-    @cached_property
+    @unlocked_property
     def sd(self) -> Float[Array, " free"]:
         return np.sqrt(np.diag(self.covariance))[: len(self.moving)]
 
-    @cached_property
+    @unlocked_property
     def _drift_places(self) -> dict[int, int]:
         """For each drift's sd that is estimated, its place among the constants and the drifts."""
         problem = self.tempered.mode.setup.problem
         names = [f"{prefix}.sd" for prefix in segments(problem.model)]
         return {i: names.index(n) for i, n in enumerate(problem.space.names) if n in names}
 
-    @cached_property
+    @unlocked_property
     def _variance_quantiles(self) -> dict[int, tuple[Array, Array]]:
         free, places = self.tempered.mode.setup.free, np.flatnonzero(self.is_variance & ~self.given)
         return {index: _quantiles(free[index], self._marginal(index)) for index in places.tolist()}
@@ -153,11 +153,11 @@ class Perturbations:
 
         return of_drift if index in self._drift_places else of_noise
 
-    @cached_property
+    @unlocked_property
     def _prior_slopes(self) -> list[tuple[Array, Array]]:
         return [_prior_slopes(each) for each in self.tempered.mode.setup.free]
 
-    @cached_property
+    @unlocked_property
     def _change_root(self) -> Float[Array, "changes changes"]:
         jacobian = self.tempered.jacobians.changes
         sizes, directions = np.linalg.eigh(jacobian @ self.covariance @ jacobian.T)

@@ -6,7 +6,6 @@ its place are then added, so that draws are centred on the estimates.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from seirjax.observation.noise import student_t_loss
 from seirjax.problems.objective import score
 from seirjax.problems.problem import Prediction, Problem, evaluate
 from seirjax.problems.tilt import DEGREE, ReportTilt, Tilt
+from seirjax.runtime.threads import unlocked_property
 
 # As a share of its range, how near its bound a constant is on it.
 _ON_BOUND = 1e-4
@@ -42,17 +42,17 @@ class Tempered:
     mode: Mode
     normal: Laplace
 
-    @cached_property
+    @unlocked_property
     def used(self) -> Bool[Array, "rows points"]:
         return self.mode.setup.reports.used
 
-    @cached_property
+    @unlocked_property
     def powers(self) -> Float[Array, " reports"]:
         """The power of each report's likelihood."""
         inflation = np.array([excess * run for excess, run in self.normal.scatter])
         return 1 / inflation[np.nonzero(self.used)[0]]
 
-    @cached_property
+    @unlocked_property
     def tail_weights(self) -> Float[Array, " reports"]:
         """How much each report counts under heavy tails."""
         tails = self.mode.setup.problem.drifts.report_tails
@@ -71,7 +71,7 @@ class Tempered:
             variances.append(each.noise.variance(means, trials, *own) + 0 * w[..., :1])
         return self.powers * self.tail_weights / np.concatenate(variances, axis=-1)
 
-    @cached_property
+    @unlocked_property
     def changes(self) -> Float[Array, " changes"]:
         """The drifts' standardized changes at the mode."""
         descent = self.mode.descent
@@ -79,7 +79,7 @@ class Tempered:
             descent.path.changes[: self.mode.setup.grid.count].ravel() if descent else np.zeros(0)
         )
 
-    @cached_property
+    @unlocked_property
     def jacobians(self) -> Terms:
         mode, size = self.mode, len(self.normal.covariance)
         return Terms(
@@ -89,7 +89,7 @@ class Tempered:
             mode.changes if mode.descent else np.zeros((0, size)),
         )
 
-    @cached_property
+    @unlocked_property
     def precisions(self) -> Terms:
         setup = self.mode.setup
         return Terms(
@@ -111,7 +111,7 @@ class Tempered:
         matrix[index, index] += least
         return matrix
 
-    @cached_property
+    @unlocked_property
     def loss_slopes(self) -> Float[Array, " reports"]:
         """The derivative of the untempered loss in each expected report."""
         setup, outcome = self.mode.setup, self.mode.outcome
@@ -120,7 +120,7 @@ class Tempered:
             self.used
         ]
 
-    @cached_property
+    @unlocked_property
     def pressure(self) -> Float[Array, " free"]:
         """The untempered objective's gradient in each constant that is on a bound, and else 0."""
         space, w = self.mode.setup.problem.space, self.mode.w
@@ -136,7 +136,7 @@ class Tempered:
         gradient = gradient - curvature[:, free] @ step
         return np.where(np.where(gradient > 0, on_low, on_high), gradient, 0.0)
 
-    @cached_property
+    @unlocked_property
     def centring(self) -> Terms:
         """The least pulls that cancel the gradient which tempering leaves at the mode."""
         if (self.powers == 1).all():

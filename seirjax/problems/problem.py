@@ -34,9 +34,10 @@ from seirjax.observation.reports import Reports
 from seirjax.problems.parameter_space import ParameterSpace, working_density
 from seirjax.problems.shared_initial import SharedInitial, spread
 from seirjax.problems.tilt import Tilt
+from seirjax.runtime.devices import is_cpu
 from seirjax.runtime.programs import prepare_program, program
 from seirjax.solvers.march import march
-from seirjax.solvers.methods import FixedSteps, Method, SolverSteps
+from seirjax.solvers.methods import FixedSteps, Method, SolverSteps, StaticSteps
 
 # The days from the model's day 0 to the first report.
 LEAD = "lead"
@@ -354,6 +355,9 @@ def _rejoined(
 def _apart(function: Callable[..., Any], problem: Problem, static: tuple, arguments: tuple) -> Any:
     """The structure goes beside the pytree, where it is compared once and not at every call."""
     numbers = replace(problem, structure=None)  # type: ignore[arg-type]
+    if isinstance(problem.stepping, FixedSteps) and not is_cpu():
+        # A GPU waits for the host on each turn of a loop whose length is an argument.
+        numbers = replace(numbers, stepping=StaticSteps(int(problem.stepping.steps)))
     return _rejoined, (function, problem.structure, static), (numbers, *arguments)
 
 

@@ -4,11 +4,12 @@ import logging
 import os
 import re
 import threading
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -39,6 +40,27 @@ _MEMORY_SETTINGS = (_PREALLOCATE, "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_
 _starting = threading.Lock()
 # The first error of a back end that did not start, if there was one.
 _failures: list[str] = []
+# During a rehearsal, the function that is told of each call that a GPU would get.
+listeners: list[Callable[[Any], None]] = []
+
+
+def default_device() -> jax.Device:
+    return jax.default_device.value or jax.local_devices()[0]
+
+
+def is_cpu(device: jax.Device | None = None) -> bool:
+    """Whether to lay work out for a CPU, on this device or the default one."""
+    return (device or default_device()).platform == "cpu" and not listeners
+
+
+@contextmanager
+def rehearsing(listener: Callable[[Any], None]) -> Iterator[None]:
+    """Have the CPU run what a GPU would, in every thread, and tell `listener` of each call."""
+    listeners.append(listener)
+    try:
+        yield
+    finally:
+        listeners.remove(listener)
 
 
 def select(device: str = "auto") -> list[jax.Device]:
@@ -164,7 +186,7 @@ def cores() -> int:
 
 def lanes(devices: list[jax.Device]) -> list[jax.Device]:
     """A device for each host thread that should feed work: one a GPU, or one a core."""
-    return devices * cores() if len(devices) == 1 and devices[0].platform == "cpu" else devices
+    return devices * cores() if len(devices) == 1 and is_cpu(devices[0]) else devices
 
 
 def batch_sizes(
@@ -176,7 +198,7 @@ def batch_sizes(
 
     A GPU's block narrows if only `unsolved` of the runs are left, so that under half is padding.
     """
-    if device.platform == "cpu":
+    if is_cpu(device):
         room = min(max(_CPU_BYTES // bytes_a_run // 64, 1) * 64, _CPU_RUNS)
         return min(room, _CPU_WIDTH), max(room // _CPU_WIDTH, 1)
     # Powers of two, so that batches of like size share a program.
@@ -190,7 +212,7 @@ def batch_sizes(
 
 def adaptive_width(device: jax.Device) -> int:
     """How many adaptive solves to run together. All wait for the slowest, so on a CPU just one."""
-    return 1 if device.platform == "cpu" else _NARROWEST_GPU_BLOCK
+    return 1 if is_cpu(device) else _NARROWEST_GPU_BLOCK
 
 
 def chunk_size(on_gpu: bool, runs: int, workers: int, bytes_a_run: int, stiff: bool) -> int:

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 from typing import Any
 
@@ -18,9 +18,9 @@ from jax.tree_util import PyTreeDef
 
 from seirjax.kernels.ir import UnsupportedError
 from seirjax.kernels.native import Kernel, compile_jaxpr, host
-from seirjax.runtime import compile_cache
-from seirjax.runtime.devices import cores
+from seirjax.runtime import compile_cache, devices
 from seirjax.runtime.kernel_trial import kernels_work
+from seirjax.runtime.lockstep import Lockstep
 
 # Each program in memory holds its code and scratch, so the least recently used are dropped.
 _MOST_PROGRAMS = 64
@@ -57,7 +57,7 @@ def _slot(identity: Hashable) -> list[Future]:
 
 def _identity(function: Callable[..., Any], static: tuple, arguments: Any) -> tuple[Any, ...]:
     leaves, structure = jax.tree.flatten(arguments)
-    device = jax.default_device.value or jax.local_devices()[0]
+    device = devices.default_device()
     # `jax.typeof` would take as long as many a kernel. A Python number's type stands for itself.
     types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
     types += (jax.enable_x64.value,)
@@ -72,7 +72,45 @@ def program(
     It returns NumPy arrays. `function` is one of this package's, at the top of its module. `hot`
     says that it runs often.
     """
-    return _once(function, static, arguments, hot, None)
+    if devices.is_cpu():
+        return _once(function, static, arguments, hot, None)
+    return partial(_on_gpu, function, static, hot)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A call that a GPU would get. Calls of one program are equal."""
+
+    identity: Hashable
+    name: str
+    function: Callable[..., Any] = field(compare=False)
+    arguments: Any = field(compare=False)
+
+
+def _on_gpu(function: Callable[..., Any], static: tuple, hot: bool, *arguments: Any) -> Any:
+    """Call a program, together with the same call of every task that is in step with this one."""
+
+    def launch(function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
+        for listener in devices.listeners:
+            identity = _identity(function, static, arguments)
+            listener(Call(identity, _name(function, static), partial(function, *static), arguments))
+        return _once(function, static, arguments, hot, None)(*arguments)
+
+    if group := Lockstep.current():
+        stacked = in_this_context(partial(launch, _stacked, (function, static)))
+        return group.call(_identity(function, static, arguments), stacked, arguments)
+    return launch(function, static, *arguments)
+
+
+def _stacked(function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
+    return jax.vmap(partial(function, *static))(*arguments)
+
+
+def _name(function: Callable[..., Any], static: tuple) -> str:
+    """Name a program. A function that is given another does that one's work."""
+    if function is _stacked:
+        return _name(*static)
+    return getattr(static[0] if static else None, "__name__", function.__name__).strip("_")
 
 
 def even_groups(count: int, size: int) -> list[np.ndarray]:
@@ -121,7 +159,7 @@ def prepare_program(function: Callable[..., Any], static: tuple, arguments: Any)
         with _ahead:
             program(function, static, arguments, hot=False)
 
-    if cores() > 1 and not begun:
+    if devices.cores() > 1 and devices.is_cpu() and not begun:
         pool = ThreadPoolExecutor(1)
         pool.submit(in_this_context(in_turn))
         pool.shutdown(wait=False)
@@ -132,8 +170,7 @@ def _build(identity: tuple, arguments: Any, hot: bool, lanes: int | None) -> Any
     began, key, way = time.perf_counter(), None, f"XLA on the {device.platform.upper()}"
 
     def done(way: str, compiled: Any) -> Any:
-        # A function that is given another does that one's work.
-        name = getattr(static[0] if static else None, "__name__", function.__name__).strip("_")
+        name = _name(function, static)
         _log.info("%s runs as %s (%.2f s).", name, way, time.perf_counter() - began)
         return compiled
 

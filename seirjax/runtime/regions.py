@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from seirjax.errors import InputError, NoResultError, SeirjaxError
 from seirjax.runtime.cluster import run_tasks
-from seirjax.runtime.devices import select_one
+from seirjax.runtime.devices import is_cpu, select_one
 from seirjax.runtime.progress import Progress, stage
-from seirjax.runtime.threads import run_in_threads
+from seirjax.runtime.threads import run_in_step, run_in_threads
 
 Result = TypeVar("Result")
 
@@ -30,10 +30,11 @@ def for_each_region(
     """
     tasks = {name: each for name, each in regions.items() if not isinstance(each, SeirjaxError)}
     names, attempt = list(tasks), partial(_result_or_error, job)
-    if cluster is None:
+    if cluster is None and not is_cpu(select_one(device)):
+        finished: Any = run_in_step(attempt, list(tasks.values()))
+    elif cluster is None:
         # A fit uses every core for its descents. A second one fills the time between them.
-        at_once = range(2 if select_one(device).platform == "cpu" else 1)
-        finished: Any = run_in_threads(lambda task, _: attempt(task), tasks.values(), at_once)
+        finished = run_in_threads(lambda task, _: attempt(task), tasks.values(), range(2))
     else:
         finished = run_tasks(attempt, tasks.values(), cluster)
     found = dict(regions)

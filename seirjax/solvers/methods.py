@@ -5,6 +5,7 @@ diffrax is imported when a solve is traced, which a program from the cache never
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -48,6 +49,12 @@ class FixedSteps:
             return RK4().step(term, t, t + length, y, None, None, False)[0]
 
         return jax.lax.fori_loop(0, self.steps, step, state)
+
+
+@partial(jax.tree_util.register_dataclass, data_fields=[], meta_fields=["steps"])
+@dataclass(frozen=True)
+class StaticSteps(FixedSteps):
+    """Steps whose number stays known under `jit`, for reverse mode and so that no GPU waits."""
 
 
 @jax.tree_util.register_dataclass

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -25,6 +25,7 @@ from seirjax.problems.objective import QuadraticModel, dense_model, prior_model
 from seirjax.problems.problem import Free, Problem, evaluate
 from seirjax.problems.setup import Setup
 from seirjax.problems.tilt import Tilt
+from seirjax.runtime.threads import unlocked_property
 from seirjax.solvers.methods import FixedSteps
 
 _CHECKED_DRAWS = 10
@@ -58,15 +59,15 @@ class DenseSolver(Multistart):
         minima = minima._replace(w=_within_cycles(setup, minima.w))
         return replace(self, setup=setup, minima=minima).polished()
 
-    @cached_property
+    @unlocked_property
     def _run(self) -> Callable[..., Any]:
         return under_tilts(self.setup.problem)
 
-    @cached_property
+    @unlocked_property
     def _solves(self) -> list[Any]:
         return outcome.solved_both_ways(self.setup, self.w)
 
-    @cached_property
+    @unlocked_property
     def error(self) -> float:
         if not np.isfinite(self.minima.value[self.winner]):
             return np.inf

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -23,7 +22,7 @@ from seirjax.problems.objective import QuadraticModel
 from seirjax.problems.problem import NO_TAILS, Free, evaluate
 from seirjax.problems.setup import Setup
 from seirjax.problems.tilt import Tilt
-from seirjax.runtime.threads import map_on_cores
+from seirjax.runtime.threads import map_on_cores, unlocked_property
 from seirjax.solvers.methods import FixedSteps
 
 _ROUGH_ROUNDS, _MAX_ROUNDS, _MAX_ITERATIONS = 2, 12, 300
@@ -56,7 +55,7 @@ class RiccatiSolver:
     def w(self) -> Free:
         return self.descent.w
 
-    @cached_property
+    @unlocked_property
     def held(self) -> Bool[Array, " free"]:
         """The free parameters that no descent moves, which are the variances."""
         return variances.places(self.setup)
@@ -87,7 +86,7 @@ class RiccatiSolver:
     def polished(self) -> Self:
         return self._continued(self.w)
 
-    @cached_property
+    @unlocked_property
     def error(self) -> float:
         """How far twice the steps move the solve from day 0 with the same knots."""
         problem, path = self.setup.problem, self.descent.path
@@ -192,7 +191,7 @@ class RiccatiSolver:
         model = QuadraticModel(near.value - near.predicted_decrease, near.gradient, near.precision)
         return model, -np.linalg.slogdet(near.sweep.covariances[: setup.grid.count])[1].sum()
 
-    @cached_property
+    @unlocked_property
     def _run(self) -> Callable[..., Any]:
         return under_tilts(self.setup.problem)
 
