@@ -28,6 +28,9 @@ from seirjax.data.versions import Versions
 from seirjax.errors import InputError
 from seirjax.keywords import for_caller
 
+# The fields that count days back from the last row.
+_OF_LAST_DAYS = ("completeness", "completeness_sd")
+
 
 @dataclass(frozen=True)
 class Oddity:
@@ -35,7 +38,9 @@ class Oddity:
 
     series: str
     """The column."""
-    kind: Literal["revision", "dump", "stopped", "gap", "weekly", "weekend", "uncounted", "year"]
+    kind: Literal[
+        "revision", "dump", "stopped", "gap", "weekly", "weekend", "uncounted", "year", "nowcast"
+    ]
     when: Label
     """The report at fault, or the first row of a stretch."""
     text: str
@@ -66,7 +71,8 @@ class Cases:
     `windowed` says whether a start or an end was asked for.
     `unit_stated` is false if the times are bare numbers, which need not be days.
     `completeness[column][k]` is the share of its final count that the day k days before the last
-    row has so far. Earlier days are complete.
+    row has so far, which is over 1 if it is likely to be revised down. Earlier days are complete.
+    `completeness_sd` has the standard errors of those shares' logarithms, unless they are exact.
     `codes` are the file's other names for the region, such as its FIPS or ISO code.
     `covariates` has the columns that a model's formulas can name, on dates of their own, which no
     window cuts.
@@ -93,8 +99,9 @@ class Cases:
     covariates: pd.DataFrame | None = None
     codes: tuple[str, ...] = ()
     versions: dict[str, Versions] = field(default_factory=dict)
-    margins: pd.DataFrame | None = None
     reading: dict[str, Any] = field(default_factory=dict)
+    margins: pd.DataFrame | None = None
+    completeness_sd: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         described = {
@@ -213,14 +220,15 @@ class Cases:
         )
         before = {c: total for c in table if (total := self._total_before(c, first)) is not None}
         dropped = int(self.days[-1] - self.days[self.table.index.get_loc(last)])
-        completeness = {
-            column: shares[dropped:]
-            for column, shares in self.completeness.items()
-            if column in table and len(shares) > dropped + 1
+        late: dict[str, Any] = {
+            key: {
+                column: each[dropped:]
+                for column, each in getattr(self, key).items()
+                if column in table and len(each) > dropped + 1
+            }
+            for key in _OF_LAST_DAYS
         }
-        return replace(
-            self, table=table, oddities=oddities, before=before, completeness=completeness
-        )
+        return replace(self, table=table, oddities=oddities, before=before, **late)
 
     def _total_before(self, column: str, first: Label) -> float | None:
         """The running total one usual period before the column's first report from `first` on."""
@@ -252,6 +260,7 @@ class Cases:
             "unit_stated": self.unit_stated,
             "codes": list(self.codes),
             "completeness": {column: list(shares) for column, shares in self.completeness.items()},
+            "completeness_sd": {column: list(sd) for column, sd in self.completeness_sd.items()},
             "versions": {column: each.to_dict() for column, each in self.versions.items()},
             "margins": None if self.margins is None else _to_lists(self.margins),
             "reading": self.reading,
@@ -273,7 +282,8 @@ class Cases:
             # The first release wrote none of what follows.
             rest |= {key: content[key] for key in ("disease", "unit_stated") if key in content}
             rest["series"] = {c: Series(**about) for c, about in content.get("series", {}).items()}
-            rest["completeness"] = {c: tuple(s) for c, s in content.get("completeness", {}).items()}
+            for key in _OF_LAST_DAYS:
+                rest[key] = {column: tuple(x) for column, x in content.get(key, {}).items()}
             rest["codes"] = tuple(map(str, content.get("codes", ())))
             versions = content.get("versions", {})
             rest["versions"] = {c: Versions.from_dict(each) for c, each in versions.items()}

@@ -1,83 +1,168 @@
-"""How late cases are reported, from a line list's dates of onset and of report."""
+"""How complete the last days of a series are, by how its counts have been revised so far."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
+from seirjax.data.cases import Cases, Oddity
+from seirjax.data.reporting.dates import FEWEST_PAIRS, imputed_onsets
+from seirjax.data.reporting.delay import Replay, Triangle, estimate_completeness
+from seirjax.data.series import Series
+from seirjax.data.timeline import spoken, spoken_day, to_days, usual_step
 from seirjax.data.versions import Versions
 
-# Fewer cases with both dates than this give no usable distribution.
-_FEWEST_PAIRS = 10
-# Delays change as an outbreak goes on, so the recent ones are used if there are enough.
-_RECENT_DAYS = 60
-_ENOUGH_RECENT = 300
-# Past this share, a correction is far smaller than the noise of any count.
-_COMPLETE = 0.998
+_WEEK = 7
+# Delays change as an outbreak goes on, so only so many dates of knowledge are used: days, or longer
+# steps. A series with fewer cases in them goes further back, and is pooled with the file's others.
+_RECENT_DAYS, _RECENT_STEPS, _ENOUGH, _MOST_DAYS = 56, 26, 500, 365
+# The longest delay, in days or in periods, whichever is longer.
+_LONGEST_DAYS, _LONGEST_PERIODS = 90, 6
+# Within this of 1, a correction is far smaller than the noise of any count.
+_NEGLIGIBLE = 0.002
 # No day is held to be wholly unreported, since a row with no report date may still fall on it.
 _LEAST_SHARE = 1e-3
+# A replay has failed if it is off by this factor and by so many sd. This share of them is too many.
+_FAR_OFF, _BEYOND_CHANCE, _TOO_OFTEN = 1.25, 3.0, 0.2
+# A day within this of its final count can be used as the truth.
+_SETTLED = 0.05
+
+_Others = Callable[[], Versions | None]
 
 
-@dataclass(frozen=True)
-class ReportingDelay:
-    """The distribution of the days from onset to report, as estimated on one day."""
+def with_nowcast(
+    cases: Cases, columns: Iterable[str], others: Mapping[str, _Others] | None = None
+) -> Cases:
+    """Estimate the completeness of those of these columns that are counts with versions.
 
-    shares: tuple[float, ...]
-    """The share of a day's cases that is reported within 0, 1, 2, ... days. The last is 1."""
-    now: float
-    """The last day of which reports are known."""
-
-    def completeness(self, last_day: float) -> tuple[float, ...]:
-        """The share reported so far of `last_day`'s cases, the day before's, and so on."""
-        shares = self.shares[max(0, int(self.now - last_day)) :]
-        return shares if len(shares) > 1 else ()
-
-
-def estimate_delay(
-    onset: Float[np.ndarray, " rows"],
-    report: Float[np.ndarray, " rows"],
-    sizes: Int[np.ndarray, " rows"],
-    now: float,
-) -> ReportingDelay | None:
-    """Estimate the reporting delay, allowing for right truncation, or None from too few rows.
-
-    None if too few rows tell.
-
-    Recent cases are only listed if their delay was short, so the listed delays are too short. This
-    is the product-limit estimator in reverse time (Lagakos, Barraj and De Gruttola 1988):
-    F(d - 1) = F(d) (1 - g(d)), where g(d) is the share with a delay of exactly d among the cases
-    with a delay of at most d whose onset was at least d days ago. Delays longer than the record
-    cannot be seen, and are taken not to occur. A row stands for `sizes` cases.
+    `others` gathers for a column the history of its file's other regions and groups.
     """
-    sound = (report >= onset) & (sizes > 0)
-    delays, ages = (report - onset)[sound].astype(int), (now - onset)[sound].astype(int)
-    sizes = sizes[sound]
-    if sizes.sum() < _FEWEST_PAIRS:
-        return None
-    long_delay = np.searchsorted(np.cumsum(np.bincount(delays, sizes)), 0.95 * sizes.sum())
-    recent = ages <= max(_RECENT_DAYS, 4 * long_delay)
-    if sizes[recent].sum() >= _ENOUGH_RECENT:
-        delays, ages, sizes = delays[recent], ages[recent], sizes[recent]
-    exactly = np.bincount(delays, sizes)
-    too_young = np.bincount(ages + 1, sizes, len(exactly))[: len(exactly)]
-    at_risk = np.cumsum(exactly - too_young)
-    # With no shorter delay among the old enough cases, one of them would zero all that follow.
-    shorter_seen = (np.cumsum(exactly) > exactly) & (at_risk == exactly)
-    hazards = exactly / np.maximum(at_risk + shorter_seen, 1)
-    shares = np.append(np.cumprod(1 - hazards[:0:-1])[::-1], 1.0)
-    return ReportingDelay(until_complete(shares), now)
-
-
-def completeness_of(versions: Versions, days: Float[np.ndarray, " rows"]) -> tuple[float, ...]:
-    """Estimate the share reported so far of the last of these days, the day before, and so on."""
-    if versions.snapshots or (np.diff(days) != 1).any():
-        return ()
-    delay = estimate_delay(
-        versions.day, versions.known, versions.added, max(versions.now, days[-1])
+    columns = [c for c in columns if c in cases.versions and cases.series[c].accumulates]
+    if not (columns and cases.dated):
+        return cases
+    days, index = to_days(cases.table.index), cases.table.index
+    shares, sds = (
+        {c: x for c, x in each.items() if c not in columns}
+        for each in (cases.completeness, cases.completeness_sd)
     )
-    return delay.completeness(days[-1]) if delay else ()
+    oddities = [odd for odd in cases.oddities if odd.kind != "nowcast" or odd.series not in columns]
+    for column in columns:
+        series = cases.series[column]
+        triangle = _triangle(cases.versions[column], (others or {}).get(column), series, days)
+        if triangle is None:
+            continue
+        longest = max(int(_LONGEST_DAYS / triangle.period), _LONGEST_PERIODS)
+        # The matrices are small, and on a busy machine more threads take many times as long.
+        with threadpool_limits(1, "blas"):
+            found = estimate_completeness(triangle, longest)
+        if found is None:
+            continue
+        # Every day of a week has its week's share.
+        back = days[-1] - np.arange((longest + 1) * triangle.period)
+        rows = np.searchsorted(triangle.days, back[back > triangle.days[0] - triangle.period])
+        if own := until_complete(found.shares[rows]):
+            shares[column], sds[column] = own, (*found.sd[rows][: len(own) - 1].tolist(), 0.0)
+            if text := _failure(series, found.replays):
+                first = index[np.searchsorted(days, days[-1] - len(own) + 2)]
+                oddities.append(Oddity(column, "nowcast", first, text, index[-1]))
+    return replace(cases, completeness=shares, completeness_sd=sds, oddities=tuple(oddities))
 
 
 def until_complete(shares: Float[np.ndarray, " days"]) -> tuple[float, ...]:
-    """Cut rising shares off at the first that is as good as 1."""
-    return (*np.maximum(shares[shares < _COMPLETE], _LEAST_SHARE).tolist(), 1.0)
+    """Cut the shares off, with a 1, where all the rest are as good as that."""
+    open_ = np.flatnonzero(np.abs(shares - 1) > _NEGLIGIBLE)
+    return (*np.maximum(shares[: open_[-1] + 1], _LEAST_SHARE).tolist(), 1.0) if open_.size else ()
+
+
+def settled(cases: Cases) -> Cases:
+    """Drop the last days, whose counts are still far from final."""
+    unsettled = (np.abs(np.array(each) - 1) > _SETTLED for each in cases.completeness.values())
+    back = max((np.flatnonzero(each)[-1] for each in unsettled if each.any()), default=-1)
+    kept = cases.table.index[cases.days < cases.days[-1] - back]
+    return cases.window(end=kept[-1]) if 0 < len(kept) < len(cases.table) else cases
+
+
+def completeness_notes(cases: Cases) -> Iterator[str]:
+    """Say how complete the first nowcast column is, or why a list has no nowcast."""
+    for column, shares in list(cases.completeness.items())[:1]:
+        yield (
+            f"By how earlier counts were revised, the {column} of {spoken(cases.table.index[-1])} "
+            f"stand at {shares[0]:.0%} of their final number. The last {len(shares) - 1} days' "
+            "counts may still change."
+        )
+    lists = [each for each in cases.versions.values() if not each.snapshots]
+    if lists and not cases.completeness and max(map(_paired, lists)) < FEWEST_PAIRS:
+        yield "Too few rows have both dates to tell how late reports come."
+
+
+def _paired(versions: Versions) -> float:
+    return np.abs(versions.added[~np.isnan(versions.day + versions.known)]).sum()
+
+
+def _triangle(
+    own: Versions, gather: _Others | None, series: Series, table_days: Float[np.ndarray, " rows"]
+) -> Triangle | None:
+    """Lay a column's recent history out, with that of the others if its own is thin."""
+    days = np.union1d(table_days, own.day[~np.isnan(own.day)])
+    period = step = usual_step(days)
+    if own.snapshots and (spacing := usual_step(own.issued[-_RECENT_STEPS:])) > 1.5 * period:
+        step = period * round((max(spacing, _WEEK) if period == 1 else spacing) / period)
+    count = _RECENT_DAYS if step == 1 else _RECENT_STEPS
+    while (thin := _paired(own.take(own.day > own.now - count * step)) < _ENOUGH) and (
+        2 * count * step <= _MOST_DAYS
+    ):
+        count *= 2
+    others = gather() if thin and gather else None
+    histories = [own, others] if others else [own]
+    if sum(map(_paired, histories)) < FEWEST_PAIRS:
+        return None
+    dates = own.now - step * np.arange(count, -1, -1)
+    if not own.snapshots:
+        histories = [each + imputed_onsets(each, days, others) for each in histories]
+    days = days[days >= dates[0] - max(_LONGEST_DAYS, _LONGEST_PERIODS * period)]
+    if not days.size:
+        return None
+    stood = np.array([_stood(each, days, dates, period) for each in histories])
+    if series.kind == "cumulative":
+        stood = np.diff(stood, axis=1, prepend=np.nan)
+    return Triangle(stood, days, own.now, period, step)
+
+
+def _stood(
+    versions: Versions, days: np.ndarray, dates: np.ndarray, period: float
+) -> Float[np.ndarray, "days dates"]:
+    """Tabulate each day's report as it stood on each date, or NaN if that is not known."""
+    step, unknown = dates[1] - dates[0], np.zeros(len(dates), bool)
+    if versions.snapshots and step > 1:
+        # A weekly version may come a day or two off its usual weekday.
+        nearest = versions.issued[np.abs(versions.issued - dates[:, None]).argmin(axis=1)]
+        unknown = np.abs(nearest - dates) > step / 2
+        dates = np.where(unknown, dates, nearest)
+    # A report from before its own onset has a mistyped date, and says nothing of the delay.
+    used = versions.take(np.isin(versions.day, days) & (versions.known > versions.day - period))
+    cells = np.searchsorted(days, used.day), np.searchsorted(dates, used.known)
+    added, published = np.zeros((2, len(days), len(dates) + 1))
+    np.add.at(added, cells, used.added)
+    np.add.at(published, cells, 1)
+    absent = versions.snapshots & (published.cumsum(axis=1)[:, :-1] == 0)
+    return np.where(absent | unknown, np.nan, added.cumsum(axis=1)[:, :-1].round(9))
+
+
+def _failure(series: Series, replays: list[Replay]) -> str | None:
+    """Word how the nowcast would have failed on earlier dates, if it would."""
+    failed = [
+        each
+        for each in replays
+        if abs(each.error) > max(np.log(_FAR_OFF), _BEYOND_CHANCE * each.variance**0.5)
+    ]
+    if not failed or len(failed) < _TOO_OFTEN * len(replays):
+        return None
+    worst = max(failed, key=lambda each: abs(each.error))
+    return (
+        f"{series.column.capitalize()}: the nowcast would have failed on {len(failed)} of "
+        f"{len(replays)} earlier dates. On {spoken_day(worst.date)} it would have put the last "
+        f"week at {np.exp(worst.error):.0%} of what is known now. Reporting is irregular, so the "
+        "intervals are widened, and the last days may be wrong even so."
+    )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.cases import Cases
+from seirjax.data.completeness import with_nowcast
 from seirjax.data.series import Series
 from seirjax.data.words import fold, is_total, listing
 from seirjax.errors import InputError
@@ -129,7 +130,7 @@ def sum_groups(cases: Cases, name: str) -> Cases:
         margins = margins.assign(**{name: margins.reindex(columns=parts).sum(axis="columns")})
     if set(parts) <= set(versions):
         versions[name] = sum((versions[column] for column in parts[1:]), versions[parts[0]])
-    return replace(
+    summed = replace(
         cases,
         versions=versions,
         margins=margins,
@@ -139,7 +140,10 @@ def sum_groups(cases: Cases, name: str) -> Cases:
         before=before,
         oddities=tuple(replace(odd, series=key[0]) for key, odd in oddities.items()),
         completeness=completeness,
+        completeness_sd={c: sd for c, sd in cases.completeness_sd.items() if c not in parts},
     )
+    # Each group has a delay of its own, so no one of them stands for the sum's.
+    return with_nowcast(summed, [name]) if name in completeness else summed
 
 
 def find_total(name: str, labels: list[str], counts: np.ndarray, by_publisher: bool) -> int | None:

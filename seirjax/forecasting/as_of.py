@@ -12,9 +12,10 @@ import pandas as pd
 
 from seirjax.data.cases import Cases, known_until
 from seirjax.data.cleaning.totals import Reported, assemble
-from seirjax.data.completeness import completeness_of
+from seirjax.data.completeness import with_nowcast
 from seirjax.data.publishers.sources import find_sources
 from seirjax.data.reading.read import read_cases, read_regions
+from seirjax.data.reporting.dates import imputed_onsets
 from seirjax.data.series import Series
 from seirjax.data.timeline import Label, spoken, to_days, to_index
 from seirjax.errors import InputError
@@ -58,7 +59,7 @@ def as_it_stood(cases: Cases, date: Label) -> Cases:
     versions = {column: each.until(now) for column, each in cases.versions.items()}
     reported = {}
     for column, each in versions.items():
-        reports = each.reports()
+        reports = (each + imputed_onsets(each, days)).reports()
         # Where cases are listed as they come, a day with none so far had 0.
         reports = reports if each.snapshots else reports.reindex(days[days <= now], fill_value=0.0)
         if len(reports := reports.loc[days[0] : days[-1]]):
@@ -69,15 +70,14 @@ def as_it_stood(cases: Cases, date: Label) -> Cases:
     fresh, cut = assemble(reported, cases.dated, verbatim=False), as_of(cases, date)
     others = cut.table.drop(columns=list(versions), errors="ignore")
     table = fresh.table.join(others, how="outer").dropna(how="all")
-    shares = {c: completeness_of(versions[c], to_days(table.index)) for c in fresh.table}
-    return replace(
+    stood = replace(
         cut,
         table=table,
         series=cases.series,
         before={c: total for c, total in cut.before.items() if c in others} | fresh.before,
         oddities=(*fresh.oddities, *(odd for odd in cut.oddities if odd.series in others)),
-        completeness={column: own for column, own in shares.items() if own},
     )
+    return with_nowcast(stood, versions)
 
 
 def version_dates(cases: Cases) -> dict[Label, Label]:

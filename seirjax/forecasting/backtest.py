@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from seirjax.data.cases import Cases
+from seirjax.data.completeness import settled
 from seirjax.data.timeline import Label, parse_moment, spoken, to_days
 from seirjax.errors import InputError, NoResultError, SeirjaxError
 from seirjax.fitting.regions import with_reasons
@@ -195,7 +196,7 @@ def _past_fits(
     progress: Progress = None,
 ) -> _Past:
     cases, snapshots = task
-    chosen = _dates(cases, dates, weeks, snapshots)
+    chosen = _dates(settled(cases), dates, weeks, snapshots)
     past = _Past(cases, {}, {}, None if snapshots is None and not cases.versions else {})
     with stage(progress, "Fitting at past dates") as report:
         for done, date in enumerate(chosen, 1):
@@ -232,7 +233,8 @@ def _backtest(
         date = max(errors)
         kind = InputError if isinstance(errors[date], InputError) else NoResultError
         raise kind(f"No date gave a forecast. For {spoken(date)}: {errors[date]}")
-    parts = [p for date, one in forecasts.items() for p in _scored(cases, date, one, seed)]
+    truth = settled(cases)
+    parts = [p for date, one in forecasts.items() for p in _scored(truth, date, one, seed)]
     scores = pd.concat(parts, ignore_index=True).dropna()
     if scores.empty:
         raise InputError("No week that was forecast has a full report. Choose earlier --dates.")
@@ -251,6 +253,11 @@ def _backtest(
                 f"No file holds the data as they stood on {listed(revised)}, so the counts as "
                 "last revised were used, which flatters a forecast."
             )
+    if truth is not cases:
+        notes.append(
+            f"Weeks that end after {spoken(truth.table.index[-1])} are not scored, since their "
+            "counts are not final yet."
+        )
     if len(forecasts) < _FEW_DATES:
         notes.append("With so few dates, these scores owe much to luck.")
     return Backtest(cases, forecasts, scores, tuple(notes), warnings)

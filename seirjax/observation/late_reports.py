@@ -11,6 +11,7 @@ from scipy.special import gammainc
 from seirjax.data.cases import Cases
 from seirjax.data.completeness import until_complete
 from seirjax.errors import InputError
+from seirjax.findings import Finding, warning
 from seirjax.model.arrays import Array
 from seirjax.model.entries import listed_numbers
 from seirjax.model.varying.drift import WEEK
@@ -23,6 +24,11 @@ _LONGEST = 100
 _USUAL_SPREAD = 0.5**0.5
 # The last days fall away if they hold under this share of the trend, where that is this many.
 _LAST_DAYS, _FALLEN, _ENOUGH = 3, 0.5, 30
+# A last week that holds more is still short if it is under this share, and if it misses the trend
+# by so many times what the weeks before it did.
+_SHORT, _UNUSUAL, _WEEKS_OF_TREND = 0.85, 3.5, 14
+# Of a share's logarithm. Less uncertainty is not worth a parameter, and more is not linear.
+_EXACT, _WIDEST = 0.005, 1.0
 
 
 def as_delay(given: Any) -> tuple[float, ...]:
@@ -39,39 +45,63 @@ def as_delay(given: Any) -> tuple[float, ...]:
     return days[0], days[1] if days[1:] else round(_USUAL_SPREAD * days[0], 3), *error
 
 
-def with_report_delay(cases: Cases, mean: float, sd: float) -> Cases:
-    """Mark every running total as incomplete, by a gamma delay in whole days."""
-    shares = _share_within(np.arange(10 * _LONGEST), mean, sd)
+def with_report_delay(cases: Cases, mean: float, sd: float, error: float = 0.0) -> Cases:
+    """Mark every running total as incomplete, by a gamma delay in whole days.
+
+    `error` is the standard error of the mean, with which the whole delay stretches.
+    """
+    days, step = np.arange(10 * _LONGEST) + 0.5, 1e-3
+    shares, longer = (
+        gammainc((mean / sd) ** 2, days * mean / sd**2 / x) + 1e-12 for x in (1, np.exp(step))
+    )
+    own = until_complete(shares) or (1.0,)
+    sds = (*(np.log(shares / longer)[: len(own) - 1] / step * error / mean).tolist(), 0.0)
     counted = [column for column, series in cases.series.items() if series.accumulates]
-    return replace(cases, completeness=dict.fromkeys(counted, until_complete(shares)))
-
-
-def _share_within(days: Float[Array, " days"], mean: float, sd: float) -> Float[Array, " days"]:
-    return gammainc((mean / sd) ** 2, (days + 0.5) * mean / sd**2)
-
-
-def lateness(cases: Cases, days: Float[Array, " days"], mean: float, sd: float) -> Array:
-    """Give the elasticity of each day's share reported so far, as the whole delay stretches."""
-    ago, step = np.floor(cases.days[-1] - days + 1e-9), 1e-3
-    now, longer = (_share_within(ago, x * mean, x * sd) + 1e-12 for x in (1, np.exp(step)))
-    return np.log(longer / now) / step
+    return replace(
+        cases,
+        completeness=dict.fromkeys(counted, own),
+        completeness_sd=dict.fromkeys(counted, sds) if error else {},
+        oddities=tuple(odd for odd in cases.oddities if odd.kind != "nowcast"),
+    )
 
 
 def share_reported(cases: Cases, column: str, days: Float[Array, " days"]) -> Float[Array, " days"]:
     """Give the share reported so far of each of these days, counted from the first row."""
-    shares = np.append(cases.completeness.get(column, ()), 1.0)
+    return _on_days(cases, (*cases.completeness.get(column, ()), 1.0), days)
+
+
+def sd_of_share(cases: Cases, column: str, days: Float[Array, " days"]) -> Float[Array, " days"]:
+    """Give the standard error of the logarithm of `share_reported`."""
+    sd = _on_days(cases, (*cases.completeness_sd.get(column, ()), 0.0), days)
+    return np.minimum(sd, _WIDEST)
+
+
+def _on_days(cases: Cases, by_age: tuple[float, ...], days: Float[Array, " days"]) -> Array:
     ago = np.floor(cases.days[-1] - days + 1e-9).astype(int)
-    return shares[np.clip(ago, 0, len(shares) - 1)]
+    return np.array(by_age)[np.clip(ago, 0, len(by_age) - 1)]
 
 
-def late_report_warnings(observations: tuple[Observation, ...], cases: Cases) -> Iterator[str]:
-    """Warnings for incompleteness that a fit cannot allow for."""
+def lateness(cases: Cases) -> float:
+    """Give the largest `sd_of_share` of any column, or 0 if the shares are as good as exact.
+
+    One factor with this uncertainty moves all days' shares together, each by its own error.
+    """
+    largest = max((max(each) for each in cases.completeness_sd.values()), default=0.0)
+    return min(largest, _WIDEST) if largest > _EXACT else 0.0
+
+
+def late_report_warnings(observations: tuple[Observation, ...], cases: Cases) -> Iterator[Finding]:
+    """Warn of incompleteness that a fit cannot allow for, or not reliably."""
+    fitted = {each.column for each in observations}
+    failed = [odd for odd in cases.oddities if odd.kind == "nowcast" and odd.series in fitted]
+    yield from (warning("nowcast-unreliable", odd.text) for odd in failed[:1])
     for each in observations:
         known = each.column in cases.completeness
         if known and each.counts != "new":
-            yield (
+            yield warning(
+                "late-reports",
                 f"The last days of {each.words} are incomplete, and only a fit of new counts "
-                "allows for that."
+                "allows for that.",
             )
         elif not known and each.counts == "new":
             if (share := share_of_the_trend(cases, each.column)) is not None:
@@ -80,23 +110,32 @@ def late_report_warnings(observations: tuple[Observation, ...], cases: Cases) ->
                 yield _falling_away(f"week of {each.words} holds", share)
 
 
-def _falling_away(last: str, share: float) -> str:
-    return (
+def _falling_away(last: str, share: float) -> Finding:
+    return warning(
+        "late-reports",
         f"The last {last} {share:.0%} of what the weeks before lead to expect, as when reports are "
         "still to come. If they are, R and forecasts are too low: give --report-delay MEAN,SD, or "
-        "an earlier --end."
+        "an earlier --end.",
     )
 
 
 def _share_of_the_weekly_trend(cases: Cases, column: str) -> float | None:
-    """Give the last weekly report's share of its trend, if it falls far below that."""
-    days, totals = cases.days[-4:], cases.table[column].to_numpy()[-4:]
-    if len(days) < 4 or (np.diff(days) != WEEK).any():
+    """Give the last weekly report's share of its trend, if it falls further than earlier ones."""
+    days, totals = cases.days[-_WEEKS_OF_TREND:], cases.table[column].to_numpy()[-_WEEKS_OF_TREND:]
+    if len(days) < 4 or (np.diff(days[-4:]) != WEEK).any():
         return None
-    earlier, before, last = np.diff(totals)
-    expected = before * min(before / max(earlier, 1), 1)
-    fallen = before > 0 and expected >= _ENOUGH and 0 <= last < _FALLEN * expected
-    return float(last / expected) if fallen else None
+    counts = np.maximum(np.diff(totals), 0) + 0.5
+    *_, earlier, before, last = counts
+    trend = before**2 / earlier
+    if not (level := min(trend, before)) >= _ENOUGH:
+        return None
+    misses = np.diff(np.log(counts), 2)[:-1]
+    # Chance alone gives a second difference of logarithms six times a count's variance.
+    usual = np.sqrt(max(np.mean(misses**2), 6 / level)) if len(misses) > 2 else np.inf
+    unusual = last < _SHORT * level and np.log(trend / last) > _UNUSUAL * usual
+    if last < _FALLEN * level:
+        return float(last / level)
+    return float(last / trend) if unusual else None
 
 
 def share_of_the_trend(cases: Cases, column: str) -> float | None:

@@ -1,8 +1,8 @@
 """How a report scatters around its expected value.
 
-Each function of a `Noise` takes the expected value `mean`, the number tested `trials` (which only a
-proportion has), and then the noise's own parameters. Intervals, bands, drifts and sampling follow
-from an entry of `NOISES`.
+Each function of a `Noise` takes the expected value `mean`, `trials` (a proportion's number tested,
+or the share of a count that is reported so far), and then the noise's own parameters. Intervals,
+bands, drifts and sampling follow from an entry of `NOISES`.
 """
 
 from collections.abc import Callable
@@ -160,6 +160,11 @@ def _curvature_of_lumps(mean: Reports, _: Reports, dispersion: Reports) -> Repor
     return any_report / mean**2 * dispersion / (1 + dispersion)
 
 
+def with_thinning(dispersion: Reports, share: Reports) -> Reports:
+    """Add the binomial scatter of a count of which only a share is reported so far."""
+    return dispersion + abs(1 - share)
+
+
 def squared_scale(mean: Reports, dispersion: Reports) -> Reports:
     """Give the squared scale of a logistic whose variance is dispersion * mean."""
     return 3 / np.pi**2 * dispersion * mean + _LEAST_SCALE**2
@@ -256,11 +261,15 @@ NOISES = {
     # It can scatter less than a Poisson, down to counts that are exact.
     "rounded": Noise(
         COUNTS,
-        lambda y, mean, _, dispersion: rounded_loss(y, mean, squared_scale(mean, dispersion)),
-        lambda mean, _, dispersion: 3 * squared_scale(mean, dispersion) + 1 / 12,
+        lambda y, mean, share, d: rounded_loss(
+            y, mean, squared_scale(mean, with_thinning(d, share))
+        ),
+        lambda mean, share, d: 3 * squared_scale(mean, with_thinning(d, share)) + 1 / 12,
         _rounded_quantile,
         lambda _: (_spread("dispersion", 1.0, 1e-3, 1e7),),
-        lambda mean, _, d: ((np.pi**2 + 3) / 36 * (d * mean / (d * mean + 1 / 12)) ** 2,),
+        lambda mean, share, d: (
+            (np.pi**2 + 3) / 36 * (d * mean / (with_thinning(d, share) * mean + 1 / 12)) ** 2,
+        ),
     ),
     "binomial": Noise(("proportion",), _binomial_loss, _binomial_variance, _share_quantile),
     "beta-binomial": Noise(

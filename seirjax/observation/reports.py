@@ -240,6 +240,7 @@ def lay_out(
             inside = grid.days < own.end[-1] + 1e-9
             inside &= (grid.days > own.start[covering] + 1e-9) & (own.fair[covering] | (not pooled))
             gathering.take[row] = inside * share_reported(cases, each.column, grid.days)
+            trials = share_reported(cases, each.column, grid.days[ends])
             gathering.closes[row] = False
             gathering.closes[row, ends if pooled else grid.at(own.end)] = True
         elif each.counts == "total":

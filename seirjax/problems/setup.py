@@ -38,7 +38,7 @@ from seirjax.observation.expected import (
     has_weekdays,
 )
 from seirjax.observation.grid import Grid
-from seirjax.observation.late_reports import lateness
+from seirjax.observation.late_reports import sd_of_share
 from seirjax.observation.observation import Observation, choose_observations, default_series
 from seirjax.observation.reports import Intervals, Reports, intervals_of, lay_out
 from seirjax.problems.covariates import covariate_values
@@ -296,12 +296,9 @@ def prepare(
         np.hstack([cases.days, *(own.start[:1] for own in intervals)]), lead, spacing, knots
     )
     reports, gathering = lay_out(observations, intervals, cases, grid, pooled)
-    if REPORT_DELAY in uncertain and settings.report_delay:
-        late = [
-            [each.column in cases.completeness and each.counts == "new"] for each in observations
-        ]
-        elasticity = lateness(cases, grid.days, *settings.report_delay[:2])
-        gathering = gathering._replace(lateness=np.where(late, elasticity, 0.0))
+    if REPORT_DELAY in uncertain:
+        sds = [sd_of_share(cases, x.column, grid.days) * (x.counts == "new") for x in observations]
+        gathering = gathering._replace(lateness=-np.array(sds) / settings.cut[REPORT_DELAY])
     # A prior holds these, so they use up no report.
     told = [
         x

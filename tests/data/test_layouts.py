@@ -133,4 +133,4 @@ def test_counts_by_onset_and_report_are_a_line_list_with_weights(read):
     assert "line_list=True" in " ".join(read(text).notes)
     cases = read(text, line_list=True)
     assert list(new(cases).values()) == [40, 40, 40, 40, 10]
-    assert cases.completeness["cases"] == pytest.approx((0.25, 1))
+    assert cases.completeness["cases"] == pytest.approx((0.25, 1), abs=0.002)

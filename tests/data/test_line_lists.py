@@ -195,12 +195,12 @@ def test_a_large_file_s_columns_are_those_that_were_written(rows, quoting, endin
     assert [list(column) for column in columns] == [[row[at] for row in rows] for at in (0, 2)]
 
 
-def test_a_large_list_counts_its_undated_rows_and_bears_a_long_one(read, monkeypatch):
+def test_a_large_list_imputes_its_undated_rows_and_bears_a_long_one(read, monkeypatch):
     monkeypatch.setattr(delimited, "LARGE_BYTES", 10)
     rows = [f"{n},{ONSETS[n % 6] if n % 50 else ''},2022-09-09" for n in range(600)]
     rows[401] += ",a remark,and another"
     cases = read("\n".join(["id,onset,report_date", *rows]))
-    assert cases.table["cases"].iloc[-1] == 588
+    assert cases.table["cases"].iloc[-1] == 600
     assert any(note.startswith("12 rows have no date") for note in cases.notes)
 
 

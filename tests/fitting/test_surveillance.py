@@ -96,8 +96,12 @@ def test_a_line_list_is_nowcast_with_no_flag(line_list, tmp_path):
     fit.save(tmp_path)
     week = sj.forecast(tmp_path, weeks=2).quantiles["cases"][:, 11]
     # The data end on a Thursday, and a forecast's weeks on Saturdays.
-    expected = 20 * np.exp(0.05 * np.arange(55, 69)).reshape(2, 7).sum(axis=1)
-    np.testing.assert_allclose(week, expected, rtol=0.12)
+    assert week[0] == pytest.approx(20 * np.exp(0.05 * np.arange(55, 62)).sum(), rel=0.06)
+    # A forecast damps growth, so later weeks are held to the forecast from complete counts.
+    complete = sj.rt(
+        truth.rename("new_cases").rename_axis("date").reset_index(), generation=(5, 2.5)
+    )
+    np.testing.assert_allclose(week, sj.forecast(complete, weeks=2).quantiles["cases"][:, 11], 0.03)
 
 
 def test_imported_cases_are_nobodys_offspring():

@@ -50,7 +50,7 @@ def test_the_loss_is_scipys(name):
     noise, mean, own, peer, unit = twin(name)
     seen = peer.ppf([0.001, 0.3, 0.9, 0.9999])
     expected = peer.logpmf(seen) if hasattr(peer.dist, "pmf") else peer.logpdf(seen)
-    np.testing.assert_allclose(noise.loss(seen / unit, mean, TRIALS, *own), -expected, rtol=1e-9)
+    np.testing.assert_allclose(noise.loss(seen / unit, mean, unit, *own), -expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", TWINS)
@@ -60,11 +60,11 @@ def test_the_information_is_the_variance_of_the_score(name):
     seen = peer.ppf((np.arange(4000) + 0.5) / 4000) / unit
 
     def losses(mean, logs):
-        return noise.loss(seen, mean, TRIALS, *jax.numpy.exp(logs))
+        return noise.loss(seen, mean, unit, *jax.numpy.exp(logs))
 
     of_mean, of_logs = jax.jit(jax.jacfwd(losses, (0, 1)))(mean, np.log(own))
-    assert np.mean(of_mean**2) * noise.variance(mean, TRIALS, *own) == pytest.approx(1, rel=0.05)
-    stated = noise.information(np.array(mean), TRIALS, *own)
+    assert np.mean(of_mean**2) * noise.variance(mean, unit, *own) == pytest.approx(1, rel=0.05)
+    stated = noise.information(np.array(mean), unit, *own)
     np.testing.assert_allclose(stated, np.mean(of_logs**2, axis=0), rtol=0.2)
 
 
@@ -73,7 +73,7 @@ def test_the_information_is_the_variance_of_the_score(name):
 def test_a_band_with_a_known_mean_has_scipys_quantiles(name, level):
     noise, mean, own, peer, unit = twin(name)
     mean = np.array(mean)
-    found = noise.quantile(level, mean, noise.variance(mean, TRIALS, *own), TRIALS, *own)
+    found = noise.quantile(level, mean, noise.variance(mean, unit, *own), unit, *own)
     assert found * unit == pytest.approx(peer.ppf(level), abs=1 if unit > 1 else 1e-9)
 
 

@@ -120,6 +120,7 @@ _STALLED_DAYS = 28
 _MOST_SHOWN = 3
 _CASES_WITHOUT_A_RECOVERY = 1000
 _PLURALS = {
+    "nowcast": "nowcasts that would have failed",
     "revision": "downward revisions",
     "dump": "backlogs",
     "gap": "gaps",

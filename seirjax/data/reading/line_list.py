@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from seirjax.data.completeness import ReportingDelay, estimate_delay
 from seirjax.data.groups import UNKNOWN_GROUP
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
 from seirjax.data.reading.published import History, Publication
 from seirjax.data.regions.places import PlaceColumns, Places
+from seirjax.data.reporting.dates import can_impute, export_date, imputed_onsets
 from seirjax.data.roles import CASES, DEATHS, IMPORTED, PARTS, parse_role
 from seirjax.data.tables import headers, layout
 from seirjax.data.tables.columns import Column
@@ -26,6 +26,7 @@ from seirjax.data.tables.periods import every_period
 from seirjax.data.tables.spellings import readings
 from seirjax.data.tables.table import Table, merge_alike, mostly
 from seirjax.data.tables.time_column import TimeColumn, read_time_column, with_year
+from seirjax.data.timeline import spoken_day
 from seirjax.data.versions import Versions
 from seirjax.data.words import find, fold, listing, words
 from seirjax.errors import InputError
@@ -220,10 +221,10 @@ def count_line_list(
     name = DEATHS if not role and _event(main) == "death" else name
     reported = listed.report_date(main)
     # A filter does not change how far the reports have come.
+    now = options.as_of_day(listed.time(main).dated)
+    latest = listed.exported(main, reported) if now is None else now
     issued = np.unique(listed.days(reported or main))
-    issued, now = issued[~np.isnan(issued)], options.as_of_day(listed.time(main).dated)
-    issued = issued if now is None else issued[issued <= now]
-    latest = issued.max(initial=-np.inf) if now is None else now
+    issued = issued[issued <= latest]
     listed.keep_where()
     if now is not None:
         listed.keep_known(reported or main, main, now)
@@ -231,9 +232,15 @@ def count_line_list(
     region = listed.region_header(asked)
     places, place_names = listed.labels(region)
     wanted = [place_names.index(each) for each in find(asked, place_names)] if asked else []
-    listed.note_rows_left_out(main, np.isin(places, wanted) | (not wanted))
+    known, asked_for = listed.days(reported or main), np.isin(places, wanted) | (not wanted)
+    report_alone = np.isnan(listed.days(main)) & ~np.isnan(known)
+    blank = report_alone & can_impute(listed.days(main), known, listed.sizes)
+    listed.note_rows_left_out(main, asked_for & ~blank)
+    listed.note_rows_imputed(main, reported, asked_for & blank)
+    by_report = {name: (main, known)}
     if role is None:
         events |= listed.other_events(name, main)
+        by_report |= listed.other_events(name, reported) if reported and blank.any() else {}
 
     if now is not None:
         events = {s: (h, np.where(when > now, np.nan, when)) for s, (h, when) in events.items()}
@@ -244,6 +251,8 @@ def count_line_list(
     days = every_period(seen, time.dated, weekly)
     if now is not None and not weekly and (np.diff(days) == 1).all():
         days = np.arange(days[0], now + 1)
+    elif blank.any() and not weekly and (np.diff(days) == 1).all():
+        days = np.arange(days[0], max(days[-1], known[blank].max()) + 1)
     group = layout.resolve_header(options.columns.get("group", ""), table)
     groups, group_names = listed.labels(group)
     shape = (len(place_names), len(group_names), len(days))
@@ -254,31 +263,32 @@ def count_line_list(
         if header
     }
     counts, histories, first_cells = {}, {}, (places * shape[1] + groups) * shape[2]
+    tallies: dict[str, np.ndarray] = {}
     for series, (header, when) in events.items():
         dated = ~np.isnan(when)
         cells = first_cells[dated] + np.searchsorted(days, when[dated])
         tally = np.bincount(cells, listed.sizes[dated], at.shape[1]).astype(int)
         label = f"{header} ({series})" if header in columns else header
-        distinct, which = np.unique(tally, return_inverse=True)
-        columns[label] = distinct.astype(str).astype(object)[which]
-        counts[series] = Column({None: label}, "incidence", "user")
         if reported and name in (series, PARTS.get(series)):
-            known = listed.days(reported)
-            told = dated | (~np.isnan(known) & (series == name))
+            told = dated.copy()
+            if header not in listed.dates or series == name:
+                told |= report_alone & ~np.isnan(by_report.get(series, events[series])[1])
             history = Versions(when, known, 1.0 * listed.sizes, issued, latest, now is not None)
             cells = first_cells + np.where(dated, np.searchsorted(days, when), 0)
             histories[label] = History(cells[told], history.take(told))
+            if blank.any():
+                imputed = _imputed(history.take(told), first_cells[told], days, len(tally))
+                # A part's imputed cases must be among its whole's.
+                room = imputed if series == name else np.maximum(tallies[name] - tally, 0)
+                tally += np.minimum(imputed, room)
+        tallies[series] = tally
+        distinct, which = np.unique(tally, return_inverse=True)
+        columns[label] = distinct.astype(str).astype(object)[which]
+        counts[series] = Column({None: label}, "incidence", "user")
 
     notes.append(f"{table.name} has a row a case, and was counted by {main!r}.")
     if others := listing((header for header in listed.dates if header != main), 8):
         notes[-1] += f" Choose another date with --column date=HEADER: {others}."
-    delays: dict[str, ReportingDelay] = {}
-    if reported and time.dated and (np.diff(days) == 1).all():
-        delay = estimate_delay(
-            listed.days(main), listed.days(reported), listed.sizes, max(latest, days[-1])
-        )
-        notes.append(_delay_note(delay, main, reported))
-        delays = {s: delay for s in events if delay and name in (s, PARTS.get(s))}
     rows = np.arange(at.shape[1])
     counted = Table(table.name, columns, rows, replace(PLAIN, name="a line list"), table.sheet)
     time = replace(time, cells=rows, days=days[at[2]], starts=None, may_be_starts=False)
@@ -292,7 +302,7 @@ def count_line_list(
         options,
         notes,
         by_event=_event(main) not in ("report", "diagnosis"),
-        delays=delays,
+        is_list=True,
         histories=histories,
         as_of=now,
     )
@@ -332,14 +342,13 @@ def _cases_in_each_row(table: Table, options: Options, notes: list[str]) -> np.n
     return np.ones(len(table.rows), int)
 
 
-def _delay_note(delay: ReportingDelay | None, main: str, reported: str) -> str:
-    if delay is None:
-        return f"Too few rows have both {main!r} and {reported!r} to tell how late reports come."
-    half, most = (int(np.argmax(np.array(delay.shares) >= share)) for share in (0.5, 0.95))
-    return (
-        f"By {reported!r}, half of the cases are reported within {half} days and 95% within "
-        f"{most}, allowing for reports still to come. The last days' counts may be incomplete."
-    )
+def _imputed(history: Versions, cells: np.ndarray, days: np.ndarray, size: int) -> np.ndarray:
+    """Count the cases with no onset by their imputed one. `cells` has each row's first cell."""
+    tally, pool = np.zeros(size, int), history.merged()
+    for cell in np.unique(cells[np.isnan(history.day)]):
+        found = imputed_onsets(history.take(cells == cell), days, pool)
+        np.add.at(tally, cell + np.searchsorted(days, found.day), found.added.astype(int))
+    return tally
 
 
 @dataclass
@@ -412,6 +421,38 @@ class _LineList:
     @property
     def sizes(self) -> np.ndarray:
         return self.all_sizes[self._kept]
+
+    def exported(self, main: str, reported: str | None) -> float:
+        """Find the day of the export, and blank the dates that lie beyond it, naming their rows."""
+        own = self.days(main)
+        if reported is None or not self.time(main).dated:
+            return np.nanmax(self.days(reported or main), initial=-np.inf)
+        now = export_date(
+            np.where(np.isnan(self.days(reported)), own, self.days(reported)), self.sizes
+        )
+        # A week or a month is dated by its last day, which may be still to come.
+        steps = np.diff(np.unique(own[~np.isnan(own)]))
+        period = steps.min() if steps.size else 1
+        for header, last in ((reported, now), (main, now + period - 1)):
+            if (beyond := self.days(header) > last).any():
+                self.notes.append(
+                    f"The bulk of the reports ends on {spoken_day(now)}, which is taken as the day "
+                    f"of the export. Later dates under {header!r} are taken as mistyped, and as "
+                    f"blank ({self._named(beyond)}). If the export is later, give --as-of its day."
+                )
+                self.time(header).days[beyond] = np.nan
+        return now
+
+    def note_rows_imputed(self, main: str, reported: str | None, imputed: np.ndarray) -> None:
+        if count := self.sizes[imputed].sum():
+            self.notes.append(
+                f"{count:,} {'row has' if count == 1 else 'rows have'} no date under {main!r} that "
+                f"can be used ({self._named(imputed)}). It is imputed from {reported!r}, by the "
+                "delays of the cases that were reported at about the same time."
+            )
+
+    def _named(self, chosen: np.ndarray) -> str:
+        return f"{self.table.row_word} {listing(map(str, self.table.rows[chosen]), 5)}"
 
     def keep_where(self) -> None:
         if self.options.where:

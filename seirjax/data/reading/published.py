@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from seirjax.data.completeness import ReportingDelay
 from seirjax.data.groups import UNKNOWN_GROUP, add_up, find_total, find_totals, in_order
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN
@@ -89,7 +88,8 @@ class Publication:
     notes: list[str]
     by_event: bool = False
     """Whether the counts are by the date of an event, on which reporting habits leave no mark."""
-    delays: dict[str, ReportingDelay] = field(default_factory=dict)
+    is_list: bool = False
+    """Whether it was counted from a line list, in which a day with no row had no case."""
     histories: dict[str, History] = field(default_factory=dict)
     """By header, where the table says when its counts became known."""
     as_of: float | None = None
@@ -135,8 +135,10 @@ class Publication:
             whole.starts = self._starts(place.rows, whole.days)
         return self._with_zeros(whole) if self.options.absent_zero else whole
 
-    def versions(self, found: Published, name: str, group: str | None) -> Versions | None:
-        """Gather the history of one of a region's columns, if the table has any."""
+    def versions(
+        self, found: Published, name: str, group: str | None, others: bool = False
+    ) -> Versions | None:
+        """Gather the history of one of a region's columns, or of the `others`, if there is any."""
         column = self.counts[name]
         header = column.headers.get(group) or column.headers.get(None, "")
         if header not in self.histories or column.tested or (name, group) not in found.rows:
@@ -144,7 +146,12 @@ class Publication:
         rows, versions = self.histories[header]
         # A period may have been dated by its last day since its history was taken.
         day = np.where(np.isnan(versions.day), np.nan, self.time.days[rows])
-        return replace(versions, day=day).take(np.isin(rows, found.rows[name, group])).merged()
+        chosen = np.isin(rows, found.rows[name, group], invert=others)
+        return (
+            None
+            if others and not chosen.any()
+            else replace(versions, day=day).take(chosen).merged()
+        )
 
     def require_same_kind_of_time(self, table: Table, time: TimeColumn) -> None:
         """Refuse another table that has dates where this one has day numbers, or the reverse."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from seirjax.data.cases import Cases, Oddity, known_until
 from seirjax.data.cleaning.totals import Reported, assemble, refuse_negative
-from seirjax.data.completeness import completeness_of
+from seirjax.data.completeness import completeness_notes, with_nowcast
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, disease_of
 from seirjax.data.publishers.sources import Data, Source, find_sources, jhu_lookup_beside
@@ -30,6 +30,8 @@ from seirjax.data.words import listing
 from seirjax.errors import InputError, unknown
 from seirjax.keywords import either, for_caller
 
+# A line list whose last week has no more cases than this may have come to its end.
+_QUIET_WEEK = 20
 _KINDS = {
     "incidence": "new ",
     "cumulative": "cumulative ",
@@ -177,7 +179,7 @@ class _Reader:
         return next(filter(None, (each.places.names for each in self.publications)), [])
 
     def read(self, name: str | None, start: Moment | None, end: Moment | None) -> Cases:
-        cases = self._whole(name)
+        cases = self._whole(name, end)
         # Other files and covariates have no versions, and are cut at that day.
         if self.as_of is not None:
             cases = known_until(cases, parse_moment(self.as_of, cases.dated, "--as-of"))
@@ -185,10 +187,10 @@ class _Reader:
         reading = self.reading | {key: str(x) for key, x in cut.items() if x is not None}
         return replace(cases, reading=reading).window(start, end)
 
-    def _whole(self, name: str | None) -> Cases:
+    def _whole(self, name: str | None, end: Moment | None) -> Cases:
         located = self._locate(name)
         reported: dict[Series, Reported] = {}
-        notes, populations, typos, versions, margins = [], [], [], {}, {}
+        notes, populations, typos, versions, others, margins = [], [], [], {}, {}, {}
         dated = self.publications[0].time.dated
         for each, place in zip(self.publications, located, strict=True):
             if place is None:
@@ -204,6 +206,9 @@ class _Reader:
                 reported[series] = report
                 if history := each.versions(published, series_name, group):
                     versions[series.column] = history
+                    others[series.column] = partial(
+                        each.versions, published, series_name, group, True
+                    )
                 margin = censored.get((series_name, group), np.zeros((1, len(values))))[0]
                 if (inexact := margin > 0).any():
                     on = to_index(published.days[inexact], dated)
@@ -224,23 +229,17 @@ class _Reader:
         reported = _with_wholes(reported, notes)
         _check_parts(reported, dated)
         cases = assemble(reported, dated, each.table.format.verbatim)
+        cases = replace(cases, versions=versions)
+        if end is not None and self.as_of is None and all(x.is_list for x in self.publications):
+            cases = _listed_until(cases, end)
+        cases = with_nowcast(cases, versions, others)
         example = self.sources[0].example
         people, origin = self._population(each, place, populations)
         notes = [example.about if example else described, *notes, *cases.notes]
+        notes += completeness_notes(cases)
         if origin:
             notes.append(f"The population, {people:,.0f}, is from {origin}.")
         notes += [source.note for source in self.sources if source.note]
-        delays = {name: delay for each in self.publications for name, delay in each.delays.items()}
-        last = to_days(cases.table.index)[-1]
-        completeness = {
-            column: shares
-            for column, series in cases.series.items()
-            if series.name in delays and (shares := delays[series.name].completeness(last))
-        }
-        for column, history in versions.items():
-            triangle = not delays and column in cases.series and cases.dated
-            if triangle and (shares := completeness_of(history, to_days(cases.table.index))):
-                completeness[column] = shares
         disease = example.disease if example else self._disease(notes)
         column = cases.table.columns[0]
         mistyped = (Oddity(column, "year", to_label(d, dated), for_caller(t)) for d, t in typos)
@@ -253,8 +252,6 @@ class _Reader:
             source=", ".join(dict.fromkeys(source.origin for source in self.sources)),
             notes=tuple(map(for_caller, dict.fromkeys(notes))),
             disease=disease,
-            completeness=completeness,
-            versions=versions,
             margins=pd.DataFrame(margins).sort_index() if margins else None,
             covariates=self.covariates.of(place.name or None),
             unit_stated=any(each.time.unit_stated for each in self.publications),
@@ -318,6 +315,33 @@ class _Reader:
             if people := country_population(place.name) or country_population(code):
                 return people, f"the bundled table of countries, for {place.name}"
         return None, ""
+
+
+def _listed_until(cases: Cases, end: Moment) -> Cases:
+    """Carry a line list on to the end of a window, with no case on the days that it has no row.
+
+    One that breaks off amid many cases was exported then, and is left as it is.
+    """
+    days, totals = to_days(cases.table.index), cases.table.sum(axis="columns").to_numpy()
+    last = to_days(pd.Index([parse_moment(end, cases.dated, "--end")]))[0]
+    exported = max([days[-1], *(each.now for each in cases.versions.values())])
+    lately = totals[-1] - (totals[-8] if len(totals) > 7 else 0)
+    today = to_days(pd.DatetimeIndex([pd.Timestamp.now().normalize()]))[0]
+    last = last if lately <= _QUIET_WEEK and last <= today else min(last, exported)
+    if last <= days[-1] or (np.diff(days) != 1).any():
+        return cases
+    index = to_index(np.arange(days[0], last + 1), cases.dated)
+    said = (
+        f"The list has no case after {spoken_day(days[-1], cases.dated)}, so the "
+        f"{last - days[-1]:.0f} days from then to {spoken_day(last, cases.dated)} count as none. "
+        "If it is not kept up to that day, give an earlier --end."
+    )
+    return replace(
+        cases,
+        table=cases.table.reindex(index, method="ffill"),
+        versions={c: replace(each, now=max(each.now, last)) for c, each in cases.versions.items()},
+        notes=(*cases.notes, said),
+    )
 
 
 def _keywords(

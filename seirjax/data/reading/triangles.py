@@ -16,6 +16,7 @@ from seirjax.data.publishers.formats import PLAIN
 from seirjax.data.reading import running_totals
 from seirjax.data.reading.published import History, Publication
 from seirjax.data.regions.places import Places
+from seirjax.data.reporting.dates import export_date
 from seirjax.data.tables import headers, layout
 from seirjax.data.tables.columns import headers_of
 from seirjax.data.tables.dates import parse_times
@@ -25,7 +26,7 @@ from seirjax.data.tables.table import Table, factorized, mostly
 from seirjax.data.tables.time_column import find_time_headers
 from seirjax.data.timeline import spoken_day, usual_step
 from seirjax.data.versions import Versions
-from seirjax.data.words import fold, items
+from seirjax.data.words import fold, items, listing
 from seirjax.errors import InputError
 
 # As in value_0w, value_>80d, d3, delay 2 and a bare 4.
@@ -163,6 +164,18 @@ def as_last_known(every: Publication, header: str) -> Publication:
             {"row": rows, "place": place[rows], "version": version[rows], "value": values[rows]}
         )
     adding = kind != "version" and _are_additions(every, stated[counted[0]])
+    if adding and kind == "report" and dated and time.dated and now is None:
+        main = stated[counted[0]]
+        exported = export_date(known[main["row"]], main["value"].abs().to_numpy())
+        if (beyond := known > exported)[main["row"]].any():
+            named = listing(map(str, table.rows[beyond]), 5)
+            every.notes.append(
+                f"The bulk of the reports ends on {spoken_day(exported)}, which is taken as the "
+                f"day of the export. Later rows are taken as mistyped, and are not counted "
+                f"({table.row_word} {named}). If the export is later, give its day with --as-of."
+            )
+            stated = {name: frame[~beyond[frame["row"]]].copy() for name, frame in stated.items()}
+            order = order[~beyond[order]]
     for frame in stated.values():
         # Rows that nothing tells apart stay apart, to be added or refused as in any table.
         twin = 0 if adding else frame.groupby(["place", "version"]).cumcount()

@@ -19,7 +19,7 @@ from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.varying.drift import drifts
 from seirjax.models.diseases import NONE, catalogue
 from seirjax.observation.expected import REPORT_DELAY
-from seirjax.observation.late_reports import with_report_delay
+from seirjax.observation.late_reports import lateness, with_report_delay
 from seirjax.problems.covariates import covariate_findings, with_what_it_reads
 from seirjax.problems.problem import LEAD
 from seirjax.problems.setup import Setup, prepare
@@ -45,12 +45,9 @@ def with_data_defaults(spec: Specification, cases: Cases) -> Specification:
     if not (model.variations or LEAD in settings.named or settings.origin is not None):
         cases = from_first_case(cases)
     if settings.report_delay:
-        mean, sd, *error = settings.report_delay
-        cases = with_report_delay(cases, mean, sd)
-        if error:
-            spec = replace(
-                spec, settings=settings.with_uncertain(REPORT_DELAY, 1.0, error[0] / mean)
-            )
+        cases = with_report_delay(cases, *settings.report_delay)
+    if (sd := lateness(cases)) and REPORT_DELAY not in settings.fix:
+        spec = replace(spec, settings=settings.with_uncertain(REPORT_DELAY, 1.0, sd))
     # A week's count on one day is one report, except to the loss on totals.
     if settings.likelihood != "sqrt":
         # A drift pools a week's reports, or has a factor for each weekday.

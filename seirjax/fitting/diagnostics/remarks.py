@@ -80,8 +80,8 @@ def on_the_data(mode: Mode) -> Iterator[Finding]:
     if late := [each for each in setup.observations if each.column in cases.completeness]:
         yield note(
             "nowcast",
-            f"Of the last day's {late[0].words}, {cases.completeness[late[0].column][0]:.0%} are "
-            "reported so far. The fit allows for that, and fitted.csv has the nowcast.",
+            f"The last {late[0].words} stand at {cases.completeness[late[0].column][0]:.0%} of "
+            "their final number. The fit allows for that, and fitted.csv has the nowcast.",
         )
     people = setup.values(mode.w)["N"]
     if "N" in setup.scenario.parameters and cases.population not in (None, people):

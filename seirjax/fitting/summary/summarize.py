@@ -37,7 +37,7 @@ def summarize(spec: Specification, posterior: Posterior) -> Fit:
         *misfit.falling_totals(mode),
         *misfit.misfit_warnings(mode, missed, spec.remedy),
         *spec.findings,
-        *(warning("late-reports", text) for text in late),
+        *late,
         *remarks.on_the_drifts(mode, spec.history),
     ]
     if sample:

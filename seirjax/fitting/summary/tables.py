@@ -32,8 +32,8 @@ from seirjax.model.arrays import Array
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import flatten, resolve
 from seirjax.model.varying.drift import WEEK, drifts, with_knots
-from seirjax.observation.late_reports import share_reported
-from seirjax.observation.noise import NOISES, count_quantile
+from seirjax.observation.late_reports import sd_of_share, share_reported
+from seirjax.observation.noise import count_quantile
 from seirjax.problems.final_state import state_names
 from seirjax.problems.problem import LEAD
 
@@ -213,11 +213,18 @@ def _nowcast(
     amounts, of_amounts = posterior.uncertainty.moments(lambda o: o.amounts[row, rows])
     excess = np.nansum(((observed - means) ** 2 - means) / (means + 1))
     dispersion = max(excess / np.nansum(means**2 / (means + 1) + 0 * observed), 1e-6)
-    mean = np.maximum(np.nan_to_num(to_come), 1e-9)
-    variance = mean + (dispersion + of_amounts / np.maximum(amounts, 1e-100) ** 2) * mean**2
-    ends = [NOISES["negbin"].quantile(level, mean, variance, 1.0, dispersion) for level in TAILS]
+    cases, column = posterior.mode.setup.cases, posterior.mode.setup.observations[row].column
+    mean = np.maximum(np.abs(np.nan_to_num(to_come)), 1e-9)
+    # A longer delay raises both the fitted count and the share of it that is still to come.
+    of_fit = mean * np.sqrt(of_amounts) / np.maximum(amounts, 1e-100)
+    of_share = np.nan_to_num(means) * sd_of_share(cases, column, cases.days)
+    variance = mean + dispersion * mean**2 + (of_fit + of_share) ** 2
+    if column in cases.versions and (cases.versions[column].added < 0).any():
+        ends = [np.maximum(to_come + ndtri(level) * variance**0.5, -observed) for level in TAILS]
+    else:
+        ends = [count_quantile(level, mean, variance) for level in TAILS]
     return observed + np.stack(
-        [to_come, np.minimum(ends[0], to_come), np.maximum(ends[1], to_come)]
+        [np.maximum(to_come, -observed), np.minimum(ends[0], to_come), np.maximum(ends[1], to_come)]
     )
 
 

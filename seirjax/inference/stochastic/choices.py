@@ -75,13 +75,12 @@ def with_own_defaults(setup: Setup, settings: Settings) -> Settings:
 
 
 def _is_complete(setup: Setup, each: Observation) -> bool:
-    """Whether a series reports every event, on the day that it happens."""
+    """Whether a series reports every event in the end, by the day on which it happened."""
     space = setup.problem.space
     names = {*space.names, *space.fixed}
     share = each.find("reporting", names)
     moved = each.find("delay", names) or has_weekdays(each, names)
-    late = each.column in setup.cases.completeness
-    return not (moved or late) and (share is None or space.fixed.get(share) == 1)
+    return not moved and (share is None or space.fixed.get(share) == 1)
 
 
 def _with_nearly_exact_counts(setup: Setup, settings: Settings) -> Settings:

@@ -21,7 +21,7 @@ from seirjax.inference.outcome import counting_outputs
 from seirjax.model.arrays import Array
 from seirjax.model.dynamics import State
 from seirjax.observation.expected import Pending
-from seirjax.observation.noise import rounded_loss, squared_scale
+from seirjax.observation.noise import rounded_loss, squared_scale, with_thinning
 from seirjax.observation.observation import Observation, curves_of
 from seirjax.observation.reports import Reports
 from seirjax.problems.objective import violations
@@ -200,7 +200,8 @@ def _with_quota(
     run: Run, guided: Array, reports: Reports, pending: Pending, log_noise: Array, row: int
 ) -> tuple[Run, Float[Array, ""]]:
     """Draw a run's quota, which is what the report lacks plus noise, with its log probability."""
-    observed, dispersion = reports.observed[row, 0], jnp.exp(log_noise[row, 0])
+    observed = reports.observed[row, 0]
+    dispersion = with_thinning(jnp.exp(log_noise[row, 0]), reports.trials[row, 0])
     lacking, square = observed - pending.gathered[row], squared_scale(observed, dispersion)
     stream, u = uniform(run.stream, observed.dtype)
     due = jnp.maximum(jnp.floor(lacking + jnp.sqrt(square) * jnp.log(u / (1 - u)) + 0.5), 0)

@@ -1,0 +1,1 @@
+"""How counts become known: the delay of reports, and what is still to come."""
