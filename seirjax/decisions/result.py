@@ -1,6 +1,5 @@
 """`Plan`: the levers that a search chose, what they achieve, and what holds them back."""
 
-import html
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
@@ -207,14 +206,6 @@ class Plan(Shown):
         if panels := figures.plan_panels(self):
             write_figure(figures.plan_figure(self, panels), folder / f"{name}.png")
         write_plan_page(self, self._levers, panels, folder / page)
-
-    def __repr__(self) -> str:
-        title, _, rest = super().__repr__().partition("\n")
-        return "\n".join([title, *self.answers, rest])
-
-    def _repr_html_(self) -> str:
-        said = "".join(f"<p>{html.escape(line)}</p>" for line in self.answers)
-        return said + super()._repr_html_()
 
 
 def _figures() -> Any:

@@ -39,6 +39,10 @@ class Shown(ABC):
             self.write(scratch)
         return Path(folder)
 
+    def _answers(self) -> list[str]:
+        """The sentences that open the result, if it answers a question."""
+        return getattr(self, "answers", [])
+
     def _remarks(self) -> list[tuple[str, str]]:
         """The result's notes, and its warnings if it is of a kind that has them."""
         warnings = getattr(self, "warnings", ())
@@ -46,9 +50,11 @@ class Shown(ABC):
 
     def __repr__(self) -> str:
         table = self.headlines().map(readable).to_string()
-        return "\n".join([self.title, table, *(f"{kind}: {x}" for kind, x in self._remarks())])
+        remarks = [f"{kind}: {x}" for kind, x in self._remarks()]
+        return "\n".join([self.title, *self._answers(), table, *remarks])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{kind.title()}: {html.escape(x)}</p>" for kind, x in self._remarks())
         table = self.headlines().map(readable).to_html()
-        return f"<p><strong>{html.escape(self.title)}</strong></p>{table}{notes}"
+        answers = "".join(f"<p>{html.escape(line)}</p>" for line in self._answers())
+        return f"<p><strong>{html.escape(self.title)}</strong></p>{answers}{table}{notes}"

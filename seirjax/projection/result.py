@@ -1,7 +1,6 @@
 """`Projection`: each scenario's outcomes, their differences from the baseline, and daily bands."""
 
 import datetime
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -145,15 +144,6 @@ class Projection(Shown):
             write_csv(self.bands, folder / "bands.csv")
             write_figure(_figures().projection_figure(self), folder / "projection.png")
         write_projection(self, _figures().projection_panels(self), folder / page)
-
-    def __repr__(self) -> str:
-        title, _, rest = super().__repr__().partition("\n")
-        return "\n".join([title, *self.answers, rest])
-
-    def _repr_html_(self) -> str:
-        return (
-            "".join(f"<p>{html.escape(line)}</p>" for line in self.answers) + super()._repr_html_()
-        )
 
 
 def page_name(folder: str | Path, other: str = "projection.html") -> str:

@@ -269,6 +269,7 @@ def test_regions_get_a_column_and_totals_by_draw(tmp_path):
     assert set(outcomes["region"]) == set(sj.load_joint_fit(STORED / "1/joint-fit").fits)
     added = outcomes.groupby("scenario")["estimate"].sum()
     np.testing.assert_allclose(totals.set_index("scenario")["estimate"], added, rtol=0.05)
+    assert "regions: in the scenario less" in repr(result)
 
 
 def test_the_regions_distribution_is_not_called_a_prior():
