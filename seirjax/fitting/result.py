@@ -106,7 +106,7 @@ class Fit:
     observed: dict[str, dict[str, Any]]
     search: dict[str, Any]
     parameters: pd.DataFrame
-    derived: pd.DataFrame = _WithPresent()  # type: ignore[assignment]
+    derived: pd.DataFrame = _WithPresent()
     fitted: pd.DataFrame
     covariance: pd.DataFrame
     profiles: pd.DataFrame | None = None
@@ -241,7 +241,7 @@ class Fit:
         with computing_on(device):
             table, findings = self._draw(n, seed, progress)
         table = table[list(self.covariance)].copy()
-        table.attrs = {f"{kind}s": worded(findings, kind) for kind in ("note", "warning")}  # type: ignore[arg-type]
+        table.attrs = {f"{kind}s": worded(findings, kind) for kind in ("note", "warning")}
         for line in table.attrs["warnings"]:
             warn(line, stacklevel=2)
         return table
