@@ -5,7 +5,7 @@
     python scripts/rt_accuracy.py countries ../shared
 
 The simulated outbreaks come from a stochastic renewal process in whole days, which is not the model
-that is fitted. With --unlike they have courses, intervals and noise on which nothing was tuned.
+that is fitted. With --unlike they have other courses of R, other intervals and other noise.
 `countries` checks the default fit, and not `rt`.
 """
 

@@ -196,7 +196,10 @@ def test_running_means_are_told_from_counts(level):
 def test_a_running_mean_of_level_counts_gives_an_r_of_one():
     raw = pd.Series(np.random.default_rng(0).negative_binomial(20, 20 / 120, 126))
     fit = sj.rt(table_of(raw.rolling(7).mean().dropna().round().to_numpy()), generation=(5, 2))
-    np.testing.assert_allclose(fit.rt["Rt"], 1, atol=0.06)
+    assert (fit.rt["Rt_lower"] < 1).all()
+    assert (fit.rt["Rt_upper"] > 1).all()
+    # The first week has reports on one side only.
+    np.testing.assert_allclose(fit.rt["Rt"].iloc[7:], 1, atol=0.06)
     assert any("look smoothed" in line for line in fit.notes)
     assert "rose above" not in repr(fit)
 

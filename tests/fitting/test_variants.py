@@ -110,3 +110,15 @@ def test_growth_is_that_of_the_population_as_it_was():
     assert holds(fit, "R0", 2)
     assert "infections fell by" in repr(fit)
     assert fit.warnings == []
+
+
+def test_a_weekly_share_is_forecast_as_surely_as_its_samples_allow():
+    table = two_strains().iloc[3:59]
+    weekly = table.iloc[6::7].assign(new_cases=table["new_cases"].rolling(7).sum())
+    columns = {name: name for name in ("positive_v", "tested_v")}
+    fit = sj.fit(TWO, weekly, population=1e9, columns=columns, starts=8)
+    lower, middle, upper = sj.forecast(fit, weeks=1).quantiles["v"][0, [1, 11, 21]]
+    truth = 1 / (1 + OLD[0] / NEW[0] * np.exp(-0.12 * 64))
+    assert middle == pytest.approx(truth, abs=0.04)
+    assert truth - 0.1 < lower < truth - 0.027
+    assert truth + 0.027 < upper < truth + 0.12

@@ -22,7 +22,7 @@ _HORIZON = 365
 _FEWEST = 1e-200
 
 
-def _of_strain(part: str, strain: int, points: Array, outcome: Outcome) -> Array:
+def _of_strain(part: str, strain: int | slice, points: Array, outcome: Outcome) -> Array:
     return getattr(strain_rows(outcome.reproduction), part)[strain, points]
 
 

@@ -5,7 +5,7 @@ The search reads the model's statement and no values, so a link that could exist
 """
 
 import ast
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import lru_cache, partial
 from itertools import product
 from typing import NamedTuple
@@ -130,11 +130,12 @@ def _compartment_reach(model: Model) -> Links:
     links = np.zeros((len(infected), len(infected)), bool)
     one_entry = len({flow.target for flow in new}) == 1
     for flow in (flow for flow in model.flows if flow.target in infected):
+        causes: Collection[str | None]
         if flow not in new:
             causes = {flow.source}
         else:
             causes = set(infected) if one_entry else _causes(model, flow.rate).names
-        links[infected.index(flow.target)] |= [name in causes for name in infected]
+        links[infected.index(str(flow.target))] |= [name in causes for name in infected]
     return _closure(links)
 
 
@@ -215,7 +216,7 @@ def _read_by(model: Model, rate: Callable[..., Array]) -> set[str]:
         return jnp.ones(shape)
 
     def call() -> Array:
-        t, lazy = jnp.ones(()), {}
+        t, lazy = jnp.ones(()), dict[str, Callable[[], Array]]()
         values = {each.name: jnp.asarray(each.default) for each in model.parameters}
         values = model.shaped(values) | dict.fromkeys(model.covariates, t)
         y = Scope("compartment", {}, lazy={n: partial(compartment, n) for n in model.compartments})
