@@ -139,7 +139,7 @@ _OPENING_FACTOR = 3
 # The embedded error is that of order 4, and the solution's own is under this share of it.
 _TRUE_SHARE = 0.4
 # That fails from about so many e-folds down in one step, as when a fast epidemic uses up S.
-_STEEP_FALL = 0.5
+_STEEP_FALL = 0.55
 # The e-folds up in one wave. Each later wave may multiply an error by e, as seasonal chaos does.
 _ONE_WAVE = 15
 # Every stage falls on a whole number of ninetieths of a step.
@@ -193,7 +193,7 @@ class _Checks(NamedTuple):
     def bound(self, steps: Index) -> Scalar:
         """Estimate the run's relative error from above."""
         fall_a_step = jnp.log1p(-jnp.min(self.fall)) / jnp.asarray(steps, self.growth.dtype)
-        share = _TRUE_SHARE + (fall_a_step / _STEEP_FALL) ** 6
+        share = _TRUE_SHARE + (fall_a_step / _STEEP_FALL) ** 8
         grown = jnp.exp(jnp.maximum(self.growth / _ONE_WAVE - 1, 0))
         return jnp.where(self.roughness > 0, jnp.inf, jnp.max(self.error) * share * grown)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -55,7 +56,7 @@ class Work:
     curves: tuple[Formula, ...] = ()
     precision: str = "float64"
 
-    @property
+    @cached_property
     def kernel(self) -> Kernel:
         model, curves = self.scenario.model, list(self.curves)
         if any(isinstance(output, OfSolution) for output in self.outputs):

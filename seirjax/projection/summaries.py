@@ -5,6 +5,7 @@ Users name them, as in `peak.Q`, `final.D`, `I@30` or `R0`, or give a function.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -169,15 +170,21 @@ class Part(Formula):
         return Part, (self.text,)
 
 
+@lru_cache(maxsize=4096)
+def _named(kind: type[Formula], name: str) -> Formula:
+    """Make a compartment's formula once, since every output of a batch looks through them all."""
+    return kind(name)
+
+
 def solution_series(model: Model) -> dict[str, Formula]:
     """The curves that a solution holds: the compartments, then the model's own outputs."""
     kind = Part if model.strata else Formula
-    return {name: kind(name) for name in model.columns} | dict(model.outputs)
+    return {name: _named(kind, name) for name in model.columns} | dict(model.outputs)
 
 
 def all_series(model: Model) -> dict[str, Formula]:
     """The curves of a solution, and each stratified compartment's total."""
-    totals = {name: Formula(name) for name in model.compartments}
+    totals = {name: _named(Formula, name) for name in model.compartments}
     return totals | solution_series(model)
 
 

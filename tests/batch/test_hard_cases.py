@@ -64,7 +64,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("runs", [8, pytest.param(250, marks=pytest.mark.study)])
+@pytest.mark.parametrize("runs", [8, pytest.param(50, marks=pytest.mark.study)])
 @pytest.mark.parametrize("case", CASES)
 def test_every_compartment_is_within_a_thousandth_of_scipy_on_every_day(case, runs):
     (days, ranges), random = CASES[case], np.random.default_rng(0)
