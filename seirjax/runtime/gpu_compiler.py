@@ -110,7 +110,8 @@ def compile_for(card: str, function: Callable[..., Any], arguments: Any) -> tupl
 
     lowered = jax.jit(function, out_shardings=on).lower(*jax.tree.map(placed, arguments))
     # Tuning would run trials on the card.
-    compiled = lowered.compile({"xla_gpu_autotune_level": 0})
+    options: Any = {"xla_gpu_autotune_level": 0}
+    compiled = lowered.compile(options)
     memory: Any = compiled.memory_analysis()
     size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     return cost_of(compiled.as_text() or ""), size

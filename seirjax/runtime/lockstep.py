@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -126,7 +127,9 @@ class Lockstep:
                 raise
             self._widest = width // 2
             return self._together(calls)
-        leaves, structure = jax.tree.flatten(found)
-        return [
-            structure.unflatten(x[row, ...].copy() for x in leaves) for row in range(len(calls))
-        ]
+        return [jax.tree.map(partial(_row, row), found) for row in range(len(calls))]
+
+
+def _row(row: int, stacked: np.ndarray) -> np.ndarray:
+    # A view would keep every task's results in memory.
+    return stacked[row, ...].copy()
