@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from seirjax.fitting.storage.load import load_fit as load_fit
     from seirjax.forecasting.backtest import backtest as backtest
     from seirjax.forecasting.forecast import forecast as forecast
+    from seirjax.forecasting.update import update as update
     from seirjax.model.analysis.reproduction import growth_rate as growth_rate
     from seirjax.model.analysis.reproduction import r0 as r0
     from seirjax.model.flow import Flow as Flow
@@ -95,6 +96,7 @@ _HOMES = {
     "optimize": "decisions.optimize",
     "ForecastPolicy": "projection.policy",
     "backtest": "forecasting.backtest",
+    "update": "forecasting.update",
     "fit_regions": "fitting.regions",
     "load_joint_fit": "fitting.regions",
     "compare_models": "fitting.compare_models",

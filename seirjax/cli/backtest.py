@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--dates",
         metavar="N|DATE,...",
-        help="how many Saturdays to spread over the data (default: 16), or the dates themselves",
+        help="how many weeks' ends to spread over the data (default: 16), or the dates themselves",
     )
 
 

@@ -26,6 +26,7 @@ COMMANDS: tuple[str, ...] = (
     "compare-models",
     "forecast",
     "backtest",
+    "update",
     "project",
     "optimize",
     "data",

@@ -80,6 +80,7 @@ class Cases:
     both. No window cuts them either.
     `margins` has, for each report that is censored, how far it may lie on either side of the
     table's value: a count of `<5` is 2, with a margin of 2. It too has dates of its own.
+    `headers` has the file's own name for each series that comes from one column.
     `reading` has the keywords that these were read with, by which newer data can be read alike.
     """
 
@@ -102,6 +103,7 @@ class Cases:
     reading: dict[str, Any] = field(default_factory=dict)
     margins: pd.DataFrame | None = None
     completeness_sd: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    headers: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         described = {
@@ -193,7 +195,9 @@ class Cases:
                 f"The window {asked} is empty: the reports run from {self.span}. "
                 "Choose a --start and an --end that take in some of them."
             )
-        cut = replace(self._cut(first, last), windowed=True)
+        given = (("start", start, first), ("end", end, last))
+        reading = self.reading | {key: plain(at) for key, asked, at in given if asked is not None}
+        cut = replace(self._cut(first, last), windowed=True, reading=reading)
         if first < index[0] or last > index[-1]:
             return cut._with_note(
                 f"The window reaches past the data, and was clipped to {cut.span}."
@@ -263,6 +267,7 @@ class Cases:
             "completeness_sd": {column: list(sd) for column, sd in self.completeness_sd.items()},
             "versions": {column: each.to_dict() for column, each in self.versions.items()},
             "margins": None if self.margins is None else _to_lists(self.margins),
+            "headers": self.headers,
             "reading": self.reading,
         } | ({} if self.covariates is None else {"covariates": _to_lists(self.covariates)})
 
@@ -287,7 +292,7 @@ class Cases:
             rest["codes"] = tuple(map(str, content.get("codes", ())))
             versions = content.get("versions", {})
             rest["versions"] = {c: Versions.from_dict(each) for c, each in versions.items()}
-            rest["reading"] = dict(content.get("reading", {}))
+            rest |= {key: dict(content.get(key, {})) for key in ("headers", "reading")}
             for key in filter(content.get, ("denominators", "covariates", "margins")):
                 rest[key] = _from_lists(content[key])
         except (AttributeError, KeyError, TypeError, ValueError) as error:

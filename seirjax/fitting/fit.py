@@ -12,6 +12,7 @@ from seirjax.fitting.defaults.retries import best_mode
 from seirjax.fitting.result import Fit
 from seirjax.fitting.specification import Specification
 from seirjax.fitting.specify import cases_for, data_notes, specify
+from seirjax.fitting.storage.asked import record
 from seirjax.fitting.summary.summarize import summarize
 from seirjax.inference import nuts
 from seirjax.inference.density import Density, density_of, refuse_stochastic
@@ -179,7 +180,10 @@ def fit_cases(spec: Specification, cases: Cases, device: str, progress: Progress
         nuts.numpyro()
     if settings.solver is not None:
         diffrax_solver(settings.solver)
+    asked = dict(spec.asked) or record("fit", spec, cases)
     with computing_on(device) as on_cpu:
         spec, mode = best_mode(resolve(spec, cases), on_cpu, stages)
         method = by_particles if settings.stochastic else METHODS[settings.intervals]
-        return summarize(spec, method(mode, spec.settings, stages))
+        found = summarize(spec, method(mode, spec.settings, stages))
+    found.search["asked"] = asked
+    return found

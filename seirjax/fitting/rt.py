@@ -1,7 +1,7 @@
 """`rt`: the reproduction number over time, as a fit of the renewal equation."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ from seirjax.fitting.regions import RegionFits
 from seirjax.fitting.result import Fit
 from seirjax.fitting.specification import Specification
 from seirjax.fitting.specify import cases_for, data_notes, regions_for, specify
+from seirjax.fitting.storage.asked import record
 from seirjax.model.entries import listed_numbers
 from seirjax.model.parameter import Parameter
 from seirjax.model.scenarios.scenario import Scenario
@@ -96,10 +97,15 @@ def rt(
     """
     if own := [n for n in ("model", "drift", "observe", "origin") if settings.get(n) is not None]:
         raise InputError(f"rt makes its own model, so it takes no {own[0]}. Use fit for that.")
-    delay = _Delay() if delay is None else _as_delay(delay)
+    lag = _Delay() if delay is None else _as_delay(delay)
     choices = settings | {"disease": disease, "generation": generation}
     spec = specify(None, choices, cases)
-    job = partial(_of_region, spec.settings, delay, series, device=device)
+    keywords = {
+        "delay": None if delay is None else list(listed_numbers(delay, "the delay")),
+        "series": series,
+    }
+    asked = partial(record, "rt", spec, **keywords)
+    job = partial(_of_region, spec.settings, lag, series, asked, device=device)
     if all_regions or spec.regions is not None:
         running: Any = {"cluster": cluster, "device": device, "progress": progress}
         return RegionFits(
@@ -130,6 +136,7 @@ def _of_region(
     chosen: Settings,
     delay: _Delay,
     series: str | None,
+    asked: Callable[[Cases], dict[str, Any]],
     cases: Cases,
     device: str,
     progress: Progress = None,
@@ -142,7 +149,7 @@ def _of_region(
             "R(t) depends on the generation interval, which counts cannot tell. Name the disease "
             "(such as --disease influenza), or give the interval in days: --generation MEAN,SD."
         )
-    name = _counted(cases, series)
+    name, request = _counted(cases, series), asked(cases)
     cases = _counts_alone(cases, name)
     counts = cases.table[name].dropna()
     days = cases.days[cases.table[name].notna()]
@@ -187,11 +194,7 @@ def _of_region(
         own = own.with_uncertain(f"delay.{name}", delay.mean, delay.uncertainty, LONGEST_DELAY)
     elif delay.mean:
         own = own.overridden({"fix": {f"delay.{name}": delay.mean}})
-    said = {
-        n: getattr(chosen, n)
-        for n in Settings.names()
-        if getattr(chosen, n) != getattr(Settings(), n)
-    }
+    said = {name: getattr(chosen, name) for name in chosen.changed}
     # The model has the disease's interval already.
     scenario = Scenario(
         model,
@@ -221,7 +224,7 @@ def _of_region(
             "you have them."
         )
         spec = spec.with_findings(note("smoothed-counts", said_of))
-    fit = fit_cases(spec, cases, device, progress)
+    fit = fit_cases(replace(spec, asked=request), cases, device, progress)
     return replace(fit, warnings=[*fit.warnings, *worded(_doubts(fit, cases, name), "warning")])
 
 

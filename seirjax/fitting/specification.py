@@ -40,6 +40,7 @@ class Specification:
         history: What is assumed of the generation interval.
         findings: What the defaults and the retries have to tell.
         remedy: What to advise if the model misses its data.
+        asked: The record of the request, from a job that has more to it than this fit.
     """
 
     scenario: Scenario
@@ -51,6 +52,7 @@ class Specification:
     findings: tuple[Finding, ...] = ()
     retries: tuple[Retry, ...] = ()
     remedy: str = ""
+    asked: Mapping[str, Any] = field(default_factory=dict)
 
     def with_findings(self, *findings: Finding) -> "Specification":
         return replace(self, findings=(*self.findings, *findings))

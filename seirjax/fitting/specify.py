@@ -38,7 +38,7 @@ from seirjax.runtime.progress import Progress, announce
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")
 # The keywords of `read_cases`, with what a file's [data] table may give for each.
-_READING: dict[str, type] = {
+READING: dict[str, type] = {
     **dict.fromkeys(inspect.signature(read_cases).parameters, object),
     **dict.fromkeys(["country", "region", "date_order", "decimal", "encoding"], str),
     **dict.fromkeys(["columns", "where"], dict),
@@ -51,13 +51,13 @@ def specify(
     source: Any, choices: Mapping[str, Any], cases: Any = None, default: str = models.DEFAULT
 ) -> Specification:
     """Open a source, and put on it the keywords of `fit`, where None leaves its own."""
-    known = [*Settings.names(), *_READING, "model", "drift"]
+    known = [*Settings.names(), *READING, "model", "drift"]
     for name in choices:
         if name not in known:
             raise unknown("setting of a fit", name, known)
     given = {name: value for name, value in choices.items() if value is not None}
     model, drift = given.pop("model", None), given.pop("drift", ())
-    reading = {name: given.pop(name) for name in _READING if name in given}
+    reading = {name: given.pop(name) for name in READING if name in given}
     if isinstance(model, str) and not is_path(model) and model not in models.SCENARIOS:
         # For a name that is nothing, this gives the error that lists the models.
         model = models.named(model)
@@ -168,7 +168,7 @@ def _cut(cases: Cases, reading: Mapping[str, Any]) -> Cases:
     if "population" not in reading:
         return cases
     people = Parameter("population", 0, "people").checked(reading["population"])
-    return replace(cases, population=people)
+    return replace(cases, population=people, reading=cases.reading | {"population": people})
 
 
 def specify_joint(
@@ -211,7 +211,7 @@ def _open(source: Any) -> Specification:
         return Specification(scenario, Settings())
     table = read_toml(path)
     try:
-        reading = entries(table.get("data", {}), "[data]", _READING)
+        reading = entries(table.get("data", {}), "[data]", READING)
         settings = Settings().overridden(table.get("fit", {}))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

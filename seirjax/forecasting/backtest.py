@@ -87,7 +87,7 @@ class Backtest(Tabled):
     def history(self, series: str) -> pd.Series:
         """What was reported in each complete week."""
         ends = past_ends(self.cases)
-        return pd.Series(_reported(self.cases, series, ends), labels(self.cases, ends))
+        return pd.Series(reported_weeks(self.cases, series, ends), labels(self.cases, ends))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -130,7 +130,7 @@ def backtest(
         source: What `fit` takes. Left out, it is the model `waves`, and the cases may come first.
             A fit gives its model, data and settings, and none of its estimates.
         cases: What `read_cases` returns or takes, or what `read_regions` returns.
-        dates: How many Saturdays to spread over the data (16), or a list of dates. Each is the
+        dates: How many weeks' ends to spread over the data (16), or a list of dates. Each is the
             last day whose reports its forecast sees.
         as_of: A folder of the data's files as they stood on earlier days, each with that day in
             its name, as in `2024-01-13.csv`. Those days are then the default `dates`. Data that
@@ -321,8 +321,8 @@ def _spread(available: int, wanted: int) -> np.ndarray:
     return np.linspace(available - 1, 0, min(int(wanted), available)).round().astype(int)[::-1]
 
 
-def _reported(cases: Cases, series: str, ends: np.ndarray) -> np.ndarray:
-    """A week whose total is negative was revised, and says nothing of a forecast."""
+def reported_weeks(cases: Cases, series: str, ends: np.ndarray) -> np.ndarray:
+    """Give each week's report. A negative total was revised, and says nothing of a forecast."""
     counts = weekly(cases, series, cases.with_active().table[series], ends)
     return np.where(counts >= 0, counts, np.nan)
 
@@ -333,7 +333,7 @@ def _scored(cases: Cases, date: Label, one: Forecast, seed: int) -> Iterator[pd.
         history = one.history(series).where(lambda counts: counts >= 0).to_numpy()
         if np.isnan(history).all():
             continue
-        observed = _reported(cases, series, to_days(ends) - to_days(cases.table.index)[0])
+        observed = reported_weeks(cases, series, to_days(ends) - to_days(cases.table.index)[0])
         flat = flat_baseline(history, len(ends), np.random.default_rng(seed))
         yield pd.DataFrame(
             {

@@ -1,8 +1,10 @@
 """`forecast`: the coming weeks' reports, from a fit or straight from data."""
 
+import json
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,8 +21,9 @@ from seirjax.fitting.regions import saved_fits, with_reasons
 from seirjax.fitting.result import Fit
 from seirjax.fitting.specification import Specification
 from seirjax.fitting.specify import are_regions, cases_for, data_notes, regions_for, specify
+from seirjax.fitting.storage.asked import record
 from seirjax.forecasting.covariates import assumptions, with_future
-from seirjax.forecasting.hub import Request, submission
+from seirjax.forecasting.hub import Request, check_hub, submission
 from seirjax.forecasting.paths import Outlook, quantiles_of
 from seirjax.forecasting.regions import ByRegion, common_notes
 from seirjax.forecasting.result import Forecast
@@ -42,6 +45,8 @@ from seirjax.runtime.regions import for_each_region, refuse_cluster
 
 _MOST_WEEKS = 52
 _WEEKS_TESTED = 4
+# Stands for a keyword that a file cannot keep, such as a DataFrame.
+LOST = "not kept"
 
 
 def forecast(
@@ -62,7 +67,9 @@ def forecast(
     progress: Progress = None,
     **settings: Any,
 ) -> Forecast | ByRegion:
-    """Forecast the weeks, Sunday to Saturday, that follow the last complete one.
+    """Forecast the weeks that follow the last complete one.
+
+    Weekly data keep their own weeks, and those of other data run from Sunday to Saturday.
 
         forecast(read_cases("sars-hong-kong-2003", end=60))
         forecast(saved_fit, scale="beta=0.8")
@@ -94,33 +101,61 @@ def forecast(
     running: Any = {"cluster": cluster, "device": device, "progress": progress}
     future = settings.pop("covariates", None)
     refits = cases is not None or any(value is not None for value in settings.values())
-    if refits or not (fits := saved_fits(source)):
+    if from_data := refits or not (fits := saved_fits(source)):
         if not (isinstance(future, Mapping) or isinstance(cases, Cases) or are_regions(cases)):
             settings["covariates"], future = future, None
         plan, fit = forecast_plan(source, settings | {"seed": seed}, cases)
         seed = plan.settings.seed
         if all_regions or plan.regions is not None:
             regions = regions_for(plan, progress)
+            check_hub(request, plan, list(regions.values()))
             each = for_each_region(partial(fit, device=device), regions, "Fitting", **running)
             fits, running["cluster"] = with_reasons(*each), None
         else:
-            fits = fit(one_region(plan, cluster, progress), device, progress)
+            cases = one_region(plan, cluster, progress)
+            check_hub(request, plan, [cases])
+            fits = fit(cases, device, progress)
     elif isinstance(fits, Fit) and all_regions:
         raise InputError(f"{fits.title} is one region's fit. Leave out --all-regions.")
     project = partial(
         from_fit, weeks=weeks, policy=policy, scale=scale, seed=seed, device=device, future=future
     )
+    keywords = {"weeks": int(weeks), "policy": asdict(policy), "scale": scale, "seed": seed}
+    keywords |= {"hub": hub, "hub_model": hub_model, "hub_target": hub_target}
+    keywords |= {"covariates": future}
+    asked: Any = {"_keywords": _as_saved(keywords), "_from_data": from_data}
     if isinstance(fits, Fit):
         refuse_cluster(cluster)
         with stage(progress, "Projecting"):
-            one = project(fits)
+            one = replace(project(fits), **asked)
         return _submitted(one, [one], request)
     shared = consensus((one for one in fits.values() if isinstance(one, Fit)), policy)
     results, reasons = for_each_region(
         partial(project, shared=shared), fits, "Projecting", **running
     )
+    results = {name: replace(one, **asked) for name, one in results.items()}
     found = ByRegion(results, reasons, common_notes(results))
     return _submitted(found, list(results.values()), request)
+
+
+def _as_saved(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Make plain values of a forecast's keywords, with paths that hold from anywhere."""
+
+    def plain(name: str, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [plain(name, each) for each in value]
+        is_path = name in ("hub", "covariates") and isinstance(value, str | Path)
+        if is_path and (path := Path(value).expanduser()).exists():
+            return str(path.absolute())
+        return value
+
+    found = {}
+    for name, value in keywords.items():
+        try:
+            found[name] = json.loads(json.dumps(plain(name, value), default=lambda x: x.item()))
+        except (AttributeError, TypeError, ValueError):
+            found[name] = LOST
+    return found
 
 
 def _submitted(result: Any, forecasts: list[Forecast], request: Request | None) -> Any:
@@ -137,7 +172,7 @@ def forecast_plan(
     plan = specify(source, choices, cases, models.DEFAULT_FOR_FORECASTS)
     # `none` keeps a model as it is written, but one that nobody chose must not be a disease's.
     plain = source is None and choices.get("model") is None and plan.settings.disease == NONE
-    return plan, partial(_fit, plan, plain)
+    return plan, partial(_fit, plan, plain or plan.asked.get("plain", False))
 
 
 def one_region(plan: Specification, cluster: Any, progress: Progress) -> Cases:
@@ -163,6 +198,7 @@ def _fit(
     plan: Specification, plain: bool, cases: Cases, device: str, progress: Progress = None
 ) -> Fit:
     warnings: list[Finding] = []
+    plan = replace(plan, asked=record("forecast", plan, cases, plain=plain))
     # The publishers whose disease is known date a count by its report, so none of it is to come.
     if not (plan.settings.report_delay or cases.disease):
         cases, warnings = _without_late_days(cases)

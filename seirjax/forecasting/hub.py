@@ -1,15 +1,21 @@
 """A forecast as a submission to a hub: its targets, locations, dates and outputs."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from seirjax.data.cases import Cases
+from seirjax.data.series import Series
 from seirjax.data.timeline import parse_moment, spoken
 from seirjax.data.words import listing
 from seirjax.errors import InputError, unknown
+from seirjax.fitting.specification import Specification
 from seirjax.forecasting.paths import quantiles_of
+from seirjax.forecasting.weeks import last_week
 from seirjax.model.varying.drift import WEEK
 from seirjax.projection.hubs.config import (
     Output,
@@ -36,6 +42,7 @@ from seirjax.projection.hubs.submission import (
 from seirjax.projection.hubs.submission import Submission as Submission
 
 _USUAL_SAMPLES = 100
+_MIDWEEK = 3
 
 
 class _Chosen(NamedTuple):
@@ -69,13 +76,51 @@ class Request(NamedTuple):
         return cls(read_rounds(hub), model_id, target, date)
 
 
+def check_hub(request: Request | None, plan: Specification, regions: Sequence[Any]) -> None:
+    """Refuse, before any fit, a hub that would take no forecast of these data."""
+    read = [each for each in regions if isinstance(each, Cases)]
+    if request is None or not read:
+        return
+    hub, _ = _round(request, read)
+    refusals: list[InputError] = []
+    # Which series will be forecast is not known yet, and one that the hub takes is enough.
+    every = {
+        s.name: replace(s, group=None) for one in read for s in one.with_active().series.values()
+    }
+    for series in every.values():
+        try:
+            task = _weekly_targets(hub, replace(plan, cases=read[0]), [series], request.target)[
+                0
+            ].task
+        except InputError as error:
+            refusals.append(error)
+            continue
+        allowed = task.allowed(LOCATION)
+        codes = {location_of(one, allowed) for one in read}
+        if allowed and codes == {None}:
+            raise InputError(_no_location([one.region or Path(one.source).name for one in read]))
+        if allowed and (lacking := set(task.task_ids[LOCATION].required or ()) - codes):
+            names = listing(sorted(map(str, lacking)))
+            raise InputError(
+                f"The data lack the required location {names}, so the hub would refuse them."
+            )
+        return
+    raise refusals[0]
+
+
+def _no_location(names: Sequence[str]) -> str:
+    return (
+        f"The hub has no location for {listing(names)}. If it should, give the data a column "
+        "`location` with the hub's codes."
+    )
+
+
 def submission(forecasts: Sequence[Any], request: Request) -> Submission:
     """Make a submission of each region's `Forecast`."""
-    (rounds, model_id, target, reference_date), first = request, forecasts[0]
-    if not first.fit.cases.dated:
-        raise InputError("A hub needs dates, and these data have day numbers.")
-    hub, date = _round(rounds, max(each.ends[0] for each in forecasts), reference_date)
-    ahead = _weekly_targets(hub, first, target)
+    model_id, first = request.model_id, forecasts[0]
+    hub, date = _round(request, [each.fit.cases for each in forecasts])
+    series = list(map(first._described, first.series))
+    ahead = _weekly_targets(hub, first.fit, series, request.target)
     chosen = [*ahead, *_peak_targets(hub, ahead)]
     notes: list[str] = []
     parts: list[Part] = []
@@ -89,17 +134,27 @@ def submission(forecasts: Sequence[Any], request: Request) -> Submission:
     return finished(parts, hub, date, model_id, first.fit.model_name, notes)
 
 
-def _round(rounds: list[Round], last: pd.Timestamp, wanted: Any) -> tuple[Round, pd.Timestamp]:
-    """The round whose first horizon of 0 or more is the week after the last complete one."""
-    listed: list[str] = []
-    for hub in rounds:
+def _round(request: Request, regions: Sequence[Cases]) -> tuple[Round, pd.Timestamp]:
+    """Find the round that was asked for, or else the one that follows the last complete week."""
+    if not regions[0].dated:
+        raise InputError("A hub needs dates, and these data have day numbers.")
+    last = max(last_week(cases) for cases in regions)
+    wanted, listed = request.reference_date, list[str]()
+    for hub in request.rounds:
         weekly = [task for task in hub.model_tasks if task.allowed(HORIZON)]
+        ends = [str(x) for task in weekly for name in END_DATES for x in task.allowed(name)]
+        weekdays = pd.to_datetime(ends, errors="coerce", format="%Y-%m-%d").dropna().day_name()
+        if len(weekdays) and last.day_name() not in weekdays:
+            raise InputError(
+                f"The hub's weeks end on {weekdays[0]}s, and those of these data on "
+                f"{last.day_name()}s. Give it counts by its own weeks, and see --dated-by."
+            )
         horizons = [h for task in weekly for h in task.allowed(HORIZON) if isinstance(h, int)]
-        nearest = min((h for h in horizons if h >= 0), default=1)
         own = sorted({str(x) for task in weekly for x in task.allowed(hub.round_id)})
         listed += own
         for date in pd.to_datetime(own, errors="coerce", format="%Y-%m-%d").dropna():
-            next_week = week_ending(date, nearest) == last + pd.Timedelta(days=WEEK)
+            nearest = min((h for h in horizons if h >= _lag(date, last)), default=1)
+            next_week = _week_ending(date, nearest, last) == last + pd.Timedelta(days=WEEK)
             if date == wanted if wanted is not None else next_week:
                 return hub, date
     span = f"Its rounds run from {min(listed)} to {max(listed)}" if listed else "It has no horizons"
@@ -107,9 +162,25 @@ def _round(rounds: list[Round], last: pd.Timestamp, wanted: Any) -> tuple[Round,
     raise InputError(f"The hub has no round {which}. {span}. Choose one with --reference-date.")
 
 
-def _weekly_targets(hub: Round, forecast: Any, name: str | None) -> list[_Chosen]:
-    """For each series, the target whose name has the word for it."""
-    fit, known = forecast.fit, forecast.fit.cases.with_active().series
+def _lag(date: pd.Timestamp, end: pd.Timestamp) -> int:
+    """Give the horizon of the last week to end by a round's date. `end` is any week's last day.
+
+    tasks.json does not say. It is 0, but RespiCast's rounds are in the middle of a week, and it
+    counts the week before, which is not yet reported, as 1.
+    """
+    return int(end.day_name() == "Sunday" and (date - end).days % WEEK >= _MIDWEEK)
+
+
+def _week_ending(date: pd.Timestamp, horizon: int, end: pd.Timestamp) -> pd.Timestamp:
+    return week_ending(date, horizon - _lag(date, end), end.day_of_week)
+
+
+def _weekly_targets(hub: Round, fit: Any, series: list[Series], name: str | None) -> list[_Chosen]:
+    """Find for each series the target that was its header, or that has the word for it.
+
+    `fit` may be the specification of one.
+    """
+    known = {each.column: each for each in series}
     targets = {
         each.target_id: (task, each)
         for task in hub.model_tasks
@@ -119,13 +190,14 @@ def _weekly_targets(hub: Round, forecast: Any, name: str | None) -> list[_Chosen
     if name is not None and name not in targets:
         raise unknown("weekly target of this hub", name, targets)
     names = [name] if name else list(targets)
-    pairs = [(n, c) for n in names for c in forecast.series if describes(n, known[c])]
-    if name and not pairs and len(forecast.series) == 1:
-        pairs = [(name, forecast.series[0])]
-        if words_in(name) & SHARES and (series := known[forecast.series[0]]).is_count:
+    pairs = [(n, c) for n in names for c in known if fit.cases.headers.get(c) == n]
+    pairs = pairs or [(n, c) for n in names for c in known if describes(n, known[c])]
+    if name and not pairs and len(series) == 1:
+        pairs = [(name, series[0].column)]
+        if words_in(name) & SHARES and series[0].is_count:
             raise InputError(
-                f"{name} is a proportion, and {series.name} was read as a count. Read it with "
-                f"--column measured_{series.name}=HEADER."
+                f"{name} is a proportion, and {series[0].name} was read as a count. Read it with "
+                f"--column measured_{series[0].name}=HEADER."
             )
     if not name and pairs:
         own = of_its_disease(fit, [target for target, _ in pairs])
@@ -133,12 +205,21 @@ def _weekly_targets(hub: Round, forecast: Any, name: str | None) -> list[_Chosen
     if not pairs or any(len(set(side)) < len(pairs) for side in zip(*pairs, strict=True)):
         raise InputError(
             f"It is not clear which of the hub's targets ({listing(list(targets))}) the data's "
-            f"{listing(forecast.series)} are. Forecast one series, and name it with --hub-target."
+            f"{listing(known)} are. Forecast one series, and name it with --hub-target."
         )
     for each, _ in pairs:
         if (unit := targets[each][1].time_unit) not in (None, "week"):
             raise InputError(f"The hub counts {each} by the {unit}, and forecasts are by the week.")
+        task, target = targets[each]
+        for label in _other_labels(hub, task, target):
+            if len(task.allowed(label)) > 1:
+                raise InputError(f"The hub splits {each} by {label}, which --hub cannot.")
     return [_Chosen(*targets[each], column) for each, column in pairs]
+
+
+def _other_labels(hub: Round, task: Task, target: Target) -> list[str]:
+    usual = {hub.round_id, *(target.target_keys or ()), LOCATION, HORIZON, *END_DATES}
+    return sorted(set(task.task_ids) - usual)
 
 
 def _peak_targets(hub: Round, weekly: list[_Chosen]) -> Iterator[_Chosen]:
@@ -160,11 +241,8 @@ def _rows(
     if spoken(date) not in task.allowed(hub.round_id):
         notes.append(f"The hub does not take {target.target_id} in this round.")
         return
-    for name in sorted(set(task.task_ids) - {*labels, LOCATION, HORIZON, *END_DATES}):
-        if len(task.allowed(name)) > 1:
-            raise InputError(f"The hub splits {target.target_id} by {name}, which --hub cannot.")
-        labels[name] = next(iter(task.allowed(name)), None)
-    season = _season(hub, date)
+    labels |= {n: next(iter(task.allowed(n)), None) for n in _other_labels(hub, task, target)}
+    season = _season(hub, date, forecasts[0].ends[0].day_of_week)
     if target.target_type == "date" and season is None:
         notes.append(
             f"The hub's weeks for {target.target_id} are another season's, so it is left out."
@@ -203,22 +281,20 @@ def _rows(
             f"To reach them, give --weeks {weeks}."
         )
     if lacking:
-        notes.append(
-            f"The hub has no location for {listing(lacking)}. If it should, give the data a column "
-            f"`location` with the hub's codes."
-        )
+        notes.append(_no_location(lacking))
 
 
-def _season(hub: Round, date: pd.Timestamp) -> pd.DatetimeIndex | None:
+def _season(hub: Round, date: pd.Timestamp, weekday: int) -> pd.DatetimeIndex | None:
     """The weeks that the hub lists for the peak, if they are this season's."""
     for task in hub.model_tasks:
         if "pmf" in task.output_type and any(t.target_type == "date" for t in task.target_metadata):
             ids = sorted(map(str, task.output_type["pmf"].ids))
             weeks = pd.to_datetime(ids, errors="coerce", format="%Y-%m-%d")
-            saturdays = len(weeks) and (weeks.day_of_week == 5).all()
-            if saturdays and weeks[-1] - pd.Timedelta(weeks=44) < date < weeks[0] + pd.Timedelta(
-                weeks=44
-            ):
+            alike, reach = (
+                len(weeks) and (weeks.day_of_week == weekday).all(),
+                pd.Timedelta(weeks=44),
+            )
+            if alike and weeks[-1] - reach < date < weeks[0] + reach:
                 return weeks
     return None
 
@@ -230,15 +306,10 @@ def _weeks(
     column = next((name for name in END_DATES if task.allowed(name)), None)
     ends = {end: place for place, end in enumerate(forecast.ends[1:])}
     for horizon in sorted(h for h in task.allowed(HORIZON) if isinstance(h, int)):
-        end = week_ending(date, horizon)
+        end = _week_ending(date, horizon, forecast.ends[0])
         if end in ends and (column is None or spoken(end) in task.allowed(column)):
             when = {HORIZON: horizon} | ({column: spoken(end)} if column else {})
             yield when, forecast.paths[series][:, ends[end]]
-    if (
-        column
-        and not (pd.to_datetime(task.allowed(column), errors="coerce").day_of_week == 5).any()
-    ):
-        raise InputError("The hub's weeks do not end on Saturdays, as a forecast's do.")
 
 
 def _output(

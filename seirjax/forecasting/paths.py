@@ -118,6 +118,13 @@ class Target(NamedTuple):
             so_far[0] = _so_far_this_week(cases, observed, fitted)
         return cls(series, observed, fitted, summing, so_far)
 
+    def total_by_then(self, cases: Cases) -> float:
+        """Give the running total at the last complete week's end. The fit fills in late days."""
+        end = max(last_complete(cases), 0)
+        days = np.array([min(cases.days[self.observed.notna()][-1], end), end])
+        missing = np.diff(on_days(cases, self.fitted, days))[0]
+        return float(np.nansum([on_days(cases, self.observed, days)[0], missing]))
+
 
 def week_ends(cases: Cases, weeks: int) -> Int[Array, " weeks"]:
     """The days from the last report to the end of each coming week."""

@@ -29,7 +29,8 @@ def season_of(outlook: Outlook, last: pd.Timestamp) -> pd.DatetimeIndex:
     """The weeks' ends from August to May, or in the south from February to November."""
     opens = _OPENS[bool(outlook.fit.parameters["estimate"].get(NORTH, 1) >= 0)]
     first = pd.Timestamp(last.year - (last.month < opens), opens, 1)
-    return pd.date_range(first, first + pd.DateOffset(months=_MONTHS, days=-1), freq="W-SAT")
+    end = first + pd.DateOffset(months=_MONTHS, days=-1)
+    return pd.date_range(first, end, freq=pd.offsets.Week(weekday=last.day_of_week))
 
 
 def peak_of(outlook: Outlook, series: str, history: pd.Series, season: pd.DatetimeIndex) -> Peak:

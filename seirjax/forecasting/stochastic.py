@@ -111,7 +111,7 @@ class StochasticForecast(Forecast):
         if self.ending is None:
             return table
         by_week = self.ending["probability_ended"].to_numpy()[1:]
-        return table.assign(probability_ended=np.tile(by_week, len(self.quantiles)))
+        return table.assign(probability_ended=np.resize(by_week, len(table)))
 
 
 def _percent(share: float) -> str:

@@ -1,4 +1,4 @@
-"""Weeks from Sunday to Saturday, and what a series reported in each. Days count from its first."""
+"""The weeks of a forecast, and what a series reported in each. Days count from its first."""
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,24 @@ _WEEKS_OF_HABIT = 8
 
 
 def last_complete(cases: Cases) -> float:
-    """The day that ends the last complete week. Data with no dates end a week on their last day."""
+    """Find the last complete week's end: a Saturday, or the last day of weekly or undated data."""
     into_next = (to_days(cases.table.index)[-1] - _SATURDAY) % WEEK if cases.dated else 0
-    return (cases.days[-1] - into_next).item()
+    return (cases.days[-1] - (0 if _are_weeks(cases) else into_next)).item()
+
+
+def _are_weeks(cases: Cases) -> bool:
+    """Whether the data are published by the week, as daily ones that slowed down are not."""
+    slowed = any(odd.kind == "weekly" for odd in cases.oddities)
+    return len(cases.days) > 1 and not (cases.days % WEEK).any() and not slowed
 
 
 def labels(cases: Cases, days: np.ndarray) -> pd.Index:
     return to_index(to_days(cases.table.index)[0] + days, cases.dated)
+
+
+def last_week(cases: Cases) -> pd.Timestamp:
+    """Date the end of the last complete week."""
+    return labels(cases, np.array([last_complete(cases)]))[0]
 
 
 def on_days(cases: Cases, values: pd.Series, days: np.ndarray) -> np.ndarray:

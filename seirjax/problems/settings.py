@@ -156,6 +156,11 @@ class Settings:
     def names(cls) -> list[str]:
         return [setting.name for setting in fields(cls)]
 
+    @property
+    def changed(self) -> list[str]:
+        """The names of the settings that differ from their defaults."""
+        return [name for name in self.names() if getattr(self, name) != getattr(Settings(), name)]
+
     def overridden(self, choices: Mapping[str, Any]) -> "Settings":
         """Put `choices` on top of these settings, where None changes nothing.
 

@@ -66,3 +66,30 @@ def test_what_is_noted_of_most_regions_data_is_announced(winters, capsys):
     rates = table.rename(columns={"truth": "value"})
     sj.forecast(None, rates, population=5e6, all_regions=True, progress=True)
     assert capsys.readouterr().err.count("has fractions") == 1
+
+
+def test_totals_over_groups_and_over_time_add_up_the_paths():
+    flows = [
+        sj.Flow("infection", "S", "I", "beta * S * I / N"),
+        sj.Flow("recovery", "I", "R", "0.2 * I"),
+    ]
+    outputs = {f"cases_{n}": f"{x} * cumulative(infection)" for n, x in (("a", 0.7), ("b", 0.3))}
+    model = sj.Model(
+        "split",
+        compartments=["S", "I", "R"],
+        flows=flows,
+        parameters={"beta": 0.3},
+        infected=["I"],
+        outputs=outputs,
+    )
+    new = np.random.default_rng(0).poisson(np.outer([70, 30], np.exp(0.03 * np.arange(42))))
+    dates = pd.date_range("2025-01-05", periods=42)
+    table = pd.DataFrame({"date": dates, "n_a": new[0], "n_b": new[1]})
+    ahead = sj.forecast(model, table, columns={"new_cases": "n_*"}, population=1e7, weeks=2)
+    both = ahead.paths["cases_a"] + ahead.paths["cases_b"]
+    for found, target, paths in (
+        (ahead.table, "wk inc case", both),
+        (ahead.cumulative, "wk cum case", new.sum() + both.cumsum(axis=1)),
+    ):
+        upper = found[(found["target"] == target) & (found["output_type_id"] == 0.9)]["value"]
+        np.testing.assert_allclose(upper, np.quantile(paths, 0.9, axis=0), atol=0.5)

@@ -180,3 +180,45 @@ def test_no_two_tasks_share_the_id_of_a_sample(tmp_path):
     assert table.query("output_type == 'sample'")["output_type_id"].nunique() == 400
     repeated = pd.concat([each.rows for each in parts])
     assert list(faults(repeated, hub)) == ["two of its tasks share a sample's id"]
+
+
+def sundays():
+    """Rates in RespiCast's layout, up to Sunday 2025-11-30, and a hub like it."""
+    dates = pd.date_range(end="2025-11-30", periods=30, freq="7D")
+    rates = np.random.default_rng(0).poisson(np.linspace(5000, 9000, 30)) / 10
+    columns = {"target": "ILI incidence", "location": "AT", "truth_date": dates, "value": rates}
+    content = configuration("ILI incidence", "origin_date")
+    ids = content["rounds"][0]["model_tasks"][0]["task_ids"]
+    for name, first in (("origin_date", "2025-11-26"), ("target_end_date", "2025-11-23")):
+        days = pd.date_range(first, periods=9, freq="7D").strftime("%Y-%m-%d")
+        ids[name] = {"optional": list(days)}
+    ids |= {"horizon": {"optional": [-1, 0, 1, 2]}, "location": {"optional": ["AT", "BE"]}}
+    return pd.DataFrame(columns), content
+
+
+def test_a_hub_whose_weeks_end_on_sunday(tmp_path):
+    rates, content = sundays()
+    (tmp_path / "tasks.json").write_text(json.dumps(content))
+    ahead = sj.forecast(rates, disease="influenza", population=9e6, hub=tmp_path)
+    assert ahead.history("cases").iloc[-1] == pytest.approx(rates["value"].iloc[-1])
+    # As RespiCast's forecasting_weeks.csv has it, horizon 1 is the Sunday before the round.
+    weeks = ahead.submission.table[["origin_date", "horizon", "target_end_date"]].drop_duplicates()
+    expected = [["2025-12-10", 1, "2025-12-07"], ["2025-12-10", 2, "2025-12-14"]]
+    assert weeks.to_numpy().tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"truth_date": lambda x: x["truth_date"] - pd.Timedelta(days=1)}, "end on Sundays"),
+        ({"truth_date": lambda x: x["truth_date"] - pd.Timedelta(weeks=52)}, "has no round"),
+        ({"location": "FR"}, "no location for FR"),
+        ({"target": "new deaths"}, "not clear which"),
+    ],
+)
+def test_a_hub_is_refused_before_any_fit(tmp_path, monkeypatch, change, reason):
+    rates, content = sundays()
+    (tmp_path / "tasks.json").write_text(json.dumps(content))
+    monkeypatch.delattr("seirjax.forecasting.forecast.fit_cases")
+    with pytest.raises(sj.InputError, match=reason):
+        sj.forecast(rates.assign(**change), population=9e6, hub=tmp_path)

@@ -130,6 +130,7 @@ def read_regions(
         cases = reader.read(None, start, end)
         return {cases.region or Path(cases.source).stem: cases}
     results: dict[str, Cases | InputError] = {}
+    reader.reading |= {"only": [only] if isinstance(only, str) else list(only)} if only else {}
     for name in [only] if isinstance(only, str) else only or reader.regions:
         try:
             results[name] = reader.read(name, start, end)
@@ -183,8 +184,7 @@ class _Reader:
         # Other files and covariates have no versions, and are cut at that day.
         if self.as_of is not None:
             cases = known_until(cases, parse_moment(self.as_of, cases.dated, "--as-of"))
-        cut = {"region": name, "start": start, "end": end}
-        reading = self.reading | {key: str(x) for key, x in cut.items() if x is not None}
+        reading = self.reading | ({} if name is None else {"region": name})
         return replace(cases, reading=reading).window(start, end)
 
     def _whole(self, name: str | None, end: Moment | None) -> Cases:
@@ -248,6 +248,12 @@ class _Reader:
             oddities=(*cases.oddities, *mistyped),
             region=example.region if example else place.name or None,
             codes=place.codes,
+            headers={
+                name: column.header
+                for each in self.publications
+                for name, column in each.counts.items()
+                if None in column.headers
+            },
             population=people,
             source=", ".join(dict.fromkeys(source.origin for source in self.sources)),
             notes=tuple(map(for_caller, dict.fromkeys(notes))),
@@ -352,7 +358,9 @@ def _keywords(
     def origin(source: Source) -> str:
         if not isinstance(source.content, Path):
             return ""
-        return str(Path(source.origin or source.content).expanduser().absolute())
+        path = Path(source.origin or source.content).expanduser()
+        # An example or a download keeps its name.
+        return str(path.absolute()) if path.exists() and not source.example else source.origin
 
     given = {each.name: getattr(options, each.name) for each in fields(options)}
     given |= {

@@ -159,7 +159,7 @@ def stored_common(result: Any, migrations: Migrations) -> Content:
         "notes": list(map(str, result.notes)),
         "warning_codes": list(map(code_of, result.warnings)),
         "note_codes": list(map(code_of, result.notes)),
-        "settings": _stored_settings(result.settings),
+        "settings": stored_settings(result.settings),
     }
 
 
@@ -199,11 +199,11 @@ def opened_scenario(file: Any, model: Model | None) -> Scenario | None:
 
 def custom_settings(settings: Settings) -> list[str]:
     """Name the settings that are Python objects, which a file cannot keep."""
-    stored = _stored_settings(settings).items()
+    stored = stored_settings(settings).items()
     return [name for name, x in stored if x == _CUSTOM or f'"{CUSTOM}' in json.dumps(x)]
 
 
-def _stored_settings(settings: Settings) -> Content:
+def stored_settings(settings: Settings) -> Content:
     stored = plain({name: getattr(settings, name) for name in Settings.names()})
     for name, value in stored.items():
         try:

@@ -206,7 +206,11 @@ def faults(table: pd.DataFrame, hub: Round, counted: bool = True) -> Iterator[st
 
 def _faults_in_task(rows: pd.DataFrame, task: Task, hub: Round, counted: bool) -> Iterator[str]:
     targets = {name for each in task.target_metadata for name in each.target_keys or ()}
-    if rows.empty and not any(task.task_ids.get(name, Choices()).required for name in targets):
+    # Where any location may be left out, so may all, as with one of RespiCast's two targets.
+    places = task.task_ids.get("location", Choices())
+    optional = len(hub.model_tasks) > 1 and places.optional and not places.required
+    needed = any(task.task_ids.get(name, Choices()).required for name in targets)
+    if rows.empty and (optional or not needed):
         return
     for name, choices in task.task_ids.items():
         if name != hub.round_id and (lacking := set(choices.required or ()) - set(rows[name])):

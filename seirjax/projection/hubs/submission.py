@@ -155,9 +155,9 @@ def of_its_disease(fit: Fit, targets: Sequence[str]) -> list[str]:
     return kept
 
 
-def week_ending(date: pd.Timestamp, horizon: int) -> pd.Timestamp:
-    """Find a horizon's Saturday. That of 0 is the round's date, or the last before it."""
-    return date + pd.Timedelta(days=WEEK * horizon - (date.day_of_week + 2) % WEEK)
+def week_ending(date: pd.Timestamp, horizon: int, weekday: int = 5) -> pd.Timestamp:
+    """Find a horizon's Saturday, or other weekday. That of 0 is the last up to the round's date."""
+    return date + pd.Timedelta(days=WEEK * horizon - (date.day_of_week - weekday) % WEEK)
 
 
 def words_in(text: str) -> set[str]:
