@@ -51,6 +51,7 @@ nav:
       - tutorials/estimate-r.md
       - tutorials/first-wave.md
       - tutorials/own-model.md
+      - tutorials/plan.md
   - How to fit:
       - data.md
       - reproduction.md
@@ -68,6 +69,7 @@ nav:
       - hubs.md
   - How to run scenarios:
       - what-if.md
+      - planning.md
       - simulating.md
       - policies.md
       - batches.md

@@ -19,6 +19,7 @@ PARTS = (
     "commands",
     "draws",
     "projection",
+    "plans",
     "batch",
     "models",
     "drift",

@@ -29,6 +29,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 JHU = ROOT.parent / "shared/data/jhu"
 NOTEBOOK_PAGE, JHU_PAGE = "docs/tutorials/estimate-r.md", "docs/tutorials/first-wave.md"
+PLAN_PAGE = "docs/tutorials/plan.md"
 NOTEBOOK = (ROOT / NOTEBOOK_PAGE).with_suffix(".ipynb")
 PAGES = [
     "README.md",
@@ -36,6 +37,7 @@ PAGES = [
     NOTEBOOK_PAGE,
     JHU_PAGE,
     "docs/tutorials/own-model.md",
+    PLAN_PAGE,
     "docs/data.md",
     "docs/reproduction.md",
     "docs/fitting.md",
@@ -43,6 +45,7 @@ PAGES = [
     "docs/small-outbreaks.md",
     "docs/simulating.md",
     "docs/what-if.md",
+    "docs/planning.md",
     "docs/policies.md",
     "docs/batches.md",
     "docs/sensitivity.md",
@@ -108,7 +111,7 @@ def run(page: str, draw: bool = False) -> list[Result]:
             Path("jhu").symlink_to(JHU)
         if page == "docs/petab.md":
             Path("data").symlink_to(ROOT / "data")
-        if page == "README.md":
+        if page in ("README.md", PLAN_PAGE):
             Path("fits").symlink_to(ROOT / "fits")
         for result in results:
             with contextlib.redirect_stdout(io.StringIO()) as printed:

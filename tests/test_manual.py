@@ -51,6 +51,12 @@ def test_the_first_wave_shows_what_its_code_prints():
     check(manual.JHU_PAGE)
 
 
+@pytest.mark.usefixtures("shared")
+@pytest.mark.study
+def test_the_plans_for_switzerland_are_those_that_the_tutorial_shows():
+    check(manual.PLAN_PAGE)
+
+
 @pytest.mark.slow
 def test_the_notebook_is_its_tutorial_with_tables_and_figures():
     fresh = manual.notebook(check(manual.NOTEBOOK_PAGE))["cells"]

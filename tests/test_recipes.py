@@ -7,7 +7,6 @@ import jax
 import make_manual as manual
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 pytestmark = pytest.mark.slow
 
@@ -21,24 +20,8 @@ def run(place):
     return names
 
 
-def peak_in_care(cut):
-    def change(t, y):
-        infections = 0.4 * (1 - np.interp(t, np.arange(len(cut)), cut)) * y[0] * y[1] / 1e5
-        return [-infections, infections - 0.2 * y[1], 0.001 * y[1] - y[2] / 10]
-
-    return solve_ivp(change, (0, 365), [99_900, 100, 0], rtol=1e-7, max_step=1).y[2].max()
-
-
-def test_the_schedule_keeps_within_capacity_and_no_much_lighter_one_does():
-    cut = np.asarray(run(1)["cut"])
-    assert peak_in_care(cut) < 30 < peak_in_care(0.95 * cut)
-    # Nor does a steady cut of the same cost, whenever it is lifted.
-    for days in range(60, 181, 20):
-        assert peak_in_care(np.append(np.full(days, np.sqrt((cut**2).sum() / days)), 0)) > 30
-
-
 def test_the_network_finds_the_control_of_sars():
-    names = run(2)
+    names = run(1)
     learnt, totals = names["learnt"], names["totals"]
     assert learnt["cases"].to_numpy()[::2] == pytest.approx(totals, abs=0.08 * totals[-1])
     # Riley et al. (2003) give 2.7 at first, and Wallinga and Teunis (2004) 0.7 under control.

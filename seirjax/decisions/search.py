@@ -5,6 +5,7 @@ the best of them side by side, on a few draws. SLSQP then meets the constraints,
 would only come near. Last, each limit is shifted until the exact solver, on all draws, agrees.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -32,17 +33,17 @@ class Stage(NamedTuple):
     sharpness: float
 
 
-_ROUGH, _MIDDLE, _FINE = Stage(8, 30.0), Stage(32, 100.0), Stage(512, 1000.0)
+_ROUGH, _MIDDLE, _FINE = Stage(8, 30.0), Stage(16, 100.0), Stage(512, 1000.0)
 _POINTS, _LEVELS, _STARTS = 128, 9, 8
 _ADAM_STEPS, _ADAM_RATE, _PENALTY = 40, 0.08, 20.0
 # With draws, only so many of the starts are followed to their end.
 _FOLLOWED, _FEW_LEVERS = 3, 4
 # These are in the units of the scaled aims, and of the levers' ranges.
 _MET, _CLOSE, _BINDS, _DISTINCT, _INSIDE = 1e-7, 5e-4, 2e-3, 0.1, 1e-6
-_NEARLY, _NEAR, _NEWTON_STEPS = 1e-5, 0.2, 4
+_NEARLY, _NEAR, _NEWTON_STEPS = 1e-5, 0.2, 6
 # SLSQP is stopped after so many points with no gain in its objective plus this many violations.
-_PATIENCE, _EXACT_PENALTY = 40, 10.0
-_MOST_SHIFTS, _MOST_ITERATIONS = 8, 200
+_PATIENCE, _EXACT_PENALTY = 20, 10.0
+_MOST_SHIFTS, _MOST_POINTS = 8, 400
 # The share of a plan's draws that may have no solution, and the value of a plan with more.
 _MOST_FAILED, _FAILED = 0.05, 1e6
 
@@ -82,14 +83,18 @@ def search(
     """Minimise the first aim, subject to the others. `known` are levers to start from as well."""
     land = _Landscape(surface, aims, space)
     given = [np.linalg.lstsq(land.basis, levers - land.origin)[0].clip(0, 1) for levers in known]
-    points = land.best_points()
+    points = land.best_points(given)
     # The points alone cover a single lever finely.
     points = land.descended(points) if points.shape[1] > 1 else points
-    starts = _distinct(list(points), _FOLLOWED if surface.count > 1 else None)
-    ends = [land.solved(start, _MIDDLE, 1e-5) for start in [*starts, *given]]
+    ends, is_single = list[Point](), surface.count == 1
+    for start in _distinct(list(points), None if is_single else _FOLLOWED):
+        ends.append(land.solved(start, _MIDDLE, 1e-5 if is_single else 1e-4))
+        # Draws are dear, so two starts that end alike will do.
+        if not is_single and len(_distinct(ends, None)) < len(ends):
+            break
     ends.sort(key=lambda point: land.rank(point, _MIDDLE))
     # One run is cheap, and sharp peaks can change which of its optima is best.
-    finalists = [] if surface.count > 1 else _distinct(ends, _FOLLOWED)
+    finalists = _distinct(ends, _FOLLOWED) if is_single else []
     ends = [land.solved(point, _FINE, 1e-9) for point in finalists] or ends[:1]
     return land.made_exact(min(ends, key=lambda point: land.rank(point, _FINE)))
 
@@ -170,7 +175,7 @@ class _Landscape:
         values = self.at(point, stage)[0]
         return _violation(values, _NEARLY), values[0]
 
-    def best_points(self) -> Float[Array, "starts free"]:
+    def best_points(self, given: Sequence[Point]) -> Float[Array, "starts free"]:
         """Try points all over the cube and along its diagonal, and scale the aims by them."""
         free = self.basis.shape[1]
         count = min(_POINTS * (1 if self.surface.count > 1 else 4), 32 ** min(free, 2))
@@ -178,7 +183,7 @@ class _Landscape:
         # A budget may allow only small values of many levers.
         spread = quasi_random(count - _LEVELS, free, 0).T
         spread[::4] *= np.linspace(0.05, 1, len(spread[::4]))[:, None]
-        points = np.concatenate([levels, spread])
+        points = np.vstack([levels, spread, *given])
         summed = self.summed(points, _ROUGH)
         if np.isnan(summed[:, 0, 0]).all():
             raise NoResultError(
@@ -232,11 +237,16 @@ class _Landscape:
                 [over @ gradients / total, gradients[plain]]
             )
 
-        point = _slsqp(objective, self._projected(start, stage), tolerance)
+        def lowest(start: Point) -> Point:
+            ends = _slsqp(objective, self._projected(start, stage), tolerance)
+            ends[1] = self._projected(ends[1], stage)
+            return min(ends, key=lambda point: self.rank(point, stage))
+
+        point = lowest(start)
         if not self.rank(point, stage)[0]:
             return point
-        nearest = _slsqp(violation, point, max(tolerance, 1e-7))
-        return nearest if self.rank(nearest, stage)[0] else _slsqp(objective, nearest, tolerance)
+        nearest = _slsqp(violation, point, max(tolerance, 1e-7))[0]
+        return nearest if self.rank(nearest, stage)[0] else lowest(nearest)
 
     def _projected(self, point: Point, stage: Stage) -> Point:
         """Step just inside limits that are just broken, where SLSQP's line search would stall."""
@@ -254,6 +264,7 @@ class _Landscape:
     def made_exact(self, point: Point) -> Found:
         """Shift each limit by what smoothing, long steps and few draws hide, and solve again."""
         tried, constraints = [], self.aims[1:]
+        misses, close = 0, _CLOSE / 2 if len(point) <= _FEW_LEVERS else 4 * _CLOSE
         is_cheap = self.surface.count == 1 or len(point) <= _FEW_LEVERS
         for turn in range(_MOST_SHIFTS):
             values = self.surface.exact(self.levers(point))
@@ -263,16 +274,17 @@ class _Landscape:
             excess = np.array([aim.excess(x) for aim, x in zip(self.aims, values, strict=True)])
             excess[0], smooth = 0.0, self.at(point, _FINE)[0]
             met = _violation(excess / self.scales, 1e-9)
-            binds = (smooth > -_BINDS) | (excess / self.scales > -_BINDS)
+            binds = (smooth > -_BINDS) | (excess / self.scales > -2 * _BINDS)
             tried.append(
                 ((met, self.aims[0].sign * self.aims[0].value(values[0])), point, values, binds)
             )
-            slack = (smooth > -_BINDS) & (excess / self.scales < -_CLOSE)
+            slack = (smooth > -_BINDS) & (excess / self.scales < -close * 3**misses)
             settled = not (met or slack[1:].any()) or (turn and _violation(smooth, _BINDS))
             if settled and (turn or self.surface.count == 1):
                 break
-            # Each turn aims further inside, so that the last ones end there.
-            inside = self.scales * np.where(self.curved, _CLOSE / 20 * 3**turn, _INSIDE * bool(met))
+            # Each miss aims further inside, so that the last turns end there.
+            misses += bool(met and turn)
+            inside = self.scales * np.where(self.curved, close / 4 * 3**misses, _INSIDE * bool(met))
             shifts = excess + self.limits - self.summed(point[None], _FINE)[0, :, 0] + inside
             self.shifts[1:] = np.nan_to_num(shifts[1:], posinf=0.0, neginf=0.0)
             point = self.solved(point, _FINE, 1e-8 if is_cheap else 1e-5)
@@ -296,17 +308,20 @@ def _violation(values: Array, allowed: float = _MET) -> float:
 
 def _slsqp(
     function: Callable[[Point], tuple[Array, Array]], start: Point, tolerance: float
-) -> Point:
-    """Minimise the first of a function's values, with none of the others over 0."""
-    merits: list[float] = []
-    seen: list[tuple[tuple[float, float], Point]] = []
+) -> list[Point]:
+    """Minimise the first of a function's values, with none of the others over 0.
+
+    It gives the best point that is feasible or nearest to it, and the best of the last few, which
+    may lie just outside a limit.
+    """
+    points, objectives, excesses = list[Point](), list[float](), list[float]()
 
     def objective(point: Point) -> tuple[float, Array]:
         values, gradients = function(point := point.clip(0, 1))
-        seen.append(((_violation(values, max(tolerance, _MET)), values[0]), point))
-        merits.append(values[0] + _EXACT_PENALTY * np.maximum(values[1:], 0).sum())
-        # On a kink, or with no feasible point, SLSQP would go on without gaining.
-        if min(merits) > min(merits[:-_PATIENCE], default=np.inf) - _PATIENCE * tolerance:
+        points.append(point)
+        objectives.append(values[0])
+        excesses.append(math.sqrt(_violation(values, max(tolerance, _MET))))
+        if _has_stalled(np.array(objectives), np.array(excesses), tolerance):
             raise StopIteration
         return values[0], gradients[0].copy()
 
@@ -323,7 +338,18 @@ def _slsqp(
             method="SLSQP",
             bounds=[(0, 1)] * len(start),
             constraints=[limits] if len(function(start)[0]) > 1 else [],
-            options={"maxiter": _MOST_ITERATIONS, "ftol": tolerance},
+            options={"maxiter": _MOST_POINTS, "ftol": tolerance},
         )
-    best = min(seen, key=lambda each: each[0])[1]
-    return np.where(best < 1e-9, 0.0, np.where(best > 1 - 1e-9, 1.0, best))
+    merits = (objectives + _EXACT_PENALTY * np.array(excesses))[-_PATIENCE:]
+    found = [points[np.lexsort([objectives, excesses])[0]], points[merits.argmin() - len(merits)]]
+    return [np.where(x < 1e-9, 0.0, np.where(x > 1 - 1e-9, 1.0, x)) for x in found]
+
+
+def _has_stalled(objectives: Array, excesses: Array, tolerance: float) -> bool:
+    """On a kink, or with no feasible point, SLSQP would go on without gaining."""
+    if len(objectives) < 2 * _PATIENCE:
+        return False
+    merits = objectives + _EXACT_PENALTY * excesses
+    change = merits[-_PATIENCE:].min() - merits[-2 * _PATIENCE : -_PATIENCE].min()
+    is_far = excesses.min() > max(_BINDS, 0.99 * excesses[:-_PATIENCE].min())
+    return is_far or abs(change) < _PATIENCE * tolerance or len(merits) > _MOST_POINTS
