@@ -10,8 +10,8 @@ from seirjax.decisions.aims import Aim, constraint_of, constraints_of, objective
 from seirjax.decisions.levers import paths_of, ranges_of
 from seirjax.decisions.links import Links, linked_levers, links_of, model_constraints
 from seirjax.decisions.result import NEAREST, PLAN, SIMPLE_RULE, Plan
-from seirjax.decisions.search import Space, search
-from seirjax.decisions.simple_rule import simple_rule
+from seirjax.decisions.search import Found, Space, search
+from seirjax.decisions.simple_rule import Rule, simple_rule
 from seirjax.decisions.surface import Surface, with_levers
 from seirjax.decisions.verdict import Verdict
 from seirjax.errors import InputError
@@ -32,6 +32,8 @@ from seirjax.runtime.threads import computing_on
 
 # How far past its last report a fit is planned for, unless the user says.
 _DAYS_AHEAD = 182
+# Fresh draws that refute a plan join the search, and so many sets of them are tried.
+_MOST_CHECKS = 3
 
 
 def optimize(
@@ -170,24 +172,28 @@ def _planned(
     given = pairing.given
     known = with_levers(links.ensemble, actions)
     problems = _without_the_past(links.ensemble, given, actions, problems)
-    rule, whole = simple_rule(known, actions.levers), Space.whole(len(actions.levers))
-    fresh = pairing
-    if known.count > 1 or given.vary:
-        fresh = Pairing(source, replace(given, seed=(given.seed + 1) % 2**32), progress)
-    plans, rules = list[Verdict](), list[Verdict | None]()
-    with stage(progress, "Searching") as report:
-        for aims in problems:
-            surface = Surface(pairing, actions, links, [aim.term for aim in aims])
-            simple = search(surface, aims, rule.space) if rule else None
-            starts = [each.found.levers for each in plans[-1:]] + (
-                [simple.levers] if simple else []
-            )
-            found = search(surface, aims, whole, starts)
-            verdicts = [Verdict.of(surface, aims, x, fresh, stated) for x in (found, simple) if x]
-            # The simple rule is a plan too.
-            plans.append(min(verdicts, key=lambda each: each.rank))
-            rules.append(verdicts[1] if simple else None)
-            report(len(plans), len(problems))
+    rule, fresh, spent = simple_rule(known, actions.levers), pairing, list[Pairing]()
+    for check in range(1, _MOST_CHECKS + 1):
+        if known.count > 1 or given.vary:
+            fresh = Pairing(source, replace(given, seed=(given.seed + check) % 2**32), progress)
+        plans, rules = list[Verdict](), list[Verdict | None]()
+        with stage(progress, "Searching") as report:
+            for aims in problems:
+                surface = Surface(pairing, actions, links, [aim.term for aim in aims], spent)
+                verdicts = [
+                    Verdict.of(surface, aims, found, fresh, stated)
+                    for found in _searched(surface, aims, rule, plans[-1:])
+                ]
+                # The simple rule is a plan too.
+                plans.append(min(verdicts, key=lambda each: each.rank))
+                rules.append(verdicts[1] if rule else None)
+                report(len(plans), len(problems))
+        if check == _MOST_CHECKS or not any(each.is_refuted for each in plans):
+            break
+        spent.append(fresh)
+    if spent:
+        text = "Fresh draws broke a limit, so they joined the search, and others checked the plan."
+        actions.findings.append(note("searched-again", text))
     place = next((place for place, each in enumerate(plans) if each.feasible), 0)
     best, simplest = plans[place], rules[place]
     shown = {PLAN if best.feasible else NEAREST: best, SIMPLE_RULE: simplest}
@@ -212,6 +218,15 @@ def _planned(
         notes=(*worded(findings, "note"), *remarks.kept(projection.notes)),
         warnings=[*worded(findings, "warning"), *remarks.kept(projection.warnings)],
     )
+
+
+def _searched(
+    surface: Surface, aims: Sequence[Aim], rule: Rule | None, earlier: Sequence[Verdict]
+) -> list[Found]:
+    """Find the best plan, and then give the best by the simple rule too."""
+    simple = [search(surface, aims, rule.space)] if rule else []
+    starts = [each.levers for each in (*simple, *(plan.found for plan in earlier))]
+    return [search(surface, aims, Space.whole(len(surface.low)), starts), *simple]
 
 
 def _without_the_past(

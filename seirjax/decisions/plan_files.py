@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from seirjax.io.scenario_file import scenario_to_table
 from seirjax.model.entries import plain
 from seirjax.model.scenarios.changes import with_parameters
 from seirjax.model.scenarios.scenario import Scenario
-from seirjax.projection.changes import changed
+from seirjax.projection.changes import changed, spoken_change
 from seirjax.projection.ensemble import Ensemble
 from seirjax.projection.plan_file import SavedPlan, write_plan
 from seirjax.projection.sources import Assumptions
@@ -27,15 +26,20 @@ PLAN_FILE = "plan.toml"
 _SOURCE = "source"
 
 
-def at_estimates(source: Fit | Scenario, days: int, changes: Sequence[Any]) -> Scenario:
-    """Make the changes to the source's own scenario, less any that only a fit's draws can take."""
+def at_estimates(
+    source: Fit | Scenario, days: int, changes: Sequence[Any]
+) -> tuple[Scenario, list[str]]:
+    """Make the changes to the source's own scenario, and list those that only draws can take."""
     scenario = source.scenario if isinstance(source, Fit) else source
-    ensemble = Ensemble(replace(scenario, days=days), 1)
+    ensemble, skipped = Ensemble(replace(scenario, days=days), 1), []
     with computing_on("cpu"):
         for change in changes:
-            with suppress(*[InputError] * isinstance(source, Fit)):
+            try:
                 ensemble = changed(ensemble, change)
-        return with_parameters(ensemble.scenario, {n: x[0] for n, x in ensemble.columns.items()})
+            except InputError:
+                skipped.append(spoken_change(change))
+        drawn = {name: x[0] for name, x in ensemble.columns.items()}
+        return with_parameters(ensemble.scenario, drawn), skipped
 
 
 def saved_plan(

@@ -1,5 +1,6 @@
 """`Plan`: the levers that a search chose, what they achieve, and what holds them back."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
@@ -16,6 +17,7 @@ from seirjax.errors import NoResultError
 from seirjax.findings import warning
 from seirjax.fitting.result import Fit
 from seirjax.io.files import staged, write_csv
+from seirjax.io.readable import listed
 from seirjax.io.scenario_file import scenario_to_table
 from seirjax.io.shown import Shown
 from seirjax.model.scenarios.scenario import Scenario
@@ -48,14 +50,19 @@ class Plan(Shown):
     rule_words: str
 
     def __post_init__(self) -> None:
-        stated = self.source.scenario if isinstance(self.source, Fit) else self.source
-        if self.feasible and scenario_to_table(stated) is None:
-            text = f"The model holds Python functions, so no {PLAN_FILE} can be written."
-            self.warnings.append(warning("plan-file", text))
-        elif self.feasible and self._is_uncertain and not self._saved:
-            text = f"No file can hold these changes, so {PLAN_FILE} will have no uncertainty."
-            self.warnings.append(warning("plan-file", text))
+        if self.feasible:
+            self.warnings.extend(warning("plan-file", text) for text in self._lacking())
         super().__post_init__()
+
+    def _lacking(self) -> Iterator[str]:
+        """Say what of the plan its file will not hold."""
+        scenario, skipped = self._at_estimates
+        if scenario_to_table(scenario) is None:
+            yield f"The model holds Python functions, so no {PLAN_FILE} can be written."
+        elif self._is_uncertain and not self._saved:
+            yield f"No file can hold these changes, so {PLAN_FILE} will have no uncertainty."
+        if skipped:
+            yield f"Only `project` can make {listed(skipped)}, so `simulate` runs the plan without."
 
     @property
     def feasible(self) -> bool:
@@ -102,9 +109,13 @@ class Plan(Shown):
         self._require_feasible()
         return self.actions.changes(self.actions.numbers(self.best.found.levers))
 
-    @cached_property
+    @property
     def scenario(self) -> Scenario:
         """The plan as a scenario for `simulate`, with a fit's parameters at their estimates."""
+        return self._at_estimates[0]
+
+    @cached_property
+    def _at_estimates(self) -> tuple[Scenario, list[str]]:
         return at_estimates(self.source, self._baseline.days, [*self.given.changes, *self.changes])
 
     @cached_property

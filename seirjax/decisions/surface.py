@@ -131,11 +131,22 @@ def gradients(
 class Surface:
     """Formulas of a plan's draws, at any values of its levers. Use it in 64-bit mode.
 
+    Args:
+        more: Further draws, which count in exact values and have no gradients.
+
     Attributes:
         rolled: Whether each term needs a rollout, and is no plain formula of values.
     """
 
-    def __init__(self, pairing: Pairing, actions: Actions, links: Links, terms: Sequence[str]):
+    def __init__(
+        self,
+        pairing: Pairing,
+        actions: Actions,
+        links: Links,
+        terms: Sequence[str],
+        more: Sequence[Pairing] = (),
+    ):
+        self.pairings = [pairing, *more]
         self.pairing, self.actions, self.links, self.terms = pairing, actions, links, list(terms)
         self.low, self.high = np.transpose([(each.low, each.high) for each in actions.levers])
         ensemble, on_cpu = links.ensemble, pairing.given.on_cpu
@@ -221,7 +232,11 @@ class Surface:
         self, levers: Float[Array, " levers"], pairing: Pairing | None = None
     ) -> list[Float[Array, " draws"]]:
         """Each term in the draws that have one, by the plan's own changes and checked steps."""
-        pairing, named = pairing or self.pairing, self.actions.named(levers)
+        parts = [self._exact(levers, each) for each in ([pairing] if pairing else self.pairings)]
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+    def _exact(self, levers: Float[Array, " levers"], pairing: Pairing) -> list[Array]:
+        named = self.actions.named(levers)
         ensemble = pairing.scenario(self.actions.changes(self.actions.numbers(levers)))
         known = with_levers(ensemble, self.actions)
 

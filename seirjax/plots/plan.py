@@ -66,7 +66,7 @@ def _with_limits(result: Any, panel: Panel) -> Panel:
         series = aim.term.partition("@")[0].removeprefix("peak.")
         if aim.term.startswith("peak.") and series == panel.title:
             limits = panel.limits[0], max(panel.limits[1], 1.05 * aim.limit)
-            layers = [*panel.layers, rule(aim.limit, panel.times, "Limit")]
+            layers = [*panel.layers, rule(aim.limit, panel.times, "Limit")._replace(kind="dashed")]
             panel = replace(panel, layers=layers, limits=limits)
     return panel
 

@@ -302,13 +302,13 @@ def _stacked(names: tuple[str, ...]) -> Output:
 
 
 def _atom(ensemble: Ensemble, text: str) -> Output:
-    if text in ensemble.values:
-        return Output(lambda runs: runs.values[text], reads=(text,))
     if elements := elements_of(ensemble, text):
         raise InputError(
             f"{text} has {len(elements)} values. Write sum({text}) or mean({text}), or name one, "
             f"such as {elements[0]}."
         )
+    if text in ensemble.values:
+        return Output(lambda runs: runs.values[text], reads=(text,))
     return replace(_single(ensemble, text), parts=(text,))
 
 

@@ -52,6 +52,7 @@ def test_levers_become_changes_from_the_plan_s_start(choose, more, changes):
         ({"choose": "x=0:1", "scale": "beta=x*y@3"}, "Unknown name 'y'"),
         ({"minimize": None}, "needs one aim"),
         ({"minimize": "cut", "weekly": "cut"}, r"Write sum\(cut\)"),
+        ({"choose": "beta=0:1", "minimize": "beta", "weekly": "beta"}, r"Write sum\(beta\)"),
         ({"minimize": "sum(peak.I)"}, "has none"),
         ({"subject_to": "peak.I"}, "compares nothing"),
         ({"subject_to": "cut == 0.5"}, "compares two things"),
