@@ -76,7 +76,8 @@ def test_the_mean_and_the_tail(tail, worst):
     best = sj.optimize(TOWN, "cut=0:0.5", minimize="peak.I / N + 2 * cut^2", vary=VARY, tail=tail)
     cuts = np.linspace(0, 0.5, 1001)[:, None]
     losses = (peak(np.linspace(worst, 3.5, 501) * (1 - cuts)) / PEOPLE + 2 * cuts**2).mean(axis=1)
-    assert best.levers["cut"] == pytest.approx(cuts[losses.argmin(), 0], abs=1e-3)
+    # The optimum is flat, and peaks of whole days ripple about the closed form.
+    assert best.levers["cut"] == pytest.approx(cuts[losses.argmin(), 0], abs=3e-3)
     assert best.aims["value"][0] == pytest.approx(losses.min(), rel=1e-3)
 
 
