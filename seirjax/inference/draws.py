@@ -1,8 +1,8 @@
-"""Draws from the posterior by randomized maximum a posteriori (Oliver, He and Reynolds 1996).
+"""Draws from the posterior by randomized maximum a posteriori (Ba et al. 2021).
 
 Each draw is the fit done again from its mode, with the reports and the priors perturbed at random.
 So it stays in a curved valley, which a draw of Laplace's normal distribution would leave.
-Importance weights, to the order of Gauss-Newton (Ba et al. 2022), check the draws.
+Importance weights, to the order of Gauss-Newton, check the draws.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,7 @@
 """The posterior that draws follow: the model's own, widened as a fit's intervals are.
 
 Where a series' errors are larger or more correlated than its likelihood assumes, that likelihood is
-raised to a power under 1 (Ribatet, Cooley and Davison 2012). The least pulls that keep the mode in
+raised to a power under 1. The least pulls that keep the mode in
 its place are then added, so that draws are centred on the estimates.
 """
 
