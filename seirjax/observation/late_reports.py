@@ -10,6 +10,8 @@ from scipy.special import gammainc
 
 from seirjax.data.cases import Cases
 from seirjax.data.completeness import until_complete
+from seirjax.data.reporting.dates import imputed_onsets
+from seirjax.data.timeline import to_days
 from seirjax.errors import InputError
 from seirjax.findings import Finding, warning
 from seirjax.model.arrays import Array
@@ -74,6 +76,16 @@ def sd_of_share(cases: Cases, column: str, days: Float[Array, " days"]) -> Float
     """Give the standard error of the logarithm of `share_reported`."""
     sd = _on_days(cases, (*cases.completeness_sd.get(column, ()), 0.0), days)
     return np.minimum(sd, _WIDEST)
+
+
+def imputed_counts(cases: Cases, column: str) -> Float[Array, " rows"]:
+    """Count for each row the cases whose onset was imputed."""
+    days = to_days(cases.table.index)
+    if column not in cases.versions:
+        return 0.0 * days
+    versions = cases.versions[column]
+    found = imputed_onsets(versions, np.union1d(days, versions.day[~np.isnan(versions.day)]))
+    return found.reports().reindex(days, fill_value=0.0).to_numpy()
 
 
 def _on_days(cases: Cases, by_age: tuple[float, ...], days: Float[Array, " days"]) -> Array:

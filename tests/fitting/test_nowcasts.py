@@ -52,6 +52,15 @@ def test_the_delays_uncertainty_widens_the_last_r_and_the_nowcast(tmp_path):
     np.testing.assert_allclose(weeks, 3500, rtol=0.1)
 
 
+def test_a_day_with_imputed_onsets_may_end_below_its_count():
+    listed = steady(range(5)).reset_index(drop=True)
+    listed.loc[listed.index[-300::2], "onset_date"] = pd.NaT
+    day = sj.rt(listed, generation=(5, 2)).fitted.iloc[-8]
+    # About ten of its twenty cases are imputed, and scatter as a Poisson count does.
+    assert day["new_cases_nowcast_lower"] == pytest.approx(14, abs=3)
+    assert day["new_cases_nowcast_upper"] == pytest.approx(27, abs=3)
+
+
 def test_counts_that_are_revised_down_are_nowcast_below_what_is_reported():
     ends = pd.date_range("2024-01-06", periods=20, freq="7D")
     rows = [

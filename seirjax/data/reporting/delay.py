@@ -119,8 +119,9 @@ class _Model:
         if (after < before)[self.own].any():
             self.counts.append((np.maximum(before - after, 0), np.where(after >= 0, before, 0)))
         delay = delays[self.rows, self.dates]
-        # With no effects, every delay is as likely as any other.
-        self.hazard = Hazard(self._effects(delay - 1), -np.log(delay))
+        # With no effects, every delay is as likely as any other. Weekly steps give so few cells
+        # that one large revision would decide a hazard.
+        self.hazard = Hazard(self._effects(delay - 1), -np.log(delay), robust=triangle.step > 1)
 
     def _effects(self, delay: Int[np.ndarray, " cells"]) -> list[Effect]:
         days, weekday = self.triangle.days, self.dates % _WEEK

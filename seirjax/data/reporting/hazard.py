@@ -9,6 +9,8 @@ from jaxtyping import Float, Int
 # On the logit scale. A wider effect than this is as good as all or nothing.
 _WIDEST = 5.0
 _LONGEST_STEP, _TOLERANCE, _MOST_ITERATIONS = 3.0, 0.02, 40
+# Huber's limit in sd, and a variance that is added so that a single late case is no outlier.
+_OUTLYING, _FEW = 2.0, 4.0
 
 
 class Effect(NamedTuple):
@@ -35,9 +37,15 @@ class Estimate(NamedTuple):
 
 
 class Hazard:
-    """The chance of an event in each cell, as a sum of effects on the logit scale."""
+    """The chance of an event in each cell, as a sum of effects on the logit scale.
 
-    def __init__(self, effects: Sequence[Effect], offset: Float[np.ndarray, " cells"]) -> None:
+    If `robust`, cells that lie far off count for less, by Huber's weights.
+    """
+
+    def __init__(
+        self, effects: Sequence[Effect], offset: Float[np.ndarray, " cells"], robust: bool
+    ) -> None:
+        self.robust = robust
         effects = [Effect(np.zeros(len(offset), int), _WIDEST), *effects]
         self.offset, self.guesses = offset, np.array([each.sd for each in effects]) ** 2
         self.sizes = np.array([each.levels.max() + 1 for each in effects])
@@ -82,9 +90,14 @@ class Hazard:
         coefficients, _, variances, dispersion = like or (np.zeros(self.size), 0, self.guesses, 1.0)
         places, terms = self.places[cells], len(self.sizes)
         left, right = np.repeat(places, terms, axis=1), np.tile(places, terms)
+        near = like is not None
         for _ in range(_MOST_ITERATIONS):
             chances = self.chances(coefficients, cells)
             residuals, weights = events - trials * chances, trials * chances * (1 - chances)
+            if self.robust and near:
+                sizes = np.abs(residuals) / np.sqrt(dispersion * (weights + _FEW))
+                trust = _OUTLYING / np.maximum(sizes, _OUTLYING)
+                residuals, weights = trust * residuals, trust * weights
             prior = self.roughness / variances[self.owner]
             information = self._tally(left, right, weights, self.size + 1)[:-1]
             covariance = np.linalg.inv(information / dispersion + prior)
@@ -92,6 +105,7 @@ class Hazard:
             step = covariance @ score
             longest = np.abs(np.append(step, 0.0)[places].sum(axis=1)).max(initial=0.0)
             coefficients = coefficients + step / max(longest / _LONGEST_STEP, 1.0)
+            near |= longest < 1
             if longest < _TOLERANCE:
                 break
             # Far from the mode, the residuals say nothing of the scatter.

@@ -32,7 +32,7 @@ from seirjax.model.arrays import Array
 from seirjax.model.scenarios.scenario import Scenario
 from seirjax.model.values import flatten, resolve
 from seirjax.model.varying.drift import WEEK, drifts, with_knots
-from seirjax.observation.late_reports import sd_of_share, share_reported
+from seirjax.observation.late_reports import imputed_counts, sd_of_share, share_reported
 from seirjax.observation.noise import count_quantile
 from seirjax.problems.final_state import state_names
 from seirjax.problems.problem import LEAD
@@ -218,11 +218,13 @@ def _nowcast(
     # A longer delay raises both the fitted count and the share of it that is still to come.
     of_fit = mean * np.sqrt(of_amounts) / np.maximum(amounts, 1e-100)
     of_share = np.nan_to_num(means) * sd_of_share(cases, column, cases.days)
-    variance = mean + dispersion * mean**2 + (of_fit + of_share) ** 2
+    imputed = imputed_counts(cases, column)
+    variance = mean + imputed + dispersion * mean**2 + (of_fit + of_share) ** 2
+    # Withdrawn and imputed cases can leave the final count below today's.
     if column in cases.versions and (cases.versions[column].added < 0).any():
         ends = [np.maximum(to_come + ndtri(level) * variance**0.5, -observed) for level in TAILS]
     else:
-        ends = [count_quantile(level, mean, variance) for level in TAILS]
+        ends = [count_quantile(level, mean + imputed, variance) - imputed for level in TAILS]
     return observed + np.stack(
         [np.maximum(to_come, -observed), np.minimum(ends[0], to_come), np.maximum(ends[1], to_come)]
     )
