@@ -95,6 +95,11 @@ def test_reports_beyond_the_bulk_are_named_and_do_not_move_the_export(late):
     assert any("ends on 2024-02-26" in note and "(row 60" in note for note in cases.notes)
 
 
+def test_a_slip_between_weekly_batches_is_beyond_the_export():
+    days = np.array([0.0, 7, 14, 21, 26])
+    assert export_date(days, np.array([90, 90, 90, 90, 1])) == 21
+
+
 def test_an_onset_beyond_the_export_is_imputed():
     listed = steady(range(5)).reset_index(drop=True)
     listed.loc[600, "onset_date"] += 60 * DAY

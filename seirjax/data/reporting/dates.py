@@ -31,7 +31,11 @@ def export_date(known: Float[np.ndarray, " rows"], sizes: np.ndarray) -> float:
     while True:
         ends = days[days < last]
         # The same weekdays are compared, since reports may come on only some of them.
-        usual = until(np.minimum(last - _WEEK, ends)) - until(ends - _WEEK)
+        reach, back = np.minimum(last, ends + _WEEK), _WEEK * np.array([[1], [2], [3]])
+        alike = until(reach - back) - until(ends - back)
+        # On weekdays that never have reports, a few are set against the whole week's.
+        closed = ~alike.any(axis=0) & (ends - days[:1].sum() >= 2 * _WEEK)
+        usual = np.where(closed, until(ends) - until(ends - _WEEK), alike[0])
         later = until(np.array(last)) - until(ends)
         if not (cut := ends[usual >= _TIMES_AS_MANY * (later + 1)]).size:
             return float(last)
