@@ -51,6 +51,7 @@ nav:
       - tutorials/estimate-r.md
       - tutorials/first-wave.md
       - tutorials/own-model.md
+      - tutorials/weekly.md
       - tutorials/plan.md
   - How to fit:
       - data.md

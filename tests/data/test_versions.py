@@ -147,3 +147,14 @@ def test_the_hubs_file_gives_its_newest_version(shared):
     cases = read_cases(shared / "data/hubs/covid_time-series.parquet", region="06")
     assert cases.table["admissions"].iloc[-1] == 36_546
     assert len(cases.versions["admissions"].issued) == 44
+
+
+def test_delays_may_be_in_any_order_and_a_hole_is_noted(read):
+    cases = read("value_1d,date,value_0d\n3,2025-01-06,NA\n2,2025-01-07,20\n,2025-01-08,10\n")
+    assert new(cases).tolist() == [3, 22, 10]
+    assert "In 1 cells, a delay has no number" in " ".join(cases.notes)
+
+
+def test_both_dates_may_be_a_spreadsheets(read):
+    text = "reference_date,report_date,confirm\n45663,45663,4\n45663,45664,8\n45664,45664,11\n"
+    assert new(read(text)).tolist() == [8, 11]

@@ -50,8 +50,9 @@ def stack_triangle(table: Table, options: Options) -> Table:
         return _stacked(table, name, {header: header for header in dates}, "", options)
     stem, unit = fold(next(iter(matches.values()))[1]), ""
     delays = {h: int(m[3]) + bool(m[2]) for h, m in matches.items() if fold(m[1]) == stem}
-    first, *_, last = [*delays, *delays][: max(2, len(delays))]
-    if first == last or delays[first] > 1 or (np.diff(list(delays.values())) != 1).any():
+    delays = dict(sorted(delays.items(), key=lambda pair: pair[1]))
+    first = next(iter(delays))
+    if len(delays) < 2 or delays[first] > 1 or (np.diff(list(delays.values())) != 1).any():
         return table
     if said := matches[first][4] or (stem if stem in ("d", "w") else ""):
         unit = "_weeks" if said.lower().startswith("w") else "_days"
@@ -63,6 +64,12 @@ def stack_triangle(table: Table, options: Options) -> Table:
     if not (timed and (named or (delays[first] == 0 and cornered and blanks == sorted(blanks)))):
         return table
     count = matches[first][1] if headers.count_meaning(matches[first][1]) else ""
+    filled = np.array([[not is_missing(cell) for cell in table.columns[h]] for h in delays])
+    if holes := (~filled & np.logical_or.accumulate(filled[::-1])[::-1]).sum():
+        note = (
+            f"In {holes:,} cells, a delay has no number though a longer one has. They add nothing."
+        )
+        table = replace(table, notes=[*table.notes, note])
     return _stacked(table, f"delay{unit}", {h: str(n) for h, n in delays.items()}, count, options)
 
 
@@ -106,7 +113,9 @@ def knowledge_header(table: Table, options: Options) -> str | None:
     found.pop(layout.resolve_header(options.columns.get("date", ""), table) or "", None)
     for header in sorted(found, key=found.__getitem__):
         sample = table.sample(header)
-        if not (mostly(sample, readings) or (found[header] != 1 and mostly(sample, is_number))):
+        # Under a bare "reported", numbers are counts, and no spreadsheet's dates.
+        numbered = found[header] != ranks["report"] or "date" in fold(header)
+        if not (mostly(sample, readings) or (numbered and mostly(sample, is_number))):
             continue
         rest = without(table, header)
         try:

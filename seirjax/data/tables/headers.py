@@ -56,7 +56,8 @@ _TIME_WORDS = _vocabulary(
     year="year years yr jahr jaar ano anio anho annee anno tahun meldejahr season",
     filler="of report reported reporting rep onset end ending number no num iso index since "
     "observation first case outbreak the in elapsed start starting beginning begin commencing "
-    "epi mmwr cdc epidemiological epidemiologica calendar ini inise inicio decimal",
+    "epi mmwr cdc epidemiological epidemiologica calendar ini inise inicio decimal "
+    "target reference",
 )
 _PLACE_WORDS = _vocabulary(
     country="country countries nation pais pays paese iso iso2 iso3",
