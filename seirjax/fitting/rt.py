@@ -100,7 +100,7 @@ def rt(
     lag = _Delay() if delay is None else _as_delay(delay)
     choices = settings | {"disease": disease, "generation": generation}
     spec = specify(None, choices, cases)
-    keywords = {
+    keywords: Any = {
         "delay": None if delay is None else list(listed_numbers(delay, "the delay")),
         "series": series,
     }

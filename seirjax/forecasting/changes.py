@@ -93,7 +93,7 @@ class Update(Shown):
     @property
     def warnings(self) -> list[str]:
         """Those of the update itself. The result has its own."""
-        found = []
+        found: list[str] = []
         if gone := [name for name in self._earlier if name not in self._pairs]:
             found.append(warning("no-result", f"There is no result any more for {listed(gone)}."))
         if self._pairs and max(days_added(o.cases, n.cases) for o, n in self._pairs.values()) <= 0:

@@ -101,7 +101,7 @@ class Forecast(Tabled):
 
     @property
     def warnings(self) -> list[str]:  # type: ignore[override]
-        return self.fit._all_warnings
+        return list(self.fit._all_warnings)
 
     @property
     def ends(self) -> pd.Index:

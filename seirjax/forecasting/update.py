@@ -112,7 +112,7 @@ def _open(source: Any) -> _Earlier:
     if isinstance(source, Update):
         source = source.result
     if isinstance(source, Fit | Forecast | PerRegion):
-        results = source.results if isinstance(source, PerRegion) else {"": source}
+        results: Any = source.results if isinstance(source, PerRegion) else {"": source}
         issued = {name: x._issued for name, x in results.items() if isinstance(x, Forecast)}
         fits = {name: x.fit if name in issued else x for name, x in results.items()}
         if all(type(each) is Fit for each in fits.values()):
