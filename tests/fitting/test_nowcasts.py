@@ -105,7 +105,7 @@ def test_a_backtest_scores_no_week_that_is_incomplete():
 def test_a_list_that_has_ended_is_forecast_as_ended(shared):
     data = shared / "data/faults/ended_list.csv"
     found = sj.forecast("sir", data, population=91, end="2024-03-01", stochastic=True)
-    assert found.table["probability_ended"].min() > 0.99
+    assert found.ending["probability_ended"].min() > 0.99
 
 
 @pytest.mark.slow
