@@ -107,8 +107,9 @@ def test_a_backtest_takes_each_version_from_one_file():
     ]
     frame = pd.DataFrame(rows, columns=["as_of", "date", "new_admissions"])
     past = sj.backtest(frame, population=1e6, disease="influenza", dates=1, weeks=1)
-    assert past.scores["as_of"].tolist() == ["2025-03-19"]
+    # The newest week is still at 700, so the last that can be scored is the one before.
+    assert past.scores["as_of"].tolist() == ["2025-03-12"]
     for one in past.forecasts.values():
         assert np.diff(one.fit.cases.table["admissions"])[-2:].tolist() == [1000, 700]
     early = sj.backtest(frame, population=1e6, as_of="2025-03-20", dates=1, weeks=1)
-    assert early.scores["as_of"].tolist() == ["2025-03-12"]
+    assert early.scores["as_of"].tolist() == ["2025-03-05"]
