@@ -29,7 +29,8 @@ FITS = {
 def results_of(name):
     model, data, settings = FITS[name]
     fit = sj.fit(model, sj.read_cases(data, end="2020-04-25"), disease="none", **settings)
-    known = fit.parameters.query("status == 'determined'")
+    # The first release called a knot determined even where its prior set it.
+    known = fit.parameters.query("status == 'determined' or parameter.str.contains('.drift.')")
     return {
         "loss": fit.loss,
         "parameters": known[["estimate", "lower", "upper"]].T.to_dict("list"),

@@ -81,9 +81,9 @@ def test_a_generation_turns_growth_into_r_and_is_printed_with_it():
 
 def test_with_no_disease_it_leads_with_growth_and_says_how_to_give_one():
     fit = fitted(noisy(onsets(2.0, 1e9, 50, 50)), 1e9, 0)
-    first, second = repr(fit).splitlines()[2:4]
+    first, _, _, of_r0 = repr(fit).splitlines()[2:6]
     assert "doubling every" in first
-    assert "disease=" in second
+    assert "disease=" in of_r0
     assert 4 < fit.derived["estimate"]["generation_mean"] < 20
     assert fit.derived["status"]["R0"] != "determined"
 

@@ -85,7 +85,10 @@ def test_a_function_fits_as_the_likelihood_that_it_restates(outbreak, drift):
     )
     # With a drift, the dispersion is sought on a grid whose step moves the loss by about 0.1.
     assert own.loss == pytest.approx(named.loss, abs=0.15 if drift else 0.01)
-    free = list(named.covariance)
+    # The same grid sets the ends of the dispersion's interval.
+    free = [name for name in named.covariance if not (drift and name == "dispersion.cases")]
+    dispersions = [fit.parameters["estimate"]["dispersion.cases"] for fit in (own, named)]
+    assert dispersions[0] == pytest.approx(dispersions[1], rel=0.03)
     expected = named.parameters.loc[free, ENDS].to_numpy()
     assert own.parameters.loc[free, ENDS].to_numpy() == pytest.approx(expected, rel=0.03)
     band = ["new_cases_lower", "new_cases_upper"]

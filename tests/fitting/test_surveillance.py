@@ -115,7 +115,7 @@ def test_imported_cases_are_nobodys_offspring():
     assert sj.rt(table, generation=(5, 2.5)).rt["Rt"][20:].median() == pytest.approx(0.6, abs=0.05)
 
 
-@pytest.mark.parametrize("delay", ["soon", "0", "3,2,1", "3,-1", [], "nan"])
+@pytest.mark.parametrize("delay", ["soon", "0", "3,2,1,1", "3,-1", [], "nan"])
 def test_a_bad_reporting_delay_is_refused(delay):
     with pytest.raises(sj.InputError, match="reporting delay"):
         sj.fit("seir", "sars-hong-kong-2003", report_delay=delay)
