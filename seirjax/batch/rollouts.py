@@ -12,7 +12,7 @@ import pandas as pd
 from seirjax.batch.job import Job
 from seirjax.batch.kernel import is_overdrawn
 from seirjax.batch.refinement import Columns
-from seirjax.batch.runs import SOLVER_PROBLEMS, RunResults, _screen, shared_settings
+from seirjax.batch.runs import SOLVER_PROBLEMS, RunResults, screen_runs, shared_settings
 from seirjax.errors import InputError
 from seirjax.model.formulas.formula import Formula
 from seirjax.model.parameter import KINDS
@@ -115,7 +115,7 @@ class Rollouts(Job):
         if own:
             given = {name: columns[name] for name in own}
             settings = shared_settings(self.scenario, given)
-            rates, faults[len(outside) :] = _screen(self.scenario, settings, given, device)
+            rates, faults[len(outside) :] = screen_runs(self.scenario, settings, given, device)
             kept |= rates
         return kept, faults
 

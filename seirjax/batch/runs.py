@@ -133,7 +133,7 @@ def shared_settings(scenario: Scenario, names: Mapping[str, object]) -> dict[str
 def _run(work: Work, given: Columns, device: jax.Device) -> RunResults:
     model, kernel = work.scenario.model, work.kernel
     settings = shared_settings(work.scenario, given)
-    columns, faults = _screen(work.scenario, settings, given, device)
+    columns, faults = screen_runs(work.scenario, settings, given, device)
     runs = RunResults.blank(work, faults.shape[1])
     faulty = faults.any(axis=0)
     runs.problem[faulty] = faults[:, faulty].argmax(axis=0)
@@ -176,7 +176,7 @@ def _nan_where_failed(runs: RunResults) -> RunResults:
     return runs
 
 
-def _screen(
+def screen_runs(
     scenario: Scenario, settings: Values, given: Columns, device: jax.Device
 ) -> tuple[Columns, np.ndarray]:
     """Turn a column of R0 into rates, and flag the rows with each fault in `problems`."""

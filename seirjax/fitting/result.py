@@ -249,11 +249,6 @@ class Fit:
     def _draw(self, count: int, seed: int, progress: Progress) -> Sample:
         return sample_of(self, count, seed, progress)
 
-    @property
-    def _sampled(self) -> bool:
-        """Whether it holds draws of every estimate. Older ones of a drift left out its knots."""
-        return self.draws is not None and set(self.covariance) <= set(self.draws)
-
     def plot(self, series: str | None = None, *, ax: Any = None) -> Any:
         """Draw the data against the fit: all panels, or that of one series, `totals` or `Rt`."""
         from seirjax.plots.fit import plot_fit

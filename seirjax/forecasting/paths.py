@@ -13,6 +13,7 @@ from seirjax.data.cases import Cases
 from seirjax.data.series import Series
 from seirjax.errors import NoResultError
 from seirjax.fitting.result import Fit
+from seirjax.fitting.sampling import has_own_draws
 from seirjax.forecasting.reversion import Consensus
 from seirjax.forecasting.state import forecast_state
 from seirjax.forecasting.weeks import last_complete, on_days, past_ends, share_to_come, weekly
@@ -56,7 +57,7 @@ class Outlook:
             changes = weekly_changes(self.policy, (draws, weeks, len(state.leaders)), random)
             changes = changes[..., state.leaders]
             daily, central, jacobian = state.from_estimate(changes)
-            if self.fit._sampled:
+            if has_own_draws(self.fit):
                 rows = np.resize(random.permutation(len(self.fit.draws)), draws)  # type: ignore[arg-type]
                 daily, jacobian = state.from_draws(rows, changes).targets, 0 * jacobian
             unscaled = central

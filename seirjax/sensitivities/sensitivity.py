@@ -16,6 +16,7 @@ from seirjax.batch.rows import rows_of
 from seirjax.batch.simulate_batch import run_checked
 from seirjax.batch.subject import Output, Subject
 from seirjax.errors import InputError, NoResultError, unknown
+from seirjax.fitting.sampling import has_own_draws
 from seirjax.io.readable import readable
 from seirjax.model.scenarios.scenario import covariate_notes
 from seirjax.model.values import following
@@ -195,7 +196,7 @@ def _of_draws(
     if draws is None:
         draws, samples = _DRAWS if samples is None else samples, None
     count = whole_number("draws", draws, _FEWEST_SAMPLES)
-    if subject.fit and subject.fit._sampled:
+    if subject.fit and has_own_draws(subject.fit):
         # Repeats would pass for further evidence.
         count = min(count, len(subject.fit.draws))
     rows = rows_of(subject, output, None, None, vary, samples, count, seed)

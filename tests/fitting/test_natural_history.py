@@ -86,6 +86,7 @@ def test_with_no_disease_it_leads_with_growth_and_says_how_to_give_one():
     assert "disease=" in of_r0
     assert 4 < fit.derived["estimate"]["generation_mean"] < 20
     assert fit.derived["status"]["R0"] != "determined"
+    assert fit.derived["status"]["growth_rate_now"] == "determined"
 
 
 def test_r0_can_be_fixed_and_a_duration_for_a_rate_is_caught():

@@ -68,8 +68,9 @@ def with_present(derived: pd.DataFrame, present: Present | None) -> pd.DataFrame
     if present is None or not present.free or R_NOW in derived.index:
         return derived
     found = {R_NOW: present.r, GROWTH_NOW: present.growth_rate}
+    known = {R_NOW: present.status, GROWTH_NOW: _growth_status(present)}
     rows = pd.DataFrame(
-        [(*each, present.status) for each in found.values() if each],
+        [(*each, known[name]) for name, each in found.items() if each],
         pd.Index([name for name in found if found[name]], dtype=str, name=derived.index.name),
         [*_NUMBERS, "status"],
     )
@@ -91,6 +92,13 @@ def _final(fit: "FitLike", derived: pd.DataFrame) -> Estimate:
 
 def _status(r: Estimate) -> str:
     return DETERMINED if r.upper <= _WIDEST * r.lower else PRIOR
+
+
+def _growth_status(present: Present) -> str:
+    """Counts can set a week's growth, even where R rests on the generation interval's prior."""
+    rate = present.growth_rate
+    narrow = rate is not None and WEEK * (rate.upper - rate.lower) <= math.log(_WIDEST)
+    return DETERMINED if narrow and present.status == PRIOR else present.status
 
 
 def _follows_its_data(fit: "FitLike") -> bool:
