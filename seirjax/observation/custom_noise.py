@@ -138,11 +138,14 @@ class CustomNoise:
         """The noise's own quantile, moved from the mean as far as the larger variance asks."""
         edges, _, masses = self.cells(_CELLS_FOR_QUANTILES, mean, *rest)
         own = jnp.interp(level, jnp.cumsum(jnp.append(0.0, masses)) / masses.sum(), edges)
-        found = mean + (own - mean) * jnp.sqrt(variance / self.variance(mean, *rest))
+        stretch = jnp.sqrt(variance / self.variance(mean, *rest))
         least = jnp.where(masses > 0, edges[:-1], jnp.inf).min()
         most = jnp.where(masses > 0, edges[1:], -jnp.inf).max()
         if not self.whole:
-            return jnp.clip(found, least, most)
+            return jnp.clip(mean + (own - mean) * stretch, least, most)
+        # Counts are skewed, and their square roots nearly symmetric.
+        root, own_root = jnp.sqrt(mean), jnp.sqrt(jnp.maximum(own, 0))
+        found = jnp.maximum(root + (own_root - root) * stretch, 0) ** 2
         step = self.step(rest[0])
         return jnp.round(jnp.clip(found, least + step / 2, most - step / 2) / step) * step
 
