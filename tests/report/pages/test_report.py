@@ -114,6 +114,8 @@ def test_each_command_reproduces_the_fit(fit, original, command):
         assert (program, command(*words).code) == ("seirjax", 0)
         again = sj.load_fit("rerun")
         pd.testing.assert_frame_equal(again.parameters, fit.parameters)
+        # The command spells out the region and the last day, which the first call left open.
+        again.search["asked"]["reading"] = fit.search["asked"]["reading"]
         assert again.search == fit.search
 
 
