@@ -72,7 +72,8 @@ def design_of(
     """Lay out the runs. `read` is `read_table`, given all but the table."""
     if sum(given is not None for given in (table, grid, vary)) != 1:
         raise InputError(
-            "Say what to run in one way: a table, a grid, ranges to vary, or a fit's draws."
+            "Say what to run in one way: --table FILE, --grid NAME=LOW:HIGH:N, "
+            "--vary NAME=LOW:HIGH, or --draws N of a fit."
         )
     if samples is not None and vary is None:
         raise InputError("samples is the number of draws from ranges. Leave it out, or vary some.")

@@ -355,9 +355,10 @@ def _rejoined(
 def _apart(function: Callable[..., Any], problem: Problem, static: tuple, arguments: tuple) -> Any:
     """The structure goes beside the pytree, where it is compared once and not at every call."""
     numbers = replace(problem, structure=None)  # type: ignore[arg-type]
-    if isinstance(problem.stepping, FixedSteps) and not is_cpu():
+    # A PEtab problem comes this way too, and chooses its own steps.
+    if isinstance(stepping := getattr(problem, "stepping", None), FixedSteps) and not is_cpu():
         # A GPU waits for the host on each turn of a loop whose length is an argument.
-        numbers = replace(numbers, stepping=StaticSteps(int(problem.stepping.steps)))
+        numbers = replace(numbers, stepping=StaticSteps(int(stepping.steps)))
     return _rejoined, (function, problem.structure, static), (numbers, *arguments)
 
 

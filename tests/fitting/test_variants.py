@@ -47,7 +47,8 @@ def test_a_rare_strain_has_its_own_r_seed_and_advantage(drift):
     assert fit.parameters["estimate"]["initial.I2"] == pytest.approx(3.5, rel=0.4)
     assert holds(fit, "growth_advantage.I2", 0.12)
     assert holds(fit, "majority_day.I2", np.log(0.16 * OLD[0] / (0.28 * NEW[0])) / 0.12)
-    assert "infections fell by" in repr(fit)
+    assert fit.derived["estimate"]["growth_rate"] < 0
+    assert "infections grew" not in repr(fit)
     assert fit.warnings == []
 
 

@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import pandas as pd
+
 from seirjax.data.groups import ages_of
 from seirjax.data.options import Options
 from seirjax.data.publishers.formats import PLAIN, present
@@ -194,10 +196,14 @@ def _measured(table: Table, free: list[str]) -> dict[str, Column]:
         if len(found) == 1 and not others:
             return {name: _in_role(Role("measured", name), found[0], "header")}
     value = value_header(table)
-    # A hub's admissions are whole, and its visits may be a percentage.
-    fraction = re.compile(r"\d*\.\d*[1-9]" if table.format.marks else r"0?[.,]\d*[1-9]")
     filled = [cell for cell in table.sample(value) if cell.strip("0.")] if value in numbers else []
-    if value and mostly(filled, fraction.match):
+    if table.format.marks:
+        # A hub's admissions are whole, and its visits may be a percentage.
+        amounts = pd.to_numeric(pd.Series(filled, dtype=object), errors="coerce").dropna()
+        is_share = (amounts % 1 > 0).mean() > 0.5 and amounts.max() <= 100
+    else:
+        is_share = mostly(filled, re.compile(r"0?[.,]\d*[1-9]").match)
+    if value and is_share:
         return {"share": _in_role(Role("measured", "share"), value, "guess")}
     return {}
 
