@@ -72,7 +72,7 @@ def _of_draws(links: Links, best: Verdict) -> Iterator[Finding]:
             )
         elif aim.chance and aim.chance * count < _FEWEST_BEYOND:
             yield warning(
-                "few-draws",
+                "thin-tail",
                 f"{count:,} draws say little of {aim.text}. Take --draws "
                 f"{_FEWEST_BEYOND / aim.chance:.0f} or more.",
             )

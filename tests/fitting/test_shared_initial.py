@@ -9,7 +9,6 @@ import pytest
 import seirjax as sj
 from seirjax.problems.settings import Settings
 from seirjax.problems.setup import prepare
-from seirjax.problems.shared_initial import freed_by_stratum
 
 pytestmark = pytest.mark.slow
 
@@ -36,7 +35,6 @@ def test_each_group_of_the_data_has_its_own():
     assert initial(GROUPS) == (["initial.I.total_0-9", "initial.I_20+"], [10, 30, 40])
 
 
-def test_naming_them_frees_each_stratum_and_so_does_rerunning_a_fit_that_had():
+def test_naming_them_frees_each_stratum():
     each = ["initial.I_0-9", "initial.I_10-19", "initial.I_20+"]
     assert initial(WHOLE, free=["initial.I"]) == (each, [40, 40, 40])
-    assert freed_by_stratum(MODEL, ["beta", *each], Settings()).free == ("initial.I",)

@@ -7,6 +7,7 @@ from seirjax.inference.outcome import Outcome
 from seirjax.inference.posterior import Posterior
 from seirjax.inference.uncertainty import Linearized
 from seirjax.model.arrays import Array
+from seirjax.problems.final_state import state_names
 
 
 def reproduction_columns(posterior: Posterior) -> dict[str, Float[Array, " rows"]]:
@@ -40,8 +41,19 @@ def _between_knots(posterior: Posterior) -> Float[Array, " rows"]:
     r = np.maximum(posterior.mode.outcome.reproduction[0, points], 1e-300)
     steps = np.diff(posterior.mode.derivatives.reproduction[0, points] / r[:, None], axis=0)
     segment, along = np.divmod(np.interp(setup.cases.days, knots, np.arange(len(knots))), 1)
-    widths = np.append(posterior.normal.reach * posterior.normal.sd_of(steps), 0)
+    # R also falls as people become immune, and that does not stray.
+    sds = np.minimum(posterior.normal.sd_of(steps), _drift_step_sds(posterior))
+    widths = np.append(posterior.normal.reach * sds, 0)
     return along * (1 - along) * widths[segment.astype(int)] ** 2
+
+
+def _drift_step_sds(posterior: Posterior) -> Float[Array, " knots"]:
+    """Give how uncertain the drifts' own steps from knot to knot are, in all."""
+    setup = posterior.mode.setup
+    is_level = [name.endswith(".level") for name in state_names(setup.problem)]
+    first = setup.grid.count - len(setup.grid.knots)
+    levels = posterior.mode.derivatives.states[first : setup.grid.count][:, is_level]
+    return posterior.normal.sd_of(np.diff(levels, axis=0, prepend=0)).sum(axis=1)
 
 
 def _growth_columns(posterior: Posterior) -> dict[str, Float[Array, " rows"]]:
