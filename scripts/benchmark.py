@@ -86,7 +86,9 @@ def main() -> None:
         if "shared" in wanted and not arguments.shared.is_dir():
             print(f"Skipping {part}: there is no {arguments.shared}.", file=sys.stderr)
             continue
-        for result in run(**{name: getattr(arguments, name) for name in wanted}):
+        for result in run(
+            **{name: getattr(arguments, name) for name in vars(arguments).keys() & wanted}
+        ):
             if isinstance(result, Measurement):
                 measurements.append(f"| {result.what} | {result.value} |")
             else:

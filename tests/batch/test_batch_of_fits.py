@@ -35,6 +35,7 @@ def tenth():
     return sj.fit("sir", data, population=1e5, fix=known, observe=observe), total[-1]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "name",
     [

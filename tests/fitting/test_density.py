@@ -139,6 +139,7 @@ def test_a_mode_on_a_bound_has_no_slope(cases):
     check_mode(fit)
 
 
+@pytest.mark.study
 def test_a_drifting_fit_starts_at_its_mode_with_its_variances_held(outbreak):
     fit = sj.fit("sir", outbreak[1], drift="beta", origin=-6, free=["delay.cases"])
     assert "dispersion.cases" not in fit.problem.names

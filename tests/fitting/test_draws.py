@@ -85,6 +85,7 @@ def test_correlated_errors_widen_draws_and_nuts_as_they_do_the_intervals():
         assert widths(draws, fit).between(0.7, 1.3).all()
 
 
+@pytest.mark.study
 def test_italy_s_draws_reproduce_its_deaths(shared):
     cases = sj.read_cases(
         shared / "data/jhu", country="Italy", start="2020-02-23", end="2020-04-22"
@@ -95,6 +96,7 @@ def test_italy_s_draws_reproduce_its_deaths(shared):
     assert "untrusted-draws" not in [each.code for each in result.warnings]
 
 
+@pytest.mark.study
 def test_a_held_generation_interval_varies_as_its_prior_says(shared):
     fit = sj.fit(shared / "data/studies/uk_lockdown.toml", starts=8)
     draws = fit.sample(500)
@@ -102,6 +104,7 @@ def test_a_held_generation_interval_varies_as_its_prior_says(shared):
     assert np.log(1 / draws["sigma"] + 1 / draws["gamma"]).std() == pytest.approx(0.1, rel=0.15)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "name",
     ["1/sampled-fit", "2/drifting-fit", "2/sars-rt", "2/stepped-fit"],
@@ -135,6 +138,7 @@ def test_regions_draw_what_they_share_alike_and_the_rest_apart():
     assert not np.isclose(one["initial.I"], other["initial.I"]).any()
 
 
+@pytest.mark.study
 def test_draws_of_a_neural_rate_say_that_they_cannot_be_trusted():
     with pytest.warns(UserWarning, match="cannot be trusted"):
         draws = sj.load_fit(STORED / "2/covariate-fit").sample(100)

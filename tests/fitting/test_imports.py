@@ -46,6 +46,7 @@ def test_cases_that_are_counted_in_quarantine_were_infectious_before():
     assert f"they go on at {recent:.3g} a day" in " ".join(fit.notes)
 
 
+@pytest.mark.study
 def test_compared_models_see_the_imports_as_a_fit_does():
     table = sj.compare_models(["sir", "seir"], outbreak(), population=1e8, starts=4, start=ORIGIN)
     for name in table.index:

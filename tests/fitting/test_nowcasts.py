@@ -38,6 +38,7 @@ def test_steady_onsets_have_an_r_of_1_however_they_are_reported(shared, name, re
     assert fit.rt["Rt"].iloc[-1] == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.study
 def test_the_delays_uncertainty_widens_the_last_r_and_the_nowcast(tmp_path):
     listed = steady(range(5), 500)
     fit = sj.rt(listed, generation=(5, 2))
@@ -61,6 +62,7 @@ def test_a_day_with_imputed_onsets_may_end_below_its_count():
     assert day["new_cases_nowcast_upper"] == pytest.approx(27, abs=3)
 
 
+@pytest.mark.study
 def test_counts_that_are_revised_down_are_nowcast_below_what_is_reported():
     ends = pd.date_range("2024-01-06", periods=20, freq="7D")
     rows = [
@@ -93,7 +95,7 @@ def test_a_last_week_that_is_partial_is_warned_of(last, warned):
     assert ("late-reports" in codes(fit)) == warned
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_backtest_scores_no_week_that_is_incomplete():
     found = sj.backtest(
         steady(range(0, 10, 2)), generation=(5, 2), population=1e6, dates=2, weeks=1
@@ -101,14 +103,14 @@ def test_a_backtest_scores_no_week_that_is_incomplete():
     assert found.scores["observed"].tolist() == [140, 140]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_list_that_has_ended_is_forecast_as_ended(shared):
     data = shared / "data/faults/ended_list.csv"
     found = sj.forecast("sir", data, population=91, end="2024-03-01", stochastic=True)
     assert found.ending["probability_ended"].min() > 0.99
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_late_reports_do_not_make_a_stochastic_fit_reject_the_true_model(shared):
     settings = {"population": 600, "fix": {"gamma": 0.25}, "report_delay": (4, 2)}
     fit = sj.fit("sir", shared / "data/faults/ward_late.csv", stochastic=True, **settings)

@@ -159,7 +159,7 @@ def test_a_distribution_that_cannot_be_a_prior_is_refused(prior, reason):
         sj.Parameter("beta", 0.3, prior=prior)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("drift", [None, "beta"])
 def test_numpyro_priors_fit_and_reopen_as_those_in_text_do(outbreak, drift, tmp_path):
     own = {"gamma": dist.Gamma(40, 100), "R0": dist.LogNormal(math.log(1.5), 0.1)}
@@ -180,7 +180,7 @@ def test_a_prior_leaves_bounds_within_its_support_alone(outbreak):
     assert problem.parameters(x)["initial.I"] == pytest.approx(2e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_regions_share_a_parameter_under_a_function_and_a_numpyro_prior(outbreak, tmp_path):
     regions = {"north": outbreak[1], "south": outbreak[1].window(end=40)}
     own, named = (

@@ -188,7 +188,7 @@ def test_one_count_of_days(tmp_path):
     assert int(peak.rpartition(" ")[2]) == pytest.approx(day, abs=10)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_regions_show_their_present_and_not_their_first_day(command):
     rising = 500 * np.exp(np.cumsum(np.where(np.arange(70) < 35, -0.06, 0.05)))
     dates = pd.date_range("2021-01-04", periods=70)
@@ -207,7 +207,7 @@ def test_regions_show_their_present_and_not_their_first_day(command):
     assert table["probability_growing"].tolist() == pytest.approx([1, 0], abs=0.025)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_italys_first_wave_ends_near_coris_r(shared):
     cases = sj.read_cases(shared / "data" / "jhu", region="Italy", end="2020-04-22")
     fit = sj.fit(cases=cases.window(start="2020-02-23"))

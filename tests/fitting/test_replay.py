@@ -48,7 +48,7 @@ FRESH = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("name", FRESH)
 def test_a_fresh_fit_and_its_file_give_the_objective_of_the_search(name, tmp_path):
     fit = FRESH[name]()

@@ -134,6 +134,7 @@ def test_a_saved_fits_draws_carry_the_generations_uncertainty(growing, tmp_path)
     assert np.log(draws["generation_scale"]).std() == pytest.approx(0.1, rel=0.2)
 
 
+@pytest.mark.study
 def test_an_uncertain_delay_widens_r_where_it_changes():
     days = np.arange(70)
     table = table_of(np.random.default_rng(0).poisson(np.exp(9 + 1.5 * np.sin(days / 10))))
@@ -172,6 +173,7 @@ def test_a_young_outbreaks_weekends_do_not_bend_its_last_r(days):
     assert 0.45 < fit.parameters["estimate"]["weekday.cases_sun"] < 0.65
 
 
+@pytest.mark.study
 def test_weekday_factors_can_be_asked_for_and_refused(command):
     table_of(np.random.default_rng(0).poisson(np.full(60, 80))).to_csv("long.csv", index=False)
     table_of(np.random.default_rng(0).poisson(np.full(20, 80))).to_csv("young.csv", index=False)

@@ -43,6 +43,7 @@ def test_with_no_retries_the_stated_model_is_fitted_and_said_to_miss(tmp_path):
     assert "reporting.cases" in sj.fit(tmp_path, retries=True).covariance
 
 
+@pytest.mark.study
 def test_a_compared_model_keeps_the_retry_that_its_fit_does():
     fit = weekly_fit(1.8, 0.04, 14, 10)
     table = sj.compare_models(["sir", "seir"], fit.cases, fix={"gamma": GAMMA}, starts=8)

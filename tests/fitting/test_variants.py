@@ -37,6 +37,7 @@ def holds(fit, name, truth):
     return fit.derived["lower"][name] <= truth <= fit.derived["upper"][name]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("drift", [None, "beta"])
 def test_a_rare_strain_has_its_own_r_seed_and_advantage(drift):
     columns = {name: name for name in ("positive_v", "tested_v")}

@@ -196,6 +196,7 @@ def sundays():
     return pd.DataFrame(columns), content
 
 
+@pytest.mark.study
 def test_a_hub_whose_weeks_end_on_sunday(tmp_path):
     rates, content = sundays()
     (tmp_path / "tasks.json").write_text(json.dumps(content))

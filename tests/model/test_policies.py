@@ -95,6 +95,7 @@ def test_a_campaign_matches_a_model_that_follows_every_kind_of_person():
     np.testing.assert_allclose(sum(run[name] for name in "SIRV"), N, rtol=1e-9)
 
 
+@pytest.mark.study
 def test_screened_doses_go_only_to_the_susceptible():
     immune = with_parameters(SIR, {"initial.R": 6e5, "initial.I": 0})
     policy = "vaccinate(doses=10000, coverage=0.5, efficacy=0.9, screened={})"
@@ -116,6 +117,7 @@ def test_doses_follow_the_order_up_to_each_groups_coverage_and_stop_with_the_sup
     np.testing.assert_allclose(run.series["V"][-1], [1e5, 2.4e5, 1.6e5], rtol=1e-6)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("doses", "values", "expected"),
     [
@@ -135,6 +137,7 @@ def test_each_way_to_give_doses(doses, values, expected):
     np.testing.assert_allclose(run.series["V"][-1], expected, rtol=1e-7, atol=1e-6)
 
 
+@pytest.mark.study
 def test_the_protected_die_move_and_are_counted_as_before():
     model = Model(
         "own",
@@ -213,6 +216,7 @@ def test_a_measure_switches_when_scipys_events_do(method, start):
     assert run["measure_days"][-1] == pytest.approx(days, abs=0.01)
 
 
+@pytest.mark.study
 def test_a_measures_gradients_are_those_of_scipys_events():
     scenario = with_policy(SIR, MEASURE)
     at = {"on": 20000.0, "off": 5000.0, "factor": 0.2}
@@ -263,6 +267,7 @@ def test_holidays_come_on_their_dates_every_year():
     np.testing.assert_allclose(beta[outside], BETA)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("policy", "lever", "value"),
     [

@@ -135,6 +135,7 @@ def test_a_mismatch_is_refused_before_any_draw(
         sj.project(**{"source": fit, "compare": SCENARIOS, "hub": tmp_path, **keywords})
 
 
+@pytest.mark.study
 def test_regions_and_age_groups(tmp_path):
     ages = {"0-17": 2e5, "18-64": 6e5, "65+": 2e5}
     model, dates = sj.models.sir().stratify(ages), pd.date_range(START, periods=56)

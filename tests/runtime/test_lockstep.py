@@ -107,7 +107,7 @@ def test_regions_share_each_program_and_get_the_cpus_answers(as_on_a_gpu):
     assert calls["fit_loop"] < 2 * 4
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_draws_share_each_program_and_are_the_cpus(as_on_a_gpu):
     fit = sj.fit("sir", waves(1), **SETTINGS)
     expected = fit.sample(60)

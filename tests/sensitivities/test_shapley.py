@@ -49,7 +49,7 @@ def test_the_draws_of_a_fit_explain_its_first_day():
         sj.sensitivity(fit, "R0", "sobol", draws=400)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_effects_add_up_where_parameters_trade_off_along_a_thin_valley():
     found = sj.sensitivity(STORED / "2/stepped-fit", "reported.cases", "shapley", draws=200)
     assert "lead" in found.table.index
@@ -63,7 +63,7 @@ def test_a_drift_is_one_source_of_uncertainty():
     assert found.headlines().index[0] == "beta.drift"
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["3/retried-fit", "2/stepped-fit"])
 def test_derivatives_on_the_reported_scale(name):
     fit = sj.load_fit(STORED / name)
