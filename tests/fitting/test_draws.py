@@ -118,6 +118,7 @@ def test_a_stored_fit_gives_draws_about_as_wide_as_its_intervals(name):
     assert 0.7 < widths(draws, fit).median() < 1.7
 
 
+@pytest.mark.study
 def test_draws_reach_a_bound_that_the_fit_is_on_and_span_its_profile_interval():
     fit = sj.load_fit(STORED / "1/profiled-fit")
     lowest, highest = fit.sample(200)["gamma"].quantile([0.025, 0.975])

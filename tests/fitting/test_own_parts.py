@@ -110,7 +110,7 @@ def test_a_saved_fit_needs_its_function_again(outbreak, tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_function_that_reads_a_changed_value_meets_no_old_program(outbreak):
     def normal(observed, mean):
         return in_jax.norm.logpdf(observed, mean, sd)

@@ -108,7 +108,7 @@ def test_it_is_saved_and_the_report_has_one_verdict(turned, tmp_path):
     assert "no large and lasting miss" not in page
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_going_past_the_last_report_passes_the_warning_on(turned):
     # As an earlier release saved it.
     earlier = replace(turned, derived=turned.derived[:-2], warnings=[], _awaits_present=False)

@@ -104,6 +104,7 @@ def test_a_line_list_is_nowcast_with_no_flag(line_list, tmp_path):
     np.testing.assert_allclose(week, sj.forecast(complete, weeks=2).quantiles["cases"][:, 11], 0.03)
 
 
+@pytest.mark.study
 def test_imported_cases_are_nobodys_offspring():
     random, lags = np.random.default_rng(0), np.arange(1, 21)
     weights = lags**3 * np.exp(-lags / 1.25)

@@ -69,6 +69,7 @@ def test_the_catalogue_model_finds_its_variant_and_is_saved_whole(tmp_path):
     assert again.loss == pytest.approx(fit.loss, abs=0.05)
 
 
+@pytest.mark.study
 def test_cases_by_lineage_with_one_that_comes_late():
     days, random = np.arange(140), np.random.default_rng(0)
     logs = {"B.1": -0.03 * days, "BA.1": 0.04 * days - 3.5, "BA.2": 0.16 * days - 17.9}

@@ -98,6 +98,7 @@ def test_a_backtest_from_a_fit_learns_nothing_from_its_later_reports(winter_fits
     np.testing.assert_allclose(medians(past), medians(live), rtol=0.02)
 
 
+@pytest.mark.study
 def test_a_backtest_takes_each_version_from_one_file():
     weeks = pd.date_range("2025-01-04", periods=12, freq="7D")
     rows = [

@@ -316,7 +316,7 @@ def test_policies_that_are_off_change_nothing():
         np.testing.assert_allclose(changed[name], plain[name], rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["seirs", "seirv", "seiqrdp", "waves", "variants"])
 def test_a_campaign_conserves_people_and_keeps_r0_in_built_in_models(name):
     plain = as_scenario(name, days=60)

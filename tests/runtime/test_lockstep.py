@@ -95,7 +95,7 @@ def waves(count):
 SETTINGS = {"fix": {"gamma": 0.2}, "starts": 4, "retries": False}
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_regions_share_each_program_and_get_the_cpus_answers(as_on_a_gpu):
     expected = sj.fit_regions("sir", waves(4), **SETTINGS)
     with as_on_a_gpu() as calls:

@@ -56,7 +56,7 @@ def test_effects_add_up_where_parameters_trade_off_along_a_thin_valley():
     assert found.table["shapley"].sum() == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_drift_is_one_source_of_uncertainty():
     found = sj.sensitivity(STORED / "2/drifting-fit", "final.I", "shapley", draws=200)
     assert list(found.table.index) == ["beta", "initial.E", "initial.I", "beta.drift"]
