@@ -74,10 +74,11 @@ def split_field(field: Field, t: Scalar, state: State) -> SplitField:
         factors = [jnp.where(abs(x) < steepest, jnp.exp(x), jnp.nan) for x in rises]
         first, found = list(map(jnp.exp, exponents_at(times[0]))), []
         for t, count in zip(times, ticks, strict=True):
-            carried = [x * factor**count for x, factor in zip(first, factors, strict=True)]
             if tick.dtype == jnp.float32:
                 # A factor's rounding grows with its power, and would pass for a kink in the rate.
                 carried = list(map(jnp.exp, exponents_at(t)))
+            else:
+                carried = [x * factor**count for x, factor in zip(first, factors, strict=True)]
             found.append(
                 jax.core.eval_jaxpr(early, traced.consts, t, *(carried if count else first))
             )

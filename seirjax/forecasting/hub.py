@@ -33,6 +33,7 @@ from seirjax.projection.hubs.submission import (
     check_model_id,
     describes,
     finished,
+    is_one_to_one,
     location_of,
     of_its_disease,
     table_of,
@@ -202,7 +203,7 @@ def _weekly_targets(hub: Round, fit: Any, series: list[Series], name: str | None
     if not name and pairs:
         own = of_its_disease(fit, [target for target, _ in pairs])
         pairs = [pair for pair in pairs if pair[0] in own]
-    if not pairs or any(len(set(side)) < len(pairs) for side in zip(*pairs, strict=True)):
+    if not is_one_to_one(pairs):
         raise InputError(
             f"It is not clear which of the hub's targets ({listing(list(targets))}) the data's "
             f"{listing(known)} are. Forecast one series, and name it with --hub-target."

@@ -29,6 +29,7 @@ from seirjax.projection.hubs.submission import (
     checked_table,
     describes,
     finished,
+    is_one_to_one,
     location_of,
     of_its_disease,
     table_of,
@@ -189,7 +190,7 @@ class ScenarioRound:
         elif pairs and not self.target:
             kept = of_its_disease(fit, [name for name, _ in pairs])
             pairs = [pair for pair in pairs if pair[0] in kept]
-        if not pairs or any(len(set(side)) < len(pairs) for side in zip(*pairs, strict=True)):
+        if not is_one_to_one(pairs):
             raise InputError(
                 f"It is not clear which of the hub's targets ({listing(list(weekly))}) the fitted "
                 f"counts ({listing(list(known)) or 'none'}) are. Name one with --hub-target."

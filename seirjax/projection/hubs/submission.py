@@ -140,6 +140,11 @@ def _by_task(parts: Sequence[Part], hub: Round) -> Iterator[pd.DataFrame]:
         yield rows
 
 
+def is_one_to_one(pairs: list[tuple[str, str]]) -> bool:
+    """Tell whether targets have been paired with series, and none of either twice."""
+    return bool(pairs) and all(len(set(side)) == len(pairs) for side in zip(*pairs, strict=True))
+
+
 def of_its_disease(fit: Fit, targets: Sequence[str]) -> list[str]:
     """Keep the targets that name no other disease than the fit's, and refuse if none does."""
     disease = fit.settings.disease or fit.cases.disease
